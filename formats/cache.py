@@ -1,0 +1,97 @@
+"""Decoded data, kept within one budget for all the readers that share it."""
+
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any, TypeVar, cast
+
+from formats.blocking import may_block
+from formats.errors import FormatError
+
+T = TypeVar("T")
+
+DEFAULT_CAPACITY = 128 << 20
+ENTRY_OVERHEAD = 256
+CORES = len(os.sched_getaffinity(0))
+
+_read_ahead = ThreadPoolExecutor(min(CORES, 8), thread_name_prefix="read-ahead")
+
+
+class Cache:
+    """A thread-safe LRU cache in which all who want a missing value share one load.
+
+    A value weighs its `nbytes`, or else its `len`. A reader starts its keys with an `object()` of its
+    own. The newest value always stays, even if it alone is over the capacity.
+    """
+
+    def __init__(self, capacity: int = DEFAULT_CAPACITY) -> None:
+        self.capacity = capacity
+        self._lock = threading.Lock()  # guards the four fields below; never held during a load
+        self._values: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+        self._loading: dict[Hashable, Future[Any]] = {}
+        self._queued: set[Hashable] = set()
+        self._weight = 0
+
+    def get(self, key: Hashable, load: Callable[[], T]) -> T:
+        """The value for `key`, loaded if need be. A failed load is not remembered."""
+        with self._lock:
+            if entry := self._values.get(key):
+                self._values.move_to_end(key)
+                return cast(T, entry[0])
+            may_block()
+            theirs = self._loading.get(key)
+            if theirs is None:
+                ours = self._loading[key] = Future()
+        if theirs is not None:
+            return cast(T, theirs.result())
+        try:
+            value = load()
+            self.put(key, value)
+            ours.set_result(value)
+        except BaseException as error:
+            ours.set_exception(error)
+            raise
+        finally:
+            with self._lock:
+                del self._loading[key]
+        return value
+
+    def peek(self, key: Hashable) -> Any:
+        """The value for `key` if it is here, else None."""
+        with self._lock:
+            if entry := self._values.get(key):
+                self._values.move_to_end(key)
+                return entry[0]
+        return None
+
+    def put(self, key: Hashable, value: Any) -> None:
+        weight = ENTRY_OVERHEAD + (value.nbytes if hasattr(value, "nbytes") else len(value))
+        with self._lock:
+            self._weight += weight - self._values.pop(key, (None, 0))[1]
+            self._values[key] = (value, weight)
+            while self._weight > self.capacity and len(self._values) > 1:
+                self._weight -= self._values.popitem(last=False)[1][1]
+
+    def discard(self, key: Hashable) -> None:
+        with self._lock:
+            self._weight -= self._values.pop(key, (None, 0))[1]
+
+    def prefetch(self, key: Hashable, load: Callable[[], object]) -> None:
+        """Start a load in the background. If it fails, whoever needs the value meets the error."""
+        with self._lock:
+            if key in self._values or key in self._loading or key in self._queued:
+                return
+            self._queued.add(key)
+        _read_ahead.submit(self._load_ahead, key, load)
+
+    def _load_ahead(self, key: Hashable, load: Callable[[], object]) -> None:
+        # A queued key is not yet claimed, so a nested reader never waits for a job behind its own.
+        with self._lock:
+            self._queued.discard(key)
+            if key in self._loading:
+                return
+        with suppress(FormatError, OSError):
+            self.get(key, load)

@@ -1,0 +1,134 @@
+"""New files that get their name only once they are whole."""
+
+import ctypes
+import errno
+import fcntl
+import os
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import BinaryIO
+
+from formats.source import Closing, StrPath
+
+RENAME_NOREPLACE = 1
+RENAME_EXCHANGE = 2
+TEMPORARY_NAME = re.compile(r"\.sixfs-[0-9a-f]{16}\.tmp")
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+class PendingFile(Closing):
+    """A file with no name yet, so that a crash leaves nothing behind.
+
+    Where the filesystem lacks O_TMPFILE it has a hidden name, and a lock that tells `sweep` it is in use.
+    """
+
+    def __init__(self, dir_fd: int, mode: int = 0o666) -> None:
+        super().__init__()
+        self._hidden: tuple[int, str] | None = None
+        try:
+            self.fd = os.open(".", os.O_TMPFILE | os.O_RDWR, mode, dir_fd=dir_fd)
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EISDIR):
+                raise
+            name = temporary_name()
+            self.fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_RDWR, mode, dir_fd=dir_fd)
+            self._hide_as(dir_fd, name)
+        self._resources.callback(os.close, self.fd)
+        self._resources.callback(self._remove_hidden)
+
+    def publish(self, dir_fd: int, name: str, *, replace: bool) -> None:
+        """Give the file its name in one step. The caller decides what to sync."""
+        if self._hidden is None:
+            link = temporary_name() if replace else name
+            os.link(f"/proc/self/fd/{self.fd}", link, dst_dir_fd=dir_fd, follow_symlinks=True)
+            if not replace:
+                return
+            self._hide_as(dir_fd, link)
+        assert self._hidden
+        rename(*self._hidden, dir_fd, name, 0 if replace else RENAME_NOREPLACE)
+        os.close(self._hidden[0])
+        self._hidden = None
+        with suppress(OSError):
+            fcntl.flock(self.fd, fcntl.LOCK_UN)
+
+    def _hide_as(self, dir_fd: int, name: str) -> None:
+        with suppress(OSError):  # not every filesystem has locks
+            fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        self._hidden = (os.dup(dir_fd), name)
+
+    def _remove_hidden(self) -> None:
+        if self._hidden:
+            with suppress(OSError):
+                os.unlink(self._hidden[1], dir_fd=self._hidden[0])
+            os.close(self._hidden[0])
+
+
+def temporary_name() -> str:
+    return f".sixfs-{secrets.token_hex(8)}.tmp"
+
+
+def sweep(dir_fd: int, name: str) -> None:
+    """Remove `name` if it is a temporary file whose writer has died."""
+    if TEMPORARY_NAME.fullmatch(name):
+        with suppress(OSError):
+            fd = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=dir_fd)
+            try:
+                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                os.unlink(name, dir_fd=dir_fd)
+            finally:
+                os.close(fd)
+
+
+def rename(from_fd: int, from_name: str, to_fd: int, to_name: str, flags: int = 0) -> None:
+    """renameat2(2), which Python lacks."""
+    if flags:
+        if _libc.renameat2(from_fd, os.fsencode(from_name), to_fd, os.fsencode(to_name), flags) == 0:
+            return
+        code = ctypes.get_errno()
+        if flags != RENAME_NOREPLACE or code != errno.EINVAL:
+            raise OSError(code, os.strerror(code), to_name)
+        if os.access(to_name, os.F_OK, dir_fd=to_fd, follow_symlinks=False):  # NFS takes no flags
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), to_name)
+    os.rename(from_name, to_name, src_dir_fd=from_fd, dst_dir_fd=to_fd)
+
+
+def write_at(fd: int, offset: int, data: bytes | bytearray | memoryview) -> None:
+    view = memoryview(data)
+    while view:
+        written = os.pwrite(fd, view, offset)
+        view, offset = view[written:], offset + written
+
+
+@contextmanager
+def parent_of(path: StrPath) -> Iterator[tuple[int, str]]:
+    """A descriptor of the folder that holds `path`, and the name in it."""
+    folder, name = os.path.split(os.fspath(path))
+    fd = os.open(folder or ".", os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        yield fd, name
+    finally:
+        os.close(fd)
+
+
+@contextmanager
+def created(file: StrPath | BinaryIO, *, overwrite: bool = False, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """A path as a seekable file that appears, synced, only if the block ends well.
+
+    An open file is passed through, and stays its owner's to close.
+    """
+    if not isinstance(file, str | os.PathLike):
+        yield file
+        return
+    if os.path.isdir(file):
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), os.fspath(file))
+    if os.path.lexists(file) and not (overwrite and os.path.isfile(file)):  # never replace a device
+        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), os.fspath(file))
+    with parent_of(file) as (dir_fd, name), PendingFile(dir_fd, mode) as pending:
+        with open(pending.fd, "r+b", closefd=False) as stream:
+            yield stream
+        os.fsync(pending.fd)
+        pending.publish(dir_fd, name, replace=overwrite)
+        os.fsync(dir_fd)

@@ -1,0 +1,118 @@
+"""Bytes with random access: what every reader takes, and what decoded content is."""
+
+import errno
+import os
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Protocol, Self
+
+from formats.errors import Damaged
+
+CHUNK_SIZE = 1 << 20
+
+StrPath = str | os.PathLike[str]
+Progress = Callable[[int], None]
+"""Called with the number of bytes dealt with since the last call."""
+
+
+class Source(Protocol):
+    """A run of bytes that any number of threads may read at once."""
+
+    @property
+    def size(self) -> int: ...
+
+    def read_at(self, offset: int, length: int) -> bytes:
+        """Return `length` bytes, or fewer only where `size` comes first."""
+        ...
+
+
+class Closing:
+    """A context manager that owns whatever is pushed on `_resources`."""
+
+    def __init__(self) -> None:
+        self._resources = ExitStack()
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+class BytesSource:
+    """Bytes in memory."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+        self.size = len(data)
+
+    def read_at(self, offset: int, length: int) -> bytes:
+        return self._data[offset : offset + length]
+
+
+class FileSource(Closing):
+    """A regular file, at the size that it had when it was opened.
+
+    It is read with pread, never mmap, so a file that shrinks gives an error and not a SIGBUS.
+    """
+
+    def __init__(self, path: StrPath, *, dir_fd: int | None = None) -> None:
+        """With `dir_fd`, `path` is a name in that folder, and a symlink is not followed."""
+        super().__init__()
+        # O_NONBLOCK, or opening a FIFO would wait for a writer.
+        flags = os.O_RDONLY | os.O_NONBLOCK | (0 if dir_fd is None else os.O_NOFOLLOW)
+        self.fd = os.open(path, flags, dir_fd=dir_fd)
+        self._resources.callback(self._close_descriptor)
+        self.status = os.fstat(self.fd)
+        self.size = self.status.st_size
+        if not stat.S_ISREG(self.status.st_mode):
+            self.close()
+            code = errno.EISDIR if stat.S_ISDIR(self.status.st_mode) else errno.EINVAL
+            raise OSError(code, "not a regular file", os.fspath(path))
+
+    def read_at(self, offset: int, length: int) -> bytes:
+        return pread_exactly(self.fd, offset, min(length, self.size - offset))
+
+    def _close_descriptor(self) -> None:
+        fd, self.fd = self.fd, -1  # a late read must fail, not reach whichever file gets the number next
+        os.close(fd)
+
+
+def pread_exactly(fd: int, offset: int, length: int) -> bytes:
+    if length <= 0:
+        return b""
+    data = os.pread(fd, length, offset)
+    while len(data) < length:
+        more = os.pread(fd, length - len(data), offset + len(data))
+        if not more:
+            raise Damaged("the file was cut short while it was being read")
+        data += more
+    return data
+
+
+@contextmanager
+def opened(file: StrPath | Source) -> Iterator[Source]:
+    """A path as a `Source` that is closed afterwards. A `Source` stays its owner's to close."""
+    if isinstance(file, str | os.PathLike):
+        with FileSource(file) as source:
+            yield source
+    else:
+        yield file
+
+
+def read_exact(source: Source, offset: int, length: int, what: str) -> bytes:
+    """Read a structure whose place came from the file, and so may lie outside it."""
+    if offset < 0 or length < 0 or offset + length > source.size:
+        raise Damaged(f"{what} runs past the end of the file")
+    return source.read_at(offset, length)
+
+
+def chunks(source: Source, size: int = CHUNK_SIZE) -> Iterator[bytes]:
+    """All of a source, in order. An empty one is still read once, so that it can fail its checks."""
+    for offset in range(0, source.size or 1, size):
+        if chunk := source.read_at(offset, size):
+            yield chunk

@@ -1,0 +1,3 @@
+from sixfs.cli.main import main
+
+main()

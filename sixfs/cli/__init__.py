@@ -1,0 +1,1 @@
+"""The `sixfs` command: one module a command, which parses, calls and prints."""

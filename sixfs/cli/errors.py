@@ -1,0 +1,49 @@
+"""One line on standard error, and an exit code."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import click
+
+from formats import FormatError, InvalidInput, Locked
+from formats.source import StrPath
+from sixfs.text import printable
+
+FAILED = 1
+BAD_USAGE = 2
+NO_KEY = 3
+DAMAGED = 4
+
+
+class Failure(Exception):
+    """Print this and exit."""
+
+    def __init__(self, message: str, code: int = FAILED) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+@contextmanager
+def about(file: StrPath) -> Iterator[None]:
+    """Turn what goes wrong inside into a `Failure` that names `file`."""
+    name = os.fspath(file)
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except FileExistsError:
+        raise Failure(f"{name}: already exists; choose another name, or replace it with --force") from None
+    except OSError as error:
+        raise Failure(f"{name}: {error.strerror or error}") from error
+    except Locked as error:
+        raise Failure(f"{name}: {error}", NO_KEY) from error
+    except InvalidInput as error:
+        raise Failure(f"{name}: {error}") from error
+    except FormatError as error:
+        raise Failure(f"{name}: {error}", DAMAGED) from error
+
+
+def say(message: str) -> None:
+    """A line for the person, apart from the command's output."""
+    click.echo(f"sixfs: {printable(message)}", err=True)

@@ -1,0 +1,81 @@
+"""The entry point: finds the command, and turns failures into one line and an exit code."""
+
+import importlib
+import os
+import signal
+import sys
+from typing import NoReturn, cast
+
+import click
+
+from sixfs.cli.errors import BAD_USAGE, FAILED, Failure, say
+
+COMMANDS = (
+    "mount",
+    "unmount",
+    "status",
+    "edit",
+    "pack",
+    "unpack",
+    "info",
+    "verify",
+    "query",
+    "keygen",
+    "lock",
+    "desktop",
+)
+
+
+class Commands(click.Group):
+    """Imports only the command that is run."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        return cast(click.Command, importlib.import_module(f"sixfs.cli.{cmd_name}").command)
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="sixfs", message="sixfs %(version)s")
+def sixfs() -> None:
+    """Use .6cy archives, SAFE files, .slz files and NTCF telemetry as ordinary files and folders.
+
+    \b
+    Examples:
+      sixfs mount photos.6cy
+      sixfs edit notes.txt.safe
+      sixfs query flows.ntcf --where dstport=22 --top srcip
+    """
+
+
+def main() -> NoReturn:
+    if sys.getfilesystemencoding() != "utf-8":  # names inside containers are UTF-8 in every locale
+        os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: list[str]) -> int:
+    try:
+        code = sixfs.main(arguments, "sixfs", standalone_mode=False)
+        sys.stdout.flush()
+    except Failure as failure:
+        say(str(failure))
+        return failure.code
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return BAD_USAGE
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "sixfs"
+        say(f"{' '.join(error.format_message().split()).rstrip('.')}; see '{command} --help'")
+        return BAD_USAGE
+    except click.Abort:
+        return 128 + signal.SIGINT
+    except OSError as error:  # commands name their own files, so this is standard output
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            say(f"{error.filename or 'standard output'}: {error.strerror}")
+        return FAILED
+    return code if isinstance(code, int) else 0

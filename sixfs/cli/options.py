@@ -1,0 +1,43 @@
+"""Options and value types that several commands share."""
+
+import re
+from collections.abc import Mapping
+
+import click
+
+
+class Quantity(click.ParamType[int]):
+    """A number with an optional unit."""
+
+    def __init__(self, name: str, units: Mapping[str, int], examples: str) -> None:
+        self.name = name
+        self._units = units
+        self._examples = examples
+
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        match = re.fullmatch(r"([0-9]{1,18}(?:\.[0-9]{1,2})?) ?([a-z]*)", str(value).strip().lower())
+        if match and (amount := int(float(match[1]) * self._units.get(match[2], 0))) > 0:
+            return amount
+        self.fail(f"{value!r} is not a {self.name} such as {self._examples}", param, ctx)
+
+
+_BYTES = {
+    prefix + ending: 1024**power
+    for power, prefix in enumerate(["", "k", "m", "g", "t"])
+    for ending in ("", "b", "ib")
+}
+SIZE = Quantity("size", _BYTES, "64K, 256M or 1G")
+DURATION = Quantity("duration", {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}, "30s, 10m or 2h")
+
+force = click.option("--force", is_flag=True, help="Replace OUT if it exists.")
+output = click.option(
+    "-o", "--output", metavar="OUT", required=True, type=click.Path(), help="The file to write."
+)
+codec_plugins = click.option(
+    "--codec-plugin",
+    "codec_plugins",
+    metavar="LIBRARY",
+    multiple=True,
+    type=click.Path(exists=True, dir_okay=False, resolve_path=True),
+    help="Load a .6cy codec from this shared library, which runs as you.",
+)

@@ -1,0 +1,48 @@
+"""`sixfs pack`: hands over to the module of the format that OUT's suffix names."""
+
+import importlib
+import os
+from typing import Any, cast
+
+import click
+
+from sixfs.cli import options
+from sixfs.tree.kinds import KINDS, Kind, kind_by_name
+
+
+class ByOutputSuffix(click.Command):
+    """Each format has its own options, so the output's name is found before anything is parsed."""
+
+    def make_context(
+        self, info_name: str | None, args: list[str], parent: click.Context | None = None, **extra: Any
+    ) -> click.Context:
+        if kind := _output_kind(args):
+            packer = cast(click.Command, importlib.import_module(f"{__name__}.{kind.module_name}").command)
+            return packer.make_context(info_name, args, parent, **extra)
+        return super().make_context(info_name, args, parent, **extra)
+
+
+def _output_kind(arguments: list[str]) -> Kind | None:
+    scout = click.Command(None, params=[click.Option(["-o", "--output"])], add_help_option=False)
+    context = scout.make_context(None, list(arguments), resilient_parsing=True, ignore_unknown_options=True)
+    return kind_by_name(os.path.basename(context.params["output"] or ""))
+
+
+@click.command("pack", cls=ByOutputSuffix, context_settings={"ignore_unknown_options": True})
+@click.argument("inputs", metavar="INPUT...", nargs=-1, type=click.Path())
+@options.output
+def command(inputs: tuple[str, ...], output: str) -> None:
+    """Write a .6cy, .safe, .slz or .ntcf file, chosen by OUT's suffix.
+
+    Each format has options of its own: see, for one, 'sixfs pack -o x.6cy --help'.
+
+    \b
+    Examples:
+      sixfs pack photos/ -o photos.6cy
+      sixfs pack notes.txt -o notes.txt.safe -r alice.pub
+      journalctl | sixfs pack - -o journal.log.slz
+      sixfs pack eve.json.gz -o flows.ntcf
+    """
+    raise click.UsageError(
+        f"{output}: the name must end in one of {', '.join(kind.suffix for kind in KINDS)}"
+    )

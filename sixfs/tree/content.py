@@ -1,0 +1,72 @@
+"""What is inside a container: the read-only nodes that each format's module builds.
+
+These know nothing of inodes, owners, or changes on disk; `tree.inside` adds those for all formats.
+Names are `str` as `os.fsdecode` makes them. Any method may be called from several threads at once, and
+calls `may_block()` before slow work.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from formats import Source
+
+
+class Content:
+    __slots__ = ()
+
+    @property
+    def mode(self) -> int | None:
+        """Permission bits, if the format keeps them."""
+        return None
+
+    @property
+    def mtime_ns(self) -> int | None:
+        """None stands for the container's own time."""
+        return None
+
+
+class File(Content, ABC):
+    """Bytes that never change."""
+
+    __slots__ = ()
+
+    grows = False
+    """Whether the file at this path in a `successor` starts with this file's bytes."""
+
+    @abstractmethod
+    def size(self) -> int:
+        """The exact size, whatever it costs."""
+
+    def known_size(self) -> int | None:
+        """The size if it costs nothing, as a listing needs."""
+        return self.size()
+
+    @abstractmethod
+    def open(self) -> Source:
+        """The bytes. Raises `Locked` if they need a key that is not at hand."""
+
+
+class Directory(Content, ABC):
+    __slots__ = ()
+
+    @abstractmethod
+    def lookup(self, name: str) -> Content | None:
+        """The entry with this name, listed or not."""
+
+    @abstractmethod
+    def entries(self) -> Iterable[tuple[str, Content]]: ...
+
+    def successor(self, source: Source) -> "Directory | None":
+        """Asked of a container's root: its new root, if `source` is the same container with more added."""
+        return None
+
+
+@dataclass(frozen=True, slots=True)
+class Symlink(Content):
+    target: str
+    time_ns: int | None = None
+
+    @property
+    def mtime_ns(self) -> int | None:
+        return self.time_ns

@@ -1,0 +1,63 @@
+"""The table of formats. A new format is a package in `formats`, a module here, and a row below."""
+
+import importlib
+from dataclasses import dataclass
+from typing import Any, Protocol, cast
+
+from formats import Source
+from formats.source import Progress
+from sixfs.tree.content import Directory, File
+from sixfs.tree.context import Context
+
+
+class FormatModule(Protocol):
+    """What `sixfs.tree.<format>` defines."""
+
+    def view(self, source: Source, context: Context) -> File | Directory:
+        """The decoded file, or the container's root. It needs no key until a file is opened."""
+
+    def describe(self, source: Source, context: Context) -> dict[str, Any]:
+        """The facts that `sixfs info` prints, as JSON values. It needs no key."""
+
+    def verify(self, source: Source, context: Context, progress: Progress) -> None:
+        """Check every checksum, hash and tag. The progress adds up to about `source.size`."""
+
+
+@dataclass(frozen=True)
+class Kind:
+    module_name: str
+    suffix: str
+    magic: bytes
+    is_folder: bool
+    media_type: str
+    title: str
+
+    @property
+    def module(self) -> FormatModule:
+        """Imported on first use, since some formats need heavy libraries."""
+        return cast(FormatModule, importlib.import_module(f"sixfs.tree.{self.module_name}"))
+
+    def shown_name(self, name: str) -> str:
+        """A container keeps its name, and a decoded file loses the suffix."""
+        return name if self.is_folder or kind_by_name(name) is not self else name[: -len(self.suffix)]
+
+
+SIXCY = Kind("sixcy", ".6cy", b".6cy", True, "application/x-6cy", "6cy archive")
+SAFE = Kind("safe", ".safe", b"-----BEGIN SAFE", False, "application/safe", "SAFE encrypted file")
+SLZ = Kind("slz", ".slz", b"\xfe\xdc\xba\x98", False, "application/x-slz", "Streaming-LZMA file")
+NTCF = Kind("ntcf", ".ntcf", b"NTCF", True, "application/vnd.ntcf", "NTCF telemetry table")
+KINDS = (SIXCY, SAFE, SLZ, NTCF)
+
+_BY_SUFFIX = {kind.suffix[1:]: kind for kind in KINDS}
+
+
+def kind_by_name(name: str) -> Kind | None:
+    """Suffixes match in any letter case, but only after a stem that could itself be a name."""
+    stem, _, suffix = name.rpartition(".")
+    return None if stem in ("", ".", "..") else _BY_SUFFIX.get(suffix.lower())
+
+
+def recognise(source: Source, name: str) -> Kind | None:
+    """By magic bytes, or else by name, so that a damaged file gets its own format's diagnosis."""
+    start = source.read_at(0, max(len(kind.magic) for kind in KINDS))
+    return next((kind for kind in KINDS if start.startswith(kind.magic)), None) or kind_by_name(name)
