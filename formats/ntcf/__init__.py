@@ -1,0 +1,1 @@
+"""NTCF, the columnar telemetry format of draft-sunnetci-ntcf-format-00."""
