@@ -1,0 +1,101 @@
+"""Moves arrays between numpy and Arrow by their buffers.
+
+pyarrow's own constructors and `to_numpy` import pandas where it is installed, which takes longer than
+most questions do.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from formats.ntcf.schema import IP_SIZE
+
+Numbers = NDArray[Any]
+Mask = NDArray[np.bool_]
+Array = Any
+"""A `pyarrow.Array` with no nulls. pyarrow ships no types."""
+
+ADDRESS = pa.binary(IP_SIZE)
+STRING = pa.large_binary()
+
+_DTYPES = {pa.uint64(): "<u8", pa.int64(): "<i8", pa.int32(): "<i4", ADDRESS: f"S{IP_SIZE}"}
+
+
+def from_numpy(numbers: Numbers, type: pa.DataType | None = None) -> Array:
+    """One value for each row of `numbers`."""
+    buffer = pa.py_buffer(np.ascontiguousarray(numbers))
+    return pa.Array.from_buffers(type or pa.from_numpy_dtype(numbers.dtype), len(numbers), [None, buffer])
+
+
+def to_numpy(array: Array) -> Numbers:
+    """Integers as they are, and addresses as fixed strings, which numpy orders byte by byte."""
+    return np.frombuffer(array.buffers()[1] or b"", _DTYPES[array.type], array.offset + len(array))[
+        array.offset :
+    ]
+
+
+def from_mask(mask: Mask) -> Array:
+    return pa.Array.from_buffers(
+        pa.bool_(), len(mask), [None, pa.py_buffer(np.packbits(mask, bitorder="little"))]
+    )
+
+
+def to_mask(array: Array) -> Mask:
+    bits = np.unpackbits(np.frombuffer(array.buffers()[1] or b"", np.uint8), bitorder="little")
+    return bits[array.offset : array.offset + len(array)].view(np.bool_)
+
+
+def from_lengths(lengths: Numbers, data: bytes | Numbers) -> Array:
+    """Strings that lie end to end in `data`."""
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return from_offsets(offsets, data)
+
+
+def from_offsets(offsets: Numbers, data: bytes | Numbers | pa.Buffer) -> Array:
+    buffers = [None, pa.py_buffer(np.ascontiguousarray(offsets)), pa.py_buffer(data)]
+    return pa.Array.from_buffers(STRING, len(offsets) - 1, buffers)
+
+
+def from_strings(strings: Sequence[bytes]) -> Array:
+    return from_lengths(np.fromiter(map(len, strings), np.int64, len(strings)), b"".join(strings))
+
+
+def scalar(string: bytes) -> pa.Scalar:
+    return from_strings([string])[0]
+
+
+def offsets_of(strings: Array) -> Numbers:
+    return np.frombuffer(strings.buffers()[1], np.int64, len(strings) + 1, 8 * strings.offset)
+
+
+def lengths_of(strings: Array) -> Numbers:
+    offsets = offsets_of(strings)
+    return offsets[1:] - offsets[:-1]
+
+
+def bytes_of(strings: Array) -> Numbers:
+    """All the strings, end to end."""
+    offsets = offsets_of(strings)
+    return np.frombuffer(strings.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
+
+
+def take(array: Array, positions: Numbers) -> Array:
+    return pc.call_function("take", [array, from_numpy(positions)])
+
+
+def woven(words: Array, picks: Numbers) -> Array:
+    """One string for each row of `picks`: the words that the row names, joined."""
+    parts = take(words, picks.ravel())
+    return from_offsets(offsets_of(parts)[:: picks.shape[1]], parts.buffers()[2] or b"")
+
+
+def surrounded(strings: Array, before: bytes, after: bytes) -> Array:
+    if not before and not after:
+        return strings
+    pieces = from_strings([before, after, b""])
+    return pc.call_function("binary_join_element_wise", [pieces[0], strings, pieces[1], pieces[2]])

@@ -1,0 +1,1 @@
+"""From the bytes of a chunk or an index to arrays."""

@@ -1,0 +1,94 @@
+"""The ten semantic encodings (section 7). Dictionaries and runs are not expanded."""
+
+import numpy as np
+
+from formats.errors import Damaged
+from formats.ntcf import arrays
+from formats.ntcf.arrays import Array, Numbers
+from formats.ntcf.cursor import Cursor
+from formats.ntcf.decoding import packing
+from formats.ntcf.layout import Encoding
+from formats.ntcf.limits import MAX_SEGMENT_ROWS, MAX_VALUE_SIZE, check_limit
+
+Decoded = tuple[Array, Numbers | None]
+"""Entries (unsigned integers or strings), and the entry of each row, unless each row has its own."""
+
+
+def decode(encoding: Encoding, data: bytes, rows: int, picks: Numbers | None = None) -> Decoded:
+    """All `rows` values, or with `picks` only the rows at those positions."""
+    cursor = Cursor(data, "the encoded data")
+    match encoding:
+        case Encoding.DICT_INT | Encoding.DICT_BYTES:
+            return _dictionary(encoding, cursor, rows, picks)
+        case Encoding.RLE:
+            return _integer_runs(cursor.rest(), rows, picks)
+        case Encoding.RLE_BYTES:
+            return _string_runs(cursor, rows, picks)
+        case Encoding.RAW:
+            return packing.read_strings(cursor.rest(), rows), picks
+        case Encoding.PLAIN:
+            if len(data) != 8 * rows:
+                raise Damaged("the number of values is not the number declared")
+            numbers = _picked(np.frombuffer(data, "<u8"), picks)
+        case Encoding.VARINT:
+            numbers = packing.read_varints(cursor.rest(), rows, picks)
+        case Encoding.DELTA | Encoding.DELTA_OF_DELTA:
+            numbers = _picked(_summed(encoding, packing.read_varints(cursor.rest(), rows)), picks)
+        case Encoding.BITPACK:
+            least, width = cursor.uvarint(), cursor.byte()
+            numbers = packing.read_bits(cursor.rest(), rows, width, picks) + np.uint64(least)
+    return arrays.from_numpy(numbers), None
+
+
+def _picked(numbers: Numbers, picks: Numbers | None) -> Numbers:
+    return numbers if picks is None else numbers[picks]
+
+
+def _summed(encoding: Encoding, numbers: Numbers) -> Numbers:
+    steps = numbers[1:]
+    signs = np.negative(steps & 1)
+    steps >>= 1
+    steps ^= signs
+    if encoding is Encoding.DELTA_OF_DELTA:
+        np.cumsum(steps, out=steps)
+    return np.cumsum(numbers, out=numbers)
+
+
+def _dictionary(encoding: Encoding, cursor: Cursor, rows: int, picks: Numbers | None) -> Decoded:
+    count = check_limit(cursor.uvarint(), MAX_SEGMENT_ROWS, "entries in a dictionary")
+    width = max(count - 1, 0).bit_length()
+    data = cursor.rest()
+    split = len(data) - packing.packed_size(rows, width) - 1
+    if split < count or data[split] != width:
+        raise Damaged("the dictionary does not fit its ordinals")
+    if encoding is Encoding.DICT_INT:
+        entries = arrays.from_numpy(np.cumsum(packing.read_varints(data[:split], count)))
+    else:
+        entries = packing.read_strings(data[:split], count)
+    codes = packing.read_bits(data[split + 1 :], rows, width, picks)
+    if len(codes) and int(codes.max()) >= count:
+        raise Damaged("an ordinal lies outside the dictionary")
+    return entries, codes
+
+
+def _integer_runs(data: memoryview, rows: int, picks: Numbers | None) -> Decoded:
+    runs = min(packing.count_varints(data) // 2, rows)
+    pairs = packing.read_varints(data, 2 * runs)
+    return arrays.from_numpy(pairs[0::2]), _run_codes(pairs[1::2], rows, picks)
+
+
+def _string_runs(cursor: Cursor, rows: int, picks: Numbers | None) -> Decoded:
+    strings: list[bytes] = []
+    lengths = []
+    while cursor.position < len(cursor.data) and len(strings) < rows:
+        strings.append(cursor.take(check_limit(cursor.uvarint(), MAX_VALUE_SIZE, "bytes in a value")))
+        lengths.append(cursor.uvarint())
+    cursor.finish()
+    return arrays.from_strings(strings), _run_codes(np.array(lengths, np.uint64), rows, picks)
+
+
+def _run_codes(lengths: Numbers, rows: int, picks: Numbers | None) -> Numbers:
+    if lengths.max(initial=0) > rows or lengths.sum() != rows:
+        raise Damaged("the run lengths do not add up to the number of rows")
+    runs = np.arange(len(lengths), dtype=np.min_scalar_type(len(lengths)))
+    return _picked(np.repeat(runs, lengths.astype(np.int64)), picks)

@@ -1,0 +1,97 @@
+"""A chunk's Bloom filter and inverted index (section 9). Neither has a checksum."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from pyroaring import FrozenBitMap
+
+from formats.errors import Damaged, Unsupported
+from formats.ntcf.arrays import Mask, Numbers
+from formats.ntcf.cursor import Cursor
+from formats.ntcf.footer import ChunkEntry
+from formats.ntcf.layout import INDEX_HAS_BLOOM, INDEX_HAS_INVERTED, bloom_bits
+from formats.ntcf.limits import MAX_CHUNK_SIZE, check_limit
+from formats.ntcf.schema import Kind
+from formats.ntcf.vector import Value
+from formats.source import Source
+
+_LONGEST_HEAD = 12
+_DIGESTS_AT_ONCE = 1 << 14
+
+
+@dataclass(frozen=True, slots=True)
+class Bloom:
+    probes: int
+    bits: bytes
+
+    def may_hold(self, digests: Numbers) -> Mask:
+        held = np.ones(len(digests), np.bool_)
+        octets = np.frombuffer(self.bits, np.uint8)
+        for start in range(0, len(digests) if self.bits else 0, _DIGESTS_AT_ONCE):
+            some = slice(start, start + _DIGESTS_AT_ONCE)
+            bits = bloom_bits(digests[some], self.probes, 8 * len(self.bits))
+            held[some] = (octets[bits >> 3] >> (bits & 7) & 1).all(axis=0)
+        return held
+
+
+class Index:
+    """Reads only the part of the blob that is asked for."""
+
+    def __init__(self, source: Source, entry: ChunkEntry, kind: Kind) -> None:
+        self._source = source
+        self._kind = kind
+        self._end = entry.index_offset + check_limit(entry.index_length, MAX_CHUNK_SIZE, "bytes in an index")
+        head = self._cursor(entry.index_offset, _LONGEST_HEAD)
+        self._flags = head.byte()
+        if self._flags & ~(INDEX_HAS_BLOOM | INDEX_HAS_INVERTED):
+            raise Unsupported(f"unknown index flags {self._flags:#04x}")
+        self._probes, words = (head.byte(), head.uvarint()) if self._flags & INDEX_HAS_BLOOM else (0, 0)
+        self._bloom_start = entry.index_offset + head.position
+        self._bloom_end = self._bloom_start + 8 * words
+        if self._bloom_end > self._end or (self._bloom_end < self._end) != self.is_inverted:
+            raise Damaged("the index and the footer disagree on its length")
+
+    @property
+    def is_inverted(self) -> bool:
+        return bool(self._flags & INDEX_HAS_INVERTED)
+
+    def bloom(self) -> Bloom:
+        """Where there is no filter, one that may hold anything."""
+        return Bloom(
+            self._probes, self._source.read_at(self._bloom_start, self._bloom_end - self._bloom_start)
+        )
+
+    def key_count(self) -> int:
+        return self._read_key_count(self._cursor(self._bloom_end, _LONGEST_HEAD))
+
+    def postings(self) -> Iterator[tuple[Value, bytes]]:
+        """Each key, as stored, with the serialised bitmap of its rows."""
+        cursor = self._cursor(self._bloom_end, MAX_CHUNK_SIZE)
+        read_key = cursor.uvarint if self._kind is Kind.INTEGER else cursor.string
+        previous = None
+        for _ in range(self._read_key_count(cursor)):
+            key = read_key()
+            if previous is not None and key <= previous:  # type: ignore[operator]
+                raise Damaged("the keys of the inverted index are out of order")
+            previous = key
+            yield key, cursor.string()
+        cursor.finish()
+
+    def _read_key_count(self, cursor: Cursor) -> int:
+        if cursor.byte() != self._kind:
+            raise Damaged("the inverted index has keys of the wrong kind")
+        return cursor.uvarint()
+
+    def _cursor(self, start: int, length: int) -> Cursor:
+        return Cursor(self._source.read_at(start, min(length, self._end - start)), "the index")
+
+
+def posted_rows(posting: bytes, rows: int) -> Numbers:
+    try:
+        bitmap = FrozenBitMap.deserialize(posting)
+    except (ValueError, IndexError):
+        raise Damaged("a posting list is not a Roaring bitmap") from None
+    if bitmap and (len(bitmap) > rows or bitmap.max() >= rows):
+        raise Damaged("a posting list names a row outside its segment")
+    return np.frombuffer(bitmap.to_array(), np.uint32)

@@ -1,0 +1,1 @@
+"""Filters, the rows that they select, and the counts of values among those."""

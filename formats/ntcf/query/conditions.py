@@ -1,0 +1,135 @@
+"""What a filter means. Negation is pushed down to the tests, so a null simply fails them, as in SQL."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from formats.ntcf import arrays
+from formats.ntcf.arrays import Array, Mask, Numbers
+from formats.ntcf.layout import bloom_digest
+from formats.ntcf.vector import Value
+
+Span = tuple[Any, Any]
+"""The first and the last `Value`, both included. None leaves that end open."""
+
+
+@dataclass(frozen=True)
+class Within:
+    """The value is in one of the spans."""
+
+    column: int
+    spans: tuple[Span, ...]
+    negated: bool = False
+
+    @cached_property
+    def points(self) -> frozenset[Value]:
+        return frozenset(low for low, high in self.spans if low == high)
+
+    @cached_property
+    def ranges(self) -> tuple[Span, ...]:
+        return tuple((low, high) for low, high in self.spans if low != high)
+
+    @cached_property
+    def digests(self) -> Numbers:
+        return np.array([bloom_digest(point) for point in self.points], np.uint64)
+
+    def covers(self, least: Value, greatest: Value) -> bool | None:
+        """Whether all values between two bounds pass or all fail. None if that depends on the value."""
+        touched = False
+        for low, high in self.spans:
+            if (low is None or low <= least) and (high is None or greatest <= high):
+                return not self.negated
+            touched = touched or ((low is None or low <= greatest) and (high is None or least <= high))
+        return None if touched else self.negated
+
+    def passes(self, entries: Array) -> Mask:
+        inside = self._strings_inside(entries) if entries.type == arrays.STRING else self._inside(entries)
+        return ~inside if self.negated else inside
+
+    def _inside(self, entries: Array) -> Mask:
+        values = arrays.to_numpy(entries)
+        if len(self.spans) == 1:
+            low, high = (None if end is None else np.array(end, values.dtype) for end in self.spans[0])
+            if self.points:
+                return np.asarray(values == low)
+            return np.asarray((low is None or values >= low) & (high is None or values <= high))
+        lows, highs = (np.array(ends, values.dtype) for ends in self._sorted_ends)
+        return np.searchsorted(lows, values, "right") > np.searchsorted(highs, values, "left")
+
+    @cached_property
+    def _sorted_ends(self) -> tuple[list[Value], list[Value]]:
+        """A value is in a span if more spans have begun than have ended. A list has no open spans."""
+        return sorted(low for low, _ in self.spans), sorted(high for _, high in self.spans)
+
+    def _strings_inside(self, entries: Array) -> Mask:
+        inside = np.zeros(len(entries), np.bool_)
+        if self.points:
+            points = arrays.from_strings([point for point in self.points if isinstance(point, bytes)])
+            inside |= arrays.to_mask(pc.is_in(entries, points))
+        for low, high in self.ranges:
+            above = low is None or arrays.to_mask(pc.greater_equal(entries, arrays.scalar(low)))
+            inside |= above & (high is None or arrays.to_mask(pc.less_equal(entries, arrays.scalar(high))))
+        return inside
+
+
+@dataclass(frozen=True)
+class Contains:
+    column: int
+    text: bytes
+    negated: bool = False
+
+    def passes(self, entries: Array) -> Mask:
+        found = arrays.to_mask(pc.match_substring(entries, self.text))
+        return ~found if self.negated else found
+
+
+@dataclass(frozen=True)
+class IsNull:
+    column: int
+    negated: bool = False
+
+
+@dataclass(frozen=True)
+class Group:
+    """All of the parts hold, or with `needs_all` false, any of them."""
+
+    needs_all: bool
+    parts: tuple["Condition", ...]
+
+
+Test = Within | Contains | IsNull
+Condition = Test | Group
+
+ALWAYS = Group(True, ())
+NEVER = Group(False, ())
+
+
+def grouped(needs_all: bool, conditions: Iterable[Condition]) -> Condition:
+    """Flattened, and stopping at the first condition that settles the answer."""
+    parts: list[Condition] = []
+    for condition in conditions:
+        if isinstance(condition, Group) and condition.needs_all == needs_all:
+            parts += condition.parts
+        elif isinstance(condition, Group) and not condition.parts:
+            return condition
+        else:
+            parts.append(condition)
+    return parts[0] if len(parts) == 1 else Group(needs_all, tuple(parts))
+
+
+def all_of(conditions: Iterable[Condition]) -> Condition:
+    return grouped(True, conditions)
+
+
+def any_of(conditions: Iterable[Condition]) -> Condition:
+    return grouped(False, conditions)
+
+
+def negation(condition: Condition) -> Condition:
+    if isinstance(condition, Group):
+        return Group(not condition.needs_all, tuple(map(negation, condition.parts)))
+    return replace(condition, negated=not condition.negated)

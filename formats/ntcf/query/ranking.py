@@ -1,0 +1,184 @@
+"""A column's values, most frequent first, in bounded memory however many there are.
+
+The values are tallied in bands: ascending ranges, each as wide as fits in memory. Most columns need one.
+The most frequent values of all bands are kept. The rest, which share a few low counts, are listed a count
+and a band at a time, by tallying that band again.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from formats.cache import Cache
+from formats.ntcf import arrays
+from formats.ntcf.arrays import Array
+from formats.ntcf.limits import MAX_ROW_SIZE, check_limit
+from formats.ntcf.parallel import in_order
+from formats.ntcf.query.conditions import Within
+from formats.ntcf.query.selection import Selection
+from formats.ntcf.query.tally import Tally, tally_segment
+from formats.ntcf.schema import Type
+from formats.ntcf.vector import Block, Value, Vector
+
+BAND_SIZE = 16 << 20
+MAX_BANDS = 1024
+
+Counter = Callable[[Sequence[Within]], Tally]
+"""Tallies one segment: everything, or only the values that pass some tests."""
+
+
+@dataclass(frozen=True, slots=True)
+class Band:
+    tally: Tally
+    last: Value | None
+    """The greatest value, unless this is the final band."""
+
+    @property
+    def nbytes(self) -> int:
+        return self.tally.nbytes
+
+
+@dataclass(frozen=True, slots=True)
+class Tie:
+    """The values of one band, or else the nulls, that occur `count` times."""
+
+    count: int
+    band: int | None
+
+
+@dataclass(frozen=True)
+class Summary:
+    distinct: int
+    nulls: int
+    extremes: Array
+    """The least and the greatest value, if there is any."""
+    kept: Tally
+    band_starts: tuple[Value | None, ...]
+    """The value that each band comes after."""
+    parts: tuple[slice | Tie, ...]
+    """The ranking in order. A slice is some of the values that were kept."""
+
+    @property
+    def nbytes(self) -> int:
+        return (
+            self.kept.nbytes + int(self.extremes.nbytes) + _weight(self.band_starts) + 100 * len(self.parts)
+        )
+
+
+class Ranking:
+    """Equal counts are in ascending order of value, after the nulls."""
+
+    def __init__(
+        self, type: Type, counters: Callable[[], Sequence[Counter]], cache: Cache, key: Hashable
+    ) -> None:
+        self.type = type
+        self.key = key
+        self._counters = counters
+        self._cache = cache
+
+    @classmethod
+    def of(cls, selection: Selection, column: int) -> "Ranking":
+        store = selection.store
+        key = (selection.key, "ranking", len(store.segments), column)
+        return cls(
+            store.schema.columns[column].type, partial(counters_of, selection, column), store.cache, key
+        )
+
+    def summary(self) -> Summary:
+        return self._cache.get(self.key, self._summarise)
+
+    def block(self, number: int) -> Block:
+        """The counts and the values of one of the summary's parts."""
+        summary = self.summary()
+        part = summary.parts[number]
+        if isinstance(part, slice):
+            counts, values = summary.kept.counts[part], Vector(self.type, summary.kept.values[part])
+        elif part.band is None:
+            counts, values = np.array([part.count]), Vector.null(self.type)
+        else:
+            tally = self._band(part.band, summary.band_starts[part.band]).tally
+            tied = tally.take(np.flatnonzero(tally.counts == part.count))
+            counts, values = tied.counts, Vector(self.type, tied.values)
+        return [Vector(Type.UINT, arrays.from_numpy(counts.astype(np.uint64))), values]
+
+    def blocks(self) -> Iterator[Block]:
+        return map(self.block, range(len(self.summary().parts)))
+
+    def _summarise(self) -> Summary:
+        kept = extremes = Tally.empty(self.type)
+        floor = distinct = nulls = 0  # every value that occurs more than `floor` times is kept
+        starts: list[Value | None] = [None]
+        ties: list[Tie] = []
+        while True:
+            band = self._band(len(starts) - 1, starts[-1])
+            tally = band.tally
+            distinct, nulls = distinct + len(tally), nulls + tally.nulls
+            ties += [Tie(count, len(starts) - 1) for count in np.unique(tally.counts).tolist()]
+            extremes = _ends(Tally.joined([extremes, _ends(tally)]))
+            kept = Tally.joined([kept, tally.take(np.flatnonzero(tally.counts > floor))])
+            kept = kept.take(np.argsort(-kept.counts, kind="stable"))
+            if (room := kept.fitting(BAND_SIZE // 2)) < len(kept):
+                floor = int(kept.counts[room])
+                kept = kept.take(np.flatnonzero(kept.counts > floor))
+            if band.last is None:
+                parts = _parts(kept, [tie for tie in ties if tie.count <= floor], nulls, floor)
+                return Summary(distinct, nulls, extremes.values, kept, tuple(starts), parts)
+            starts.append(band.last)
+            check_limit(len(starts), MAX_BANDS, "passes to count a column's values")
+            check_limit(_weight(starts), MAX_ROW_SIZE, "bytes in the values that part those passes")
+
+    def _band(self, number: int, after: Value | None) -> Band:
+        return self._cache.get((self.key, number), lambda: self._tally_band(after))
+
+    def _tally_band(self, after: Value | None) -> Band:
+        """The least values above `after` that fit. Once one is dropped, all beyond it are left out."""
+        last: Value | None = None
+
+        def tally(counter: Counter) -> Tally:
+            if after is None:
+                return counter([])  # the first band has the nulls
+            bounds = [Within(0, ((None, after),), negated=True), Within(0, ((None, last),))]
+            return counter(bounds[:1] if last is None else bounds)
+
+        def merge(tallies: list[Tally]) -> Tally:
+            nonlocal last
+            if last is not None:
+                tallies = [some.passing(Within(0, ((None, last),))) for some in tallies]
+            merged = Tally.joined(tallies).merged()
+            if (room := merged.fitting(BAND_SIZE)) < len(merged):
+                merged = merged.take(np.arange(room))
+                last = merged.values[-1].as_py()
+            return merged
+
+        pending, size = [Tally.empty(self.type)], 0
+        for some in in_order(tally, self._counters()):
+            pending.append(some)
+            size += some.nbytes + 512
+            if size > BAND_SIZE // 2:
+                pending, size = [merge(pending)], 0
+        merged = merge(pending)
+        return Band(merged, last)
+
+
+def counters_of(selection: Selection, column: int) -> list[Counter]:
+    return [partial(tally_segment, selection, column, segment) for segment in selection.segments()]
+
+
+def _ends(tally: Tally) -> Tally:
+    return tally.take(np.array([0, len(tally) - 1])) if len(tally) else tally
+
+
+def _weight(values: Sequence[Value | None]) -> int:
+    return sum(len(value) for value in values if isinstance(value, bytes))
+
+
+def _parts(kept: Tally, ties: list[Tie], nulls: int, floor: int) -> tuple[slice | Tie, ...]:
+    head: list[slice | Tie] = [slice(None)]
+    if nulls > floor:
+        place = int(np.count_nonzero(kept.counts > nulls))
+        head = [slice(place), Tie(nulls, None), slice(place, None)]
+    elif nulls:
+        ties = [Tie(nulls, None), *ties]
+    return (*head, *sorted(ties, key=lambda tie: -tie.count))

@@ -1,0 +1,190 @@
+"""The rows of a table that meet a condition, found by reading as little as possible (section 12)."""
+
+import hashlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar, cast
+
+import numpy as np
+
+from formats.blocking import may_block
+from formats.ntcf.arrays import Mask, Numbers
+from formats.ntcf.decoding.chunk import zone
+from formats.ntcf.decoding.indexes import posted_rows
+from formats.ntcf.parallel import in_order
+from formats.ntcf.query.conditions import (
+    ALWAYS,
+    NEVER,
+    Condition,
+    Group,
+    IsNull,
+    Test,
+    Within,
+    all_of,
+    grouped,
+)
+from formats.ntcf.store import Store
+from formats.ntcf.vector import Block
+
+T = TypeVar("T")
+
+MAX_INVERTED_KEYS = 1024
+"""Keys are found by walking the index, so with more of them it is quicker to decode the column."""
+
+_NO_ROWS = np.zeros(0, np.uint32)
+
+
+@dataclass(frozen=True, slots=True)
+class _Kept(Generic[T]):
+    value: T
+
+    @property
+    def nbytes(self) -> int:
+        """Most answers are small, and then the key and the objects around them weigh most."""
+        value: Any = self.value
+        return 512 + (len(value) if isinstance(value, bytes) else getattr(value, "nbytes", 0))
+
+
+class Selection:
+    """Holds no rows itself: answers are kept in the cache by question, for any equal selection to find."""
+
+    def __init__(self, store: Store, condition: Condition = ALWAYS) -> None:
+        self.store = store
+        self.condition = condition
+        self.key = (store.lineage, hashlib.blake2b(ascii(condition).encode(), digest_size=16).digest())
+
+    def narrowed(self, condition: Condition) -> "Selection":
+        return Selection(self.store, all_of([self.condition, condition]))
+
+    def answer(self, question: Hashable, work: Callable[[], T]) -> T:
+        """The result of `work`, which is about the table as it is now, done once."""
+        return self.store.cache.get(self._answer_key(question), lambda: _Kept(work())).value
+
+    def known_answer(self, question: Hashable) -> Any:
+        kept = self.store.cache.peek(self._answer_key(question))
+        return kept and kept.value
+
+    def _answer_key(self, question: Hashable) -> Hashable:
+        return (self.key, "answer", len(self.store.segments), question)
+
+    def count(self) -> int:
+        if self.condition == ALWAYS:
+            return self.store.footer.rows
+        return self.answer("count", lambda: sum(in_order(self._count_in, self.segments())))
+
+    def known_count(self) -> int | None:
+        return self.count() if self.condition == ALWAYS else cast(int | None, self.known_answer("count"))
+
+    def _count_in(self, segment: int) -> int:
+        picks = self.picks(segment)
+        return self.store.segments[segment].rows if picks is None else len(picks)
+
+    def segments(self, start: int = 0) -> list[int]:
+        """The segments from `start` on that the zone maps do not rule out."""
+        may_block()
+        return [
+            number
+            for number, segment in enumerate(self.store.segments[start:], start)
+            if segment.rows and _Search(self.store, number).by_zone_maps(self.condition) != NEVER
+        ]
+
+    def picks(self, segment: int) -> Numbers | None:
+        """The positions of the selected rows in a segment. None stands for all of them."""
+        search = _Search(self.store, segment)
+        condition = search.by_zone_maps(self.condition)
+        if condition in (ALWAYS, NEVER):
+            return None if condition == ALWAYS else _NO_ROWS
+        return self.store.cache.get((self.key, segment), lambda: _Kept(search.picks(condition))).value
+
+    def block(self, segment: int, columns: Sequence[int]) -> Block | None:
+        """These columns of a segment's selected rows, if there are any."""
+        picks = self.picks(segment)
+        return None if picks is not None and not len(picks) else self.store.block(segment, columns, picks)
+
+    def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
+        return filter(None, in_order(lambda segment: self.block(segment, columns), self.segments()))
+
+
+class _Search:
+    """One condition in one segment, by ever dearer means."""
+
+    def __init__(self, store: Store, segment: int) -> None:
+        self._store = store
+        self._segment = segment
+        self._rows = store.segments[segment].rows
+        self._chunks = store.segments[segment].chunks
+
+    def by_zone_maps(self, condition: Condition) -> Condition:
+        return _simplified(condition, self._zone_verdict)
+
+    def picks(self, condition: Condition) -> Numbers | None:
+        mask = self._mask(_simplified(condition, self._bloom_verdict))
+        return None if mask.all() else np.flatnonzero(mask).astype(np.uint32)
+
+    def _zone_verdict(self, test: Test) -> bool | None:
+        entry = self._chunks[test.column]
+        if isinstance(test, IsNull):
+            return (entry.non_null == 0) != test.negated if entry.non_null in (0, self._rows) else None
+        if not entry.non_null:
+            return False
+        if not isinstance(test, Within):
+            return None
+        return self._unless_nulls(
+            test, test.covers(*zone(self._store.schema.columns[test.column].type, entry))
+        )
+
+    def _bloom_verdict(self, test: Test) -> bool | None:
+        if isinstance(test, Within) and self._suits_index(test):
+            with self._store.placed(self._segment, test.column):
+                index = self._store.index(self._segment, test.column)
+                if index and not index.bloom().may_hold(test.digests).any():
+                    return self._unless_nulls(test, test.negated)
+        return None
+
+    def _unless_nulls(self, test: Test, verdict: bool | None) -> bool | None:
+        """That every value passes says nothing of which rows have one."""
+        return None if verdict and self._has_nulls(test) else verdict
+
+    def _has_nulls(self, test: Test) -> bool:
+        return self._chunks[test.column].non_null < self._rows
+
+    def _suits_index(self, test: Within) -> bool:
+        return not test.ranges and not self._store.is_decoded(self._segment, test.column)
+
+    def _mask(self, condition: Condition) -> Mask:
+        if isinstance(condition, Group):
+            mask = np.full(self._rows, condition.needs_all)
+            for part in condition.parts:
+                mask = mask & self._mask(part) if condition.needs_all else mask | self._mask(part)
+                if not mask.any() if condition.needs_all else mask.all():
+                    break
+            return mask
+        if isinstance(condition, Within) and (posted := self._posted(condition)) is not None:
+            return posted
+        vector = self._store.vector(self._segment, condition.column)
+        if isinstance(condition, IsNull):
+            return np.asarray(vector.present == condition.negated)
+        return vector.where(condition.passes(vector.entries))
+
+    def _posted(self, test: Within) -> Mask | None:
+        """The answer of the inverted index, if it has one. It does not say which rows are null."""
+        if not self._suits_index(test) or (test.negated and self._has_nulls(test)):
+            return None
+        with self._store.placed(self._segment, test.column):
+            index = self._store.index(self._segment, test.column)
+            if not index or not index.is_inverted or index.key_count() > MAX_INVERTED_KEYS:
+                return None
+            wanted = {point if isinstance(point, bytes) else point % (1 << 64) for point in test.points}
+            mask = np.full(self._rows, test.negated)
+            for key, posting in index.postings():
+                if key in wanted:
+                    mask[posted_rows(posting, self._rows)] = not test.negated
+            return mask
+
+
+def _simplified(condition: Condition, verdict: Callable[[Test], bool | None]) -> Condition:
+    """What is left of a condition without the tests that `verdict` settles for every row."""
+    if isinstance(condition, Group):
+        return grouped(condition.needs_all, (_simplified(part, verdict) for part in condition.parts))
+    settled = verdict(condition)
+    return condition if settled is None else ALWAYS if settled else NEVER

@@ -1,0 +1,1 @@
+"""From arrays to text, and to Arrow."""

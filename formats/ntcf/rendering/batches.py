@@ -1,0 +1,49 @@
+"""Blocks of rows as Arrow record batches, in types that query engines take as they are."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from formats.ntcf import arrays
+from formats.ntcf.rendering import escaping, spelling
+from formats.ntcf.schema import Type
+from formats.ntcf.vector import Block, Vector, cuts
+
+BATCH_SIZE = 64 << 20
+
+_ARROW_TYPES = {
+    Type.TIMESTAMP: pa.timestamp("ns", "UTC"),
+    Type.IP: pa.string(),
+    Type.UINT: pa.uint64(),
+    Type.PORT: pa.uint64(),  # files hold ports above 65535
+    Type.ENUM: pa.string(),
+    Type.STRING: pa.string(),
+    Type.BOOL: pa.bool_(),
+}
+
+
+def arrow_schema(labels: Sequence[str], types: Sequence[Type], *, binary: bool = False) -> pa.Schema:
+    arrow_types = (pa.binary() if binary and type.is_text else _ARROW_TYPES[type] for type in types)
+    return pa.schema(zip(labels, arrow_types, strict=True))
+
+
+def record_batches(schema: pa.Schema, blocks: Iterable[Block]) -> Iterator[pa.RecordBatch]:
+    """One for each block, unless it holds very much text."""
+    for block in blocks:
+        for rows in cuts(block, BATCH_SIZE):
+            vectors = (vector.take(rows).trimmed(BATCH_SIZE // len(block)) for vector in block)
+            yield pa.RecordBatch.from_arrays(list(map(_column, vectors, schema.types)), schema=schema)
+
+
+def _column(vector: Vector, arrow_type: pa.DataType) -> pa.Array:
+    entries = vector.entries
+    if vector.type is Type.IP:
+        entries = spelling.spelled(Type.IP, entries)
+    elif arrow_type == pa.string():
+        entries = escaping.as_utf8(entries)
+    entries = pc.cast(entries, arrow_type)
+    values = entries if vector.codes is None else arrays.take(entries, vector.codes)
+    if vector.present is None:
+        return values
+    return pc.if_else(arrays.from_mask(vector.present), values, pa.nulls(len(values), arrow_type))

@@ -1,0 +1,97 @@
+"""Text that attackers chose, made safe for a line of CSV, TSV or JSON, or for a UTF-8 column."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow.compute as pc
+
+from formats.ntcf import arrays
+from formats.ntcf.arrays import Array, Mask
+
+# The C0 and C1 controls, and the two separators at which some programs end a line.
+_CONTROLS = [*range(0x20), *range(0x7F, 0xA0), 0x2028, 0x2029]
+_AS_BYTES = {code: "".join(f"\\x{byte:02x}" for byte in chr(code).encode()) for code in _CONTROLS}
+_AS_JSON = {code: f"\\u{code:04x}" for code in _CONTROLS} | {9: "\\t", 10: "\\n", 13: "\\r"}
+_AS_JSON |= {0xDC00 + byte: f"\\\\x{byte:02x}" for byte in range(0x80, 0x100)}
+
+# Arrow's patterns see binary values byte by byte.
+_WELL_FORMED = (
+    r"^(?:[\x00-\x7f]|[\xc2-\xdf][\x80-\xbf]"
+    r"|(?:\xe0[\xa0-\xbf]|[\xe1-\xec\xee\xef][\x80-\xbf]|\xed[\x80-\x9f])[\x80-\xbf]"
+    r"|(?:\xf0[\x90-\xbf]|[\xf1-\xf3][\x80-\xbf]|\xf4[\x80-\x8f])[\x80-\xbf][\x80-\xbf])*$"
+)
+_CONTROL = r"[\x00-\x1f\x7f]|\xc2[\x80-\x9f]|\xe2\x80[\xa8\xa9]"
+_HARMLESS_MINUS = r"^-(?:[0-9]+(?:\.[0-9]+)?)?$"
+
+
+def as_utf8(strings: Array) -> Array:
+    r"""`\xNN` for each byte that is not UTF-8."""
+    if arrays.bytes_of(strings).max(initial=0) < 0x80:
+        return strings
+    return _mended(strings, ~_matching(strings, _WELL_FORMED), lambda s: s.decode(errors="backslashreplace"))
+
+
+def as_line(strings: Array) -> Array:
+    r"""`\xNN` for the bytes of control characters as well."""
+    return _without_controls(strings, lambda s: s.decode(errors="backslashreplace").translate(_AS_BYTES))
+
+
+def as_json(strings: Array) -> Array:
+    """What goes between the quotes."""
+    for special in (b"\\", b'"'):
+        if _holds(strings, special):
+            strings = pc.replace_substring(strings, special, b"\\" + special)
+    return _without_controls(strings, lambda s: s.decode(errors="surrogateescape").translate(_AS_JSON))
+
+
+def as_tsv(strings: Array) -> Array:
+    # A spreadsheet takes the quotes off a cell before it looks for a formula.
+    return _without_formulas(as_line(strings), r'^"*[-=+@]')
+
+
+def as_csv(strings: Array) -> Array:
+    strings = _without_formulas(as_line(strings), r"^[-=+@]")
+    needs_quotes = arrays.lengths_of(strings) == 0
+    if _holds(strings, b'",'):
+        needs_quotes |= _matching(strings, '[",]')
+        strings = pc.replace_substring(strings, b'"', b'""')
+    return _surrounded_where(strings, needs_quotes, b'"', b'"')
+
+
+def _without_formulas(strings: Array, formula: str) -> Array:
+    if not _holds(strings, b"-=+@"):
+        return strings
+    is_formula = _matching(strings, formula)
+    if is_formula.any():
+        is_formula &= ~_matching(strings, _HARMLESS_MINUS)
+    return _surrounded_where(strings, is_formula, b"'", b"")
+
+
+def _without_controls(strings: Array, mend: Callable[[bytes], str]) -> Array:
+    octets = arrays.bytes_of(strings)
+    if not len(octets) or (octets.min() >= 0x20 and octets.max() < 0x7F):
+        return strings
+    return _mended(strings, _matching(strings, _CONTROL) | ~_matching(strings, _WELL_FORMED), mend)
+
+
+def _holds(strings: Array, characters: bytes) -> bool:
+    text = arrays.bytes_of(strings).tobytes()
+    return any(character in text for character in characters)
+
+
+def _matching(strings: Array, pattern: str) -> Mask:
+    return arrays.to_mask(pc.match_substring_regex(strings, pattern))
+
+
+def _mended(strings: Array, chosen: Mask, mend: Callable[[bytes], str]) -> Array:
+    """Only the rare values that need it pass through Python."""
+    if not chosen.any():
+        return strings
+    mended = [mend(string).encode() for string in arrays.take(strings, np.flatnonzero(chosen)).to_pylist()]
+    return pc.replace_with_mask(strings, arrays.from_mask(chosen), arrays.from_strings(mended))
+
+
+def _surrounded_where(strings: Array, chosen: Mask, before: bytes, after: bytes) -> Array:
+    if not chosen.any():
+        return strings
+    return pc.if_else(arrays.from_mask(chosen), arrays.surrounded(strings, before, after), strings)

@@ -1,0 +1,110 @@
+"""A column in memory, for some rows."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from formats.ntcf import arrays
+from formats.ntcf.arrays import Array, Mask, Numbers
+from formats.ntcf.schema import IP_SIZE, Type
+
+Value = int | bytes
+"""A timestamp is signed, an address is 16 bytes, and a bool is 0 or 1."""
+
+CELL_WEIGHT = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Vector:
+    """Work is done on `entries`, once for each, and then spread over the rows."""
+
+    type: Type
+    entries: Array
+    """int64 for timestamps, uint64 for other integers, and `arrays.ADDRESS` or `arrays.STRING`."""
+    codes: Numbers | None = None
+    """The entry of each row. None if row i has entry i."""
+    present: Mask | None = None
+    """None if no row is null. The entry of a null row means nothing."""
+
+    @classmethod
+    def null(cls, type: Type) -> Self:
+        """One row, which is null."""
+        if type.is_text:
+            entries = arrays.from_strings([b""])
+        elif type is Type.IP:
+            entries = arrays.from_numpy(np.zeros((1, IP_SIZE), np.uint8), arrays.ADDRESS)
+        else:
+            entries = arrays.from_numpy(np.zeros(1, np.int64 if type is Type.TIMESTAMP else np.uint64))
+        return cls(type, entries, None, np.array([False]))
+
+    def __len__(self) -> int:
+        return len(self.entries if self.codes is None else self.codes)
+
+    @property
+    def nbytes(self) -> int:
+        parts = (self.codes, self.present)
+        return int(self.entries.get_total_buffer_size()) + sum(p.nbytes for p in parts if p is not None)
+
+    def spread(self, by_entry: Numbers) -> Numbers:
+        """What each row gets, given what each entry gets."""
+        return by_entry if self.codes is None else by_entry.take(self.codes)
+
+    def where(self, by_entry: Mask) -> Mask:
+        """The rows that are not null and have one of these entries."""
+        rows = self.spread(by_entry)
+        return rows if self.present is None else rows & self.present
+
+    def take(self, rows: Numbers | slice) -> Self:
+        present = None if self.present is None else self.present[rows]
+        if self.codes is not None:
+            return type(self)(self.type, self.entries, self.codes[rows], present)
+        entries = self.entries[rows] if isinstance(rows, slice) else arrays.take(self.entries, rows)
+        return type(self)(self.type, entries, None, present)
+
+    def trimmed(self, size: int) -> Self:
+        """Without the entries that no row uses, if they outnumber the rows or take more than `size` bytes."""
+        if self.codes is None or (len(self.entries) <= len(self.codes) and self.entries.nbytes <= size):
+            return self
+        return type(self)(self.type, arrays.take(self.entries, self.codes), None, self.present)
+
+
+Block = Sequence[Vector]
+"""Columns of equal length, at least one."""
+
+
+def longest_row(block: Block) -> int:
+    """The bytes of text in the row that has most."""
+    return int(_text_sizes(block).max(initial=0))
+
+
+def row_bound(block: Block) -> int:
+    """At least `longest_row`, and much quicker to find."""
+    return sum(
+        int(arrays.lengths_of(vector.entries).max(initial=0)) for vector in block if vector.type.is_text
+    )
+
+
+def _text_sizes(block: Block) -> Numbers:
+    sizes = np.zeros(len(block[0]), np.int64)
+    for vector in block:
+        if vector.type.is_text:
+            sizes += vector.spread(arrays.lengths_of(vector.entries))
+    return sizes
+
+
+def cuts(block: Block, size: int, row_weight: int = 0) -> Iterator[slice]:
+    """Runs of rows that hold about `size` bytes once every value is written out, or a single row."""
+    rows = len(block[0])
+    fixed = row_weight + CELL_WEIGHT * len(block)
+    if rows and rows * (fixed + row_bound(block)) <= size:
+        yield slice(0, rows)
+        return
+    weights = _text_sizes(block) + fixed
+    ends = np.cumsum(weights)
+    start = 0
+    while start < rows:
+        stop = max(start + 1, int(np.searchsorted(ends, ends[start] - weights[start] + size, "right")))
+        yield slice(start, stop)
+        start = stop

@@ -1,0 +1,62 @@
+"""Decodes every chunk, and holds the zone maps and the indexes, which answer for it, against its values."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from formats.errors import Damaged
+from formats.ntcf import arrays
+from formats.ntcf.arrays import Array
+from formats.ntcf.decoding.chunk import zone
+from formats.ntcf.decoding.indexes import Index, posted_rows
+from formats.ntcf.layout import bloom_digest
+from formats.ntcf.parallel import in_order
+from formats.ntcf.query.tally import Tally
+from formats.ntcf.store import Store
+from formats.ntcf.vector import Value, Vector
+from formats.source import Progress
+
+
+def verify(store: Store, progress: Progress | None = None) -> None:
+    advance = progress or (lambda count: None)
+    for length in in_order(lambda number: _verify_segment(store, number), range(len(store.segments))):
+        advance(length)
+    if store.recovery:
+        raise Damaged(store.recovery)
+    advance(store.source.size - sum(segment.length for segment in store.segments))
+
+
+def _verify_segment(store: Store, number: int) -> int:
+    segment = store.segments[number]
+    for column, entry in enumerate(segment.chunks):
+        vector = store.decode(number, column)
+        with store.placed(number, column):
+            values = Tally.of(vector).merged().values
+            if len(values):
+                low, high = zone(vector.type, entry)
+                if values[0].as_py() < low or values[-1].as_py() > high:
+                    raise Damaged("a value lies outside the chunk's zone map")
+            if index := store.index(number, column):
+                _verify_index(index, vector, values)
+    return segment.length
+
+
+def _verify_index(index: Index, vector: Vector, values: Array) -> None:
+    stored: list[Value] = (values.view(pa.uint64()) if values.type == pa.int64() else values).to_pylist()
+    if not index.bloom().may_hold(np.fromiter(map(bloom_digest, stored), np.uint64, len(stored))).all():
+        raise Damaged("the Bloom filter misses a value")
+    if not index.is_inverted:
+        return
+    places = {value: place for place, value in enumerate(stored)}
+    posted, count = np.full(len(vector), -1), 0
+    for key, posting in index.postings():
+        rows = posted_rows(posting, len(vector))
+        posted[rows] = places.get(key, -2)
+        count += len(rows)
+        if count > len(vector):
+            break
+    actual = vector.spread(arrays.to_numpy(pc.index_in(vector.entries, values)))
+    if vector.present is not None:
+        actual = np.where(vector.present, actual, -1)
+    if count != np.count_nonzero(actual >= 0) or (posted != actual).any():
+        raise Damaged("the inverted index disagrees with the column")

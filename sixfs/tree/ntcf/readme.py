@@ -1,0 +1,86 @@
+"""A table's README.txt. Its examples use the table's own columns, and values from the zone maps."""
+
+import re
+import shlex
+from collections.abc import Iterator
+
+from formats.ntcf import Type
+from formats.ntcf.decoding.chunk import zone
+from formats.ntcf.query.filters import quoted_name
+from formats.ntcf.rendering.spelling import spelled_value
+from formats.ntcf.store import Store
+from sixfs.text import printable
+from sixfs.tree.ntcf import names
+
+TEXT = """\
+This folder is a table of {rows:,} rows. Ask it questions by naming paths.
+
+  count                     the number of rows
+  rows.csv  rows.jsonl      every row, one to a line
+  info.json                 the schema and the time range
+  columns/COLUMN/           values, counts.tsv (most frequent first) and stats.json
+  by/COLUMN/VALUE/          a view of the rows with that value; also by/day/ and by/hour/
+  where/FILTER/             a view of the rows that match; name it, and it is there
+
+A view has count, rows.csv and rows.jsonl. It also has columns/, by/ and where/, unlisted.
+
+Columns
+
+{columns}
+
+Examples
+
+{examples}
+
+Filters
+
+  = != < <= > >=            dstport=22
+  a..b                      dstport=20..25, both ends included
+  in (...)                  protocol in (udp,icmp)
+  ~                         path~admin, which the text contains
+  is null, is not null      a null matches nothing else
+  and, or, not, (...)       'quoted values', "quoted column names"
+
+A time stands for its whole span: 2024-06-01 is that day, in UTC unless it has an offset.
+An address can have a prefix length. "ip" and "port" mean any column of that type.
+In a name, write %2F for / and %25 for %. "Invalid argument" means a bad filter: 'sixfs status' says why.
+"""
+
+
+def readme(store: Store) -> str:
+    schema = store.schema
+    columns = (
+        f"  {printable(label):25} {column.type}"
+        for label, column in zip(schema.labels, schema.columns, strict=True)
+    )
+    examples = (f"  {command} {shlex.quote(path)}" for command, path in _examples(store))
+    return TEXT.format(rows=store.footer.rows, columns="\n".join(columns), examples="\n".join(examples))
+
+
+def _examples(store: Store) -> Iterator[tuple[str, str]]:
+    yield "head", "rows.csv"
+    yield "head", f"columns/{names.encoded(store.schema.labels[-1].encode())}/counts.tsv"
+    if found := _sample(store, Type.ENUM) or _sample(store, Type.STRING) or _sample(store, Type.BOOL):
+        yield "cat", f"by/{names.encoded(found[0].encode())}/{names.encoded(found[1].encode())}/count"
+    tests = []
+    if found := _sample(store, Type.PORT) or _sample(store, Type.UINT):
+        tests.append(f"{quoted_name(found[0])}={found[1]}")
+        yield "cat", f"where/{names.encoded(tests[-1].encode())}/count"
+    if found := _sample(store, Type.IP):
+        test = names.encoded(f"{quoted_name(found[0])}={found[1]}".encode())
+        yield "head", f"where/{test}/{64 if ':' in found[1] else 24}/rows.csv"
+    if found := _sample(store, Type.TIMESTAMP):
+        tests.append(f"{quoted_name(found[0])}>={found[1][:16]}")
+        yield "ls", "by/day"
+        yield "head", f"where/{names.encoded(' and '.join(tests).encode())}/rows.jsonl"
+
+
+def _sample(store: Store, type: Type) -> tuple[str, str] | None:
+    """A column of this type and one of its values, both plain enough for an example."""
+    for position, (label, column) in enumerate(zip(store.schema.labels, store.schema.columns, strict=True)):
+        entries = (segment.chunks[position] for segment in store.segments)
+        if column.type is type and (entry := next((e for e in entries if e.non_null), None)):
+            value = spelled_value(type, zone(type, entry)[0])
+            if value and re.fullmatch(r"[\w.:-]{1,40}", value) and re.fullmatch(r"[ -~]{1,24}", label):
+                return label, value
+    return None
