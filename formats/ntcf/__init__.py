@@ -2,5 +2,6 @@
 
 from formats.ntcf.schema import Column, Schema, Type
 from formats.ntcf.table import Table, View, info, open
+from formats.ntcf.writing import create
 
-__all__ = ["Column", "Schema", "Table", "Type", "View", "info", "open"]
+__all__ = ["Column", "Schema", "Table", "Type", "View", "create", "info", "open"]

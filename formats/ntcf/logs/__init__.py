@@ -1,0 +1,11 @@
+"""Reads JSON lines, CSV and TSV, Zeek logs and access logs as record batches for `formats.ntcf.create`.
+
+Bytes become `lines`; the parser that `kinds` chooses makes `fields` of text; `inference` finds their
+types if no schema is given; `conversion` makes the rows.
+"""
+
+from formats.ntcf.logs.reader import Logs
+from formats.ntcf.logs.report import LogError
+from formats.ntcf.logs.schemas import load_schema
+
+__all__ = ["LogError", "Logs", "load_schema"]

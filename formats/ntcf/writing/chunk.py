@@ -1,0 +1,66 @@
+"""Chooses a chunk's encoding, compresses it and frames it (sections 6 and 8)."""
+
+import lz4.block
+import numpy as np
+import zstandard
+from xxhash import xxh64_intdigest
+
+from formats.ntcf.layout import CHECKSUM, CHUNK_HAS_BITMAP, CHUNK_HEADER, LZ4_BLOCK, Codec
+from formats.ntcf.limits import MAX_RATIO
+from formats.ntcf.writing.encodings import Candidate, candidates
+from formats.ntcf.writing.packing import string, uvarint
+from formats.ntcf.writing.settings import Settings
+from formats.ntcf.writing.values import Values
+
+MAX_HANDICAP = 3
+"""An encoding this many times the size of the smallest is not worth compressing, to see if it overtakes."""
+MARGIN = 0.98
+"""A larger encoding is slower to read, so it has to win by this much."""
+SMALLEST_ZSTD_BLOCK = 4
+
+
+def encode_chunk(values: Values, settings: Settings) -> bytes:
+    """The smallest after compression, which is often not the smallest before."""
+    smallest, *others = candidates(values)
+    best = _framed(values, smallest, settings)
+    for other in others:
+        if settings.codec is not Codec.NONE and other.size <= MAX_HANDICAP * smallest.size:
+            chunk = _framed(values, other, settings)
+            best = chunk if len(chunk) < MARGIN * len(best) else best
+    return best
+
+
+def _framed(values: Values, candidate: Candidate, settings: Settings) -> bytes:
+    encoded = candidate.make()
+    codec, stored = settings.codec, _compressed(encoded, settings)
+    if len(stored) >= len(encoded):
+        codec, stored = Codec.NONE, encoded
+    bitmap = b"" if values.present.all() else string(np.packbits(values.present, bitorder="little").tobytes())
+    head = CHUNK_HEADER.pack(values.kind, candidate.encoding, codec, CHUNK_HAS_BITMAP if bitmap else 0)
+    lengths = map(uvarint, (len(values.rows), len(encoded), len(stored)))
+    return b"".join([head, *lengths, bitmap, CHECKSUM.pack(xxh64_intdigest(stored)), stored])
+
+
+def _compressed(encoded: bytes, settings: Settings) -> bytes:
+    if settings.codec is Codec.NONE:
+        return encoded
+    if settings.codec is Codec.LZ4:  # by its design, it cannot reach the ratio cap
+        block: bytes = lz4.block.compress(encoded, mode="high_compression", compression=3, store_size=False)
+        return bytes([LZ4_BLOCK]) + block
+    compressor = zstandard.ZstdCompressor(settings.level)
+    stored = compressor.compress(encoded)
+    # Readers refuse a higher ratio (section 14). Each block costs a few bytes, so smaller ones lower it.
+    block_size = 8 * SMALLEST_ZSTD_BLOCK * MAX_RATIO
+    while len(encoded) >= MAX_RATIO * len(stored):
+        stored = _in_blocks(compressor, encoded, block_size)
+        block_size //= 2
+    return stored
+
+
+def _in_blocks(compressor: zstandard.ZstdCompressor, encoded: bytes, block_size: int) -> bytes:
+    frame = compressor.compressobj(len(encoded))
+    blocks = [
+        frame.compress(encoded[start : start + block_size]) + frame.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK)
+        for start in range(0, len(encoded), block_size)
+    ]
+    return b"".join(blocks) + frame.flush()
