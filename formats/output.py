@@ -6,6 +6,7 @@ import fcntl
 import os
 import re
 import secrets
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
@@ -95,6 +96,23 @@ def rename(from_fd: int, from_name: str, to_fd: int, to_name: str, flags: int = 
     os.rename(from_name, to_name, src_dir_fd=from_fd, dst_dir_fd=to_fd)
 
 
+def copy_attributes(model: int, fd: int) -> None:
+    """Owner, extended attributes (ACLs among them) and mode, as far as they are ours to set."""
+    status = os.fstat(model)
+    if os.path.samestat(status, os.fstat(fd)):
+        return
+    for owner in (status.st_uid, -1):
+        with suppress(OSError):
+            os.fchown(fd, owner, status.st_gid)
+            break
+    with suppress(OSError):
+        for name in os.listxattr(model):
+            with suppress(OSError):
+                os.setxattr(fd, name, os.getxattr(model, name))
+    with suppress(PermissionError):
+        os.fchmod(fd, stat.S_IMODE(status.st_mode))
+
+
 def write_at(fd: int, offset: int, data: bytes | bytearray | memoryview) -> None:
     view = memoryview(data)
     while view:
@@ -113,6 +131,16 @@ def parent_of(path: StrPath) -> Iterator[tuple[int, str]]:
         os.close(fd)
 
 
+def refuse_to_replace(path: StrPath, *, overwrite: bool) -> None:
+    """Fail before the work rather than after it. Nothing but a regular file is ever replaced."""
+    if os.path.isdir(path):
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), os.fspath(path))
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise OSError(errno.EINVAL, "not a regular file", os.fspath(path))
+    if os.path.lexists(path) and not overwrite:
+        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), os.fspath(path))
+
+
 @contextmanager
 def created(file: StrPath | BinaryIO, *, overwrite: bool = False, mode: int = 0o666) -> Iterator[BinaryIO]:
     """A path as a seekable file that appears, synced, only if the block ends well.
@@ -122,10 +150,7 @@ def created(file: StrPath | BinaryIO, *, overwrite: bool = False, mode: int = 0o
     if not isinstance(file, str | os.PathLike):
         yield file
         return
-    if os.path.isdir(file):
-        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), os.fspath(file))
-    if os.path.lexists(file) and not (overwrite and os.path.isfile(file)):  # never replace a device
-        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), os.fspath(file))
+    refuse_to_replace(file, overwrite=overwrite)
     with parent_of(file) as (dir_fd, name), PendingFile(dir_fd, mode) as pending:
         with open(pending.fd, "r+b", closefd=False) as stream:
             yield stream

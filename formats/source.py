@@ -36,6 +36,14 @@ class Closing:
     def close(self) -> None:
         self._resources.close()
 
+    @contextmanager
+    def _closed_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
+
     def __enter__(self) -> Self:
         return self
 
@@ -60,19 +68,19 @@ class FileSource(Closing):
     It is read with pread, never mmap, so a file that shrinks gives an error and not a SIGBUS.
     """
 
-    def __init__(self, path: StrPath, *, dir_fd: int | None = None) -> None:
-        """With `dir_fd`, `path` is a name in that folder, and a symlink is not followed."""
+    def __init__(self, path: StrPath | int, *, dir_fd: int | None = None) -> None:
+        """A descriptor is duplicated. With `dir_fd`, `path` is a name in it, and no symlink is followed."""
         super().__init__()
         # O_NONBLOCK, or opening a FIFO would wait for a writer.
         flags = os.O_RDONLY | os.O_NONBLOCK | (0 if dir_fd is None else os.O_NOFOLLOW)
-        self.fd = os.open(path, flags, dir_fd=dir_fd)
+        self.fd = os.dup(path) if isinstance(path, int) else os.open(path, flags, dir_fd=dir_fd)
         self._resources.callback(self._close_descriptor)
         self.status = os.fstat(self.fd)
         self.size = self.status.st_size
         if not stat.S_ISREG(self.status.st_mode):
             self.close()
             code = errno.EISDIR if stat.S_ISDIR(self.status.st_mode) else errno.EINVAL
-            raise OSError(code, "not a regular file", os.fspath(path))
+            raise OSError(code, "not a regular file", path)
 
     def read_at(self, offset: int, length: int) -> bytes:
         return pread_exactly(self.fd, offset, min(length, self.size - offset))

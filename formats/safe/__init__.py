@@ -1,11 +1,26 @@
 """SAFE (draft-sullivan-safe-01): one encrypted payload, and a LOCK for each recipient."""
 
-from collections.abc import Iterable
+from formats.safe.config import PROFILES, Config
+from formats.safe.editor import Conflict
+from formats.safe.files import create, edit, info, open
+from formats.safe.keyfiles import load_identity, load_public_key
+from formats.safe.keyring import Keyring
+from formats.safe.keys import Identity, PublicKey
+from formats.safe.recipients import Passphrase, Recipient
 
-
-class Keyring:
-    def __init__(self, passphrases: Iterable[str | bytes] = ()) -> None:
-        self._passphrases = [p.encode() if isinstance(p, str) else p for p in passphrases]
-
-    def passphrases(self) -> list[bytes]:
-        return self._passphrases
+__all__ = [
+    "PROFILES",
+    "Config",
+    "Conflict",
+    "Identity",
+    "Keyring",
+    "Passphrase",
+    "PublicKey",
+    "Recipient",
+    "create",
+    "edit",
+    "info",
+    "load_identity",
+    "load_public_key",
+    "open",
+]

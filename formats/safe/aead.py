@@ -1,0 +1,54 @@
+"""The five AEADs (section 5.2.1) behind one interface."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM, AESGCMSIV, ChaCha20Poly1305
+
+TAG_SIZE = 16
+
+Bytes = bytes | bytearray | memoryview
+
+
+class Cipher(Protocol):
+    def encrypt(self, nonce: bytes, data: Bytes, associated_data: bytes, /) -> bytes:
+        """The ciphertext, then the tag."""
+
+    def decrypt(self, nonce: bytes, data: Bytes, associated_data: bytes, /) -> bytes:
+        """Raises `InvalidTag`."""
+
+
+class Aegis:
+    def __init__(self, variant: str, key: bytes) -> None:
+        self._variant = importlib.import_module(f"aeg.{variant}")
+        self._key = key
+
+    def encrypt(self, nonce: bytes, data: Bytes, associated_data: bytes, /) -> bytes:
+        return bytes(self._variant.encrypt(self._key, nonce, data, associated_data, maclen=TAG_SIZE))
+
+    def decrypt(self, nonce: bytes, data: Bytes, associated_data: bytes, /) -> bytes:
+        try:
+            return bytes(self._variant.decrypt(self._key, nonce, data, associated_data, maclen=TAG_SIZE))
+        except ValueError:
+            raise InvalidTag from None
+
+
+@dataclass(frozen=True)
+class Aead:
+    keyed: Callable[[bytes], Cipher]
+    nonce_size: int
+    derives_nonces: bool = False
+    """The draft's "nonce-misuse resistant": block nonces are derived, not stored."""
+
+
+AEADS = {
+    "aes-256-gcm": Aead(AESGCM, 12),
+    "chacha20-poly1305": Aead(ChaCha20Poly1305, 12),
+    "aes-256-gcm-siv": Aead(AESGCMSIV, 12, derives_nonces=True),
+    "aegis-256": Aead(partial(Aegis, "aegis256"), 32),
+    "aegis-256x2": Aead(partial(Aegis, "aegis256x2"), 32),
+}

@@ -1,0 +1,60 @@
+"""Encode (section 4.1) and SafeDerive (5.4.1), from which every key in a SAFE file comes."""
+
+import hmac
+from collections.abc import Callable, Sequence
+
+from formats.errors import Damaged
+
+VERSION = b"SAFE-v1"
+KEY_SIZE = 32
+SHA_256 = "sha-256"
+TURBOSHAKE = "turboshake256"
+HASHES = (SHA_256, TURBOSHAKE)
+
+
+def encode(*elements: bytes) -> bytes:
+    return b"".join([len(element).to_bytes(2) + element for element in elements])
+
+
+def decode(data: bytes) -> list[bytes]:
+    elements = []
+    start = 0
+    while start < len(data):
+        end = start + 2 + int.from_bytes(data[start : start + 2])
+        if end > len(data):
+            raise Damaged("a length runs past the end of its field")
+        elements.append(data[start + 2 : end])
+        start = end
+    return elements
+
+
+def derive(
+    hash: str, label: bytes, ikm: Sequence[bytes], info: Sequence[bytes], size: int = KEY_SIZE
+) -> bytes:
+    """The draft's empty `ikm` or `info` is `[b""]`: one element, not none."""
+    return deriver(hash, label, ikm, size)(encode(*info))
+
+
+def deriver(hash: str, label: bytes, ikm: Sequence[bytes], size: int = KEY_SIZE) -> Callable[[bytes], bytes]:
+    """SafeDerive with all but the encoded `info` fixed, for what is derived once a block."""
+    keyed = encode(VERSION, label, *ikm)
+    length = encode(size.to_bytes(2))
+    if hash == TURBOSHAKE:
+        return lambda info: turboshake(keyed + length + info, size)
+    prk, before = hkdf_extract(VERSION, keyed), encode(VERSION, label)
+    return lambda info: hkdf_expand(prk, before + info + length, size)
+
+
+def hkdf_extract(salt: bytes, ikm: bytes) -> bytes:
+    return hmac.digest(salt, ikm, "sha256")
+
+
+def hkdf_expand(prk: bytes, info: bytes, size: int) -> bytes:
+    """RFC 5869 for up to 32 bytes, which is one HMAC."""
+    return hmac.digest(prk, info + b"\x01", "sha256")[:size]
+
+
+def turboshake(message: bytes, size: int) -> bytes:
+    from Crypto.Hash import TurboSHAKE256
+
+    return TurboSHAKE256.new(domain=0x1F, data=message).read(size)

@@ -1,0 +1,102 @@
+"""The ways in, by path or by `Source`: `open`, `create`, `edit` and `info`."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, BinaryIO
+
+from formats.output import copy_attributes, parent_of, refuse_to_replace
+from formats.safe.config import DEFAULT_PROFILE, FIELDS, PROFILES, Config, attribute
+from formats.safe.editor import Editor
+from formats.safe.keyring import Keyring
+from formats.safe.layout import read_layout
+from formats.safe.locks import Lock
+from formats.safe.reader import Reader, checked_reader
+from formats.safe.recipients import LockPlan, new_envelope
+from formats.safe.stored import StoredFile
+from formats.source import FileSource, Source, StrPath, chunks
+
+
+@contextmanager
+def recovered(file: StrPath | Source) -> Iterator[Source]:
+    """Like `opened`, but a save that was interrupted is finished first."""
+    if isinstance(file, str | os.PathLike):
+        with parent_of(os.path.realpath(file)) as (dir_fd, name):
+            stored = StoredFile(dir_fd, name)
+        with stored:
+            yield stored.content
+    else:
+        yield file
+
+
+def open(file: StrPath | Source, *, keyring: Keyring) -> Reader:
+    """The plaintext, as a `Source` and a context manager."""
+    with ExitStack() as stack:
+        layout = read_layout(stack.enter_context(recovered(file)))
+        reader = checked_reader(layout, keyring.unlock(layout.header))
+        reader.own(stack.pop_all())
+    return reader
+
+
+@contextmanager
+def edit(path: StrPath, *, keyring: Keyring) -> Iterator[Editor]:
+    """The file, to change in place. It is saved, all or nothing, if the block ends well."""
+    with (
+        parent_of(os.path.realpath(path)) as (dir_fd, name),
+        Editor.existing(dir_fd, name, keyring) as editor,
+    ):
+        editor.keep_snapshot()
+        yield editor
+        editor.save()
+
+
+class Writer:
+    def __init__(self, editor: Editor) -> None:
+        self._editor = editor
+
+    def write(self, data: bytes) -> int:
+        self._editor.write_at(self._editor.size, data)
+        return len(data)
+
+
+@contextmanager
+def create(
+    file: StrPath | BinaryIO,
+    *,
+    locks: Iterable[LockPlan],
+    config: Config = PROFILES[DEFAULT_PROFILE],
+    overwrite: bool = False,
+) -> Iterator[Writer]:
+    """A new file that each of `locks` opens. It appears only if the block ends well."""
+    if isinstance(file, str | os.PathLike):
+        refuse_to_replace(file, overwrite=overwrite)
+        path = os.fspath(file)
+    else:  # every layout starts with what only its end decides, so the ciphertext waits in a temporary file
+        path = os.path.join(tempfile.gettempdir(), "unnamed")
+    envelope = new_envelope(config, locks)
+    with parent_of(path) as (dir_fd, name), Editor.new(dir_fd, name, lambda: envelope) as editor:
+        yield Writer(editor)
+        whole = editor.write_out()
+        if isinstance(file, str | os.PathLike):
+            copy_attributes(editor.fd, whole.fd)
+            os.fsync(whole.fd)
+            whole.publish(dir_fd, name, replace=overwrite)
+            os.fsync(dir_fd)
+        else:
+            with FileSource(whole.fd) as source:
+                file.writelines(chunks(source))
+
+
+def info(file: StrPath | Source) -> dict[str, Any]:
+    with recovered(file) as source:
+        layout = read_layout(source)
+    return {
+        "size": layout.size,
+        "blocks": layout.count,
+        **{attribute(field): getattr(layout.config, attribute(field)) for field in FIELDS},
+        "locks": [
+            str(lock) if isinstance(lock, Lock) else f"not usable here: {lock}"
+            for lock in layout.header.locks
+        ],
+    }

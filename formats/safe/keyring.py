@@ -1,0 +1,163 @@
+"""The credentials at hand, and the search for a LOCK that they open (section 6.2.3)."""
+
+import hashlib
+import itertools
+import math
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+from formats.blocking import may_block
+from formats.cache import Cache
+from formats.errors import FormatError, LimitExceeded, Locked, Unsupported
+from formats.safe import hpke
+from formats.safe.derive import KEY_SIZE
+from formats.safe.header import Envelope, Header
+from formats.safe.keys import Identity, PublicKey
+from formats.safe.locks import Evaluated, Lock, evaluate_hpke
+from formats.safe.memory import pinned
+from formats.safe.steps import HpkeStep, PassStep, Step
+
+MAX_TRIALS_A_LOCK = 1024
+MAX_TRIALS_A_FILE = 4096
+MAX_PASSPHRASE_STEPS = 8
+QUICK_TRIALS = 4
+REMEMBERED_SECRETS_SIZE = 32 << 20
+
+_argon2_slots = threading.Semaphore(2)  # each run takes 64 MiB
+
+
+class Keyring:
+    """Passphrases, private keys and trusted senders. It runs a KDF only once for a step and a passphrase."""
+
+    def __init__(
+        self,
+        passphrases: Iterable[str | bytes] = (),
+        identities: Iterable[Identity] = (),
+        senders: Iterable[PublicKey] = (),
+        *,
+        ask: Callable[[], bytes | None] | None = None,
+    ) -> None:
+        """`ask` is called, once, when a passphrase is needed and there is none."""
+        if isinstance(passphrases, str | bytes):
+            raise TypeError("passphrases must be a list, not one string")
+        self._passphrases = [pinned(p.encode() if isinstance(p, str) else p) for p in passphrases]
+        self.identities = list(identities)
+        self.senders = list(senders)
+        self.ask = ask
+        self._asking = threading.Lock()  # so that one prompt serves all who wait for it
+        self._secrets = Cache(REMEMBERED_SECRETS_SIZE)
+
+    def passphrases(self) -> list[bytes]:
+        with self._asking:
+            if not self._passphrases and self.ask:
+                ask, self.ask = self.ask, None
+                if answer := ask():
+                    self._passphrases.append(pinned(answer))
+        return self._passphrases
+
+    def stretch(self, step: PassStep, passphrase: bytes) -> Evaluated:
+        secret = self._secrets.get(
+            (step.kdf, step.salt, passphrase), lambda: pinned(_run_kdf(step, passphrase))
+        )
+        return step.binding(), secret
+
+    def unlock(self, header: Header) -> Envelope:
+        if len(header.lock_blocks) > QUICK_TRIALS:
+            may_block()
+        trials = 0
+        stretched: set[Step] = set()
+        limit = None
+        for lock in sorted(self._candidates(header), key=_confidence):
+            count = math.prod(self._choices(step, header.config.hash) for step in lock.steps)
+            slow = stretched | {step for step in lock.steps if isinstance(step, PassStep)}
+            if not count:
+                continue
+            if count > MAX_TRIALS_A_LOCK or trials + count > MAX_TRIALS_A_FILE:
+                limit = f"{MAX_TRIALS_A_LOCK} trial decryptions a LOCK, or {MAX_TRIALS_A_FILE} a file"
+            elif len(slow) > MAX_PASSPHRASE_STEPS:
+                limit = f"{MAX_PASSPHRASE_STEPS} passphrase steps a file"
+            else:
+                trials, stretched = trials + count, slow
+                if trials > QUICK_TRIALS:
+                    may_block()
+                if cek := self._try(lock, header):
+                    return Envelope(header, pinned(cek))
+        if limit:
+            raise LimitExceeded(f"no LOCK opened within the limit of {limit}")
+        raise _why_locked(header, tried_passphrase=bool(stretched))
+
+    def _candidates(self, header: Header) -> Iterable[Lock]:
+        """The LOCKs whose keys may be here: no passphrase is asked for the others."""
+        for lock in header.locks:
+            if isinstance(lock, Lock):
+                keyed = (step for step in lock.steps if isinstance(step, HpkeStep))
+                if all(self._key_pairs(step, header.config.hash) for step in keyed):
+                    yield lock
+
+    def _choices(self, step: Step, hash: str) -> int:
+        return len(self.passphrases() if isinstance(step, PassStep) else self._key_pairs(step, hash))
+
+    def _key_pairs(self, step: HpkeStep, hash: str) -> list[tuple[Identity, PublicKey | None]]:
+        """Key files carry no hints, so a hinted step is tried like an anonymous one."""
+
+        def fits(key: PublicKey, id: bytes | None) -> bool:
+            return key.kem == step.kem and id in (None, key.id(hash))
+
+        senders: Sequence[PublicKey | None] = (
+            [key for key in self.senders if fits(key, step.sid)] if step.authenticated else [None]
+        )
+        return [
+            (ours, sender) for ours in self.identities if fits(ours.public, step.id) for sender in senders
+        ]
+
+    def _try(self, lock: Lock, header: Header) -> bytes | None:
+        """Every combination is tried, so that the time taken does not tell which one fitted (section 8.4)."""
+        choices = [self._evaluate(step, header.config.hash) for step in lock.steps]
+        results = [lock.unwrap(header.config, evaluated) for evaluated in itertools.product(*choices)]
+        return next(filter(None, results), None)
+
+    def _evaluate(self, step: Step, hash: str) -> list[Evaluated]:
+        if isinstance(step, PassStep):
+            return [self.stretch(step, passphrase) for passphrase in self.passphrases()]
+        return [
+            evaluate_hpke(
+                hash, replace(step, id=ours.public.id(hash), sid=sender.id(hash) if sender else None), shared
+            )
+            for ours, sender in self._key_pairs(step, hash)
+            for shared in hpke.decapsulate(hash, step.kemct, ours, sender)
+        ]
+
+
+def _confidence(lock: Lock) -> tuple[bool, int]:
+    """Identified before hinted before anonymous, and all of those before a passphrase."""
+    keyed = [0 if step.id else 1 if step.hint else 2 for step in lock.steps if isinstance(step, HpkeStep)]
+    return lock.needs_passphrase, max(keyed, default=0)
+
+
+def _why_locked(header: Header, *, tried_passphrase: bool) -> FormatError:
+    locks = [lock for lock in header.locks if isinstance(lock, Lock)]
+    faults = [
+        (number, fault) for number, fault in enumerate(header.locks, 1) if isinstance(fault, FormatError)
+    ]
+    if not locks:
+        number, fault = next((pair for pair in faults if not isinstance(pair[1], Unsupported)), faults[0])
+        return type(fault)(f"LOCK {number}: {fault}")
+    needs = ", or ".join(map(str, locks[:3])) + (f", or one of {len(locks) - 3} more" if locks[3:] else "")
+    if tried_passphrase:
+        cause = "wrong passphrase" + (
+            "" if len(locks) == len(locks[0].steps) == 1 else f"; it opens with {needs}"
+        )
+    else:
+        cause = f"no key fits; it opens with {needs} (see --identity and --passphrase-file)"
+    return Locked(cause + (f"; LOCK {faults[0][0]} was skipped: {faults[0][1]}" if faults else ""))
+
+
+def _run_kdf(step: PassStep, passphrase: bytes) -> bytes:
+    """The fixed costs of section 5.6.2."""
+    if step.kdf == "pbkdf2":
+        return hashlib.pbkdf2_hmac("sha256", passphrase, step.salt, 600_000, KEY_SIZE)
+    from argon2.low_level import Type, hash_secret_raw
+
+    with _argon2_slots:
+        return hash_secret_raw(passphrase, step.salt, 2, 65536, 1, KEY_SIZE, Type.ID)

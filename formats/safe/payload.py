@@ -1,0 +1,79 @@
+"""The payload schedule: a file's keys, its sealed blocks and its accumulator (sections 5.7.3 to 5.7.9)."""
+
+import os
+import struct
+from typing import NamedTuple
+
+from cryptography.exceptions import InvalidTag
+
+from formats.errors import Damaged
+from formats.safe.aead import TAG_SIZE, Bytes, Cipher
+from formats.safe.derive import KEY_SIZE, derive, deriver, encode
+from formats.safe.header import Envelope
+
+SALT_SIZE = COMMITMENT_SIZE = ACCUMULATOR_SIZE = KEY_SIZE
+
+# Encode(...) of fields that have fixed sizes, packed directly since it is done for every block.
+_AAD = struct.Struct(">H9sHQH?")
+_CONTRIBUTION = struct.Struct(f">HQH{TAG_SIZE}s")
+
+
+class Sealed(NamedTuple):
+    entry: bytes
+    """The stored nonce, if any, then the tag."""
+    ciphertext: Bytes
+
+
+class PayloadKeys:
+    def __init__(self, envelope: Envelope, salt: bytes) -> None:
+        self.envelope = envelope
+        self.salt = salt
+        self.config = config = envelope.header.config
+
+        def key(label: bytes, size: int = KEY_SIZE) -> bytes:
+            return derive(config.hash, label, [envelope.cek], [*config.parameters, salt], size)
+
+        self.commitment = key(b"commit")
+        self._payload_key = key(b"payload_key")
+        self._contribute = deriver(config.hash, b"acc_contrib", [key(b"acc_key")])
+        self._nonce_base = (
+            key(b"nonce_base", config.cipher.nonce_size) if config.cipher.derives_nonces else None
+        )
+        self._latest: tuple[int, Cipher] | None = None
+
+    def seal(self, index: int, plaintext: Bytes, *, is_final: bool) -> Sealed:
+        stored_nonce = os.urandom(self.config.entry_size - TAG_SIZE)
+        sealed = self._cipher(index).encrypt(
+            self._nonce(index, stored_nonce), plaintext, _aad(index, is_final)
+        )
+        return Sealed(stored_nonce + sealed[-TAG_SIZE:], memoryview(sealed)[:-TAG_SIZE])
+
+    def open(self, index: int, block: Sealed, *, is_final: bool) -> bytes:
+        nonce = self._nonce(index, block.entry[:-TAG_SIZE])
+        sealed = b"".join((block.ciphertext, block.entry[-TAG_SIZE:]))
+        try:
+            return self._cipher(index).decrypt(nonce, sealed, _aad(index, is_final))
+        except InvalidTag:
+            raise Damaged(f"block {index} fails its authentication tag") from None
+
+    def contribution(self, index: int, entry: bytes) -> int:
+        """What a block adds to the accumulator, by XOR; the same again takes it out."""
+        return int.from_bytes(self._contribute(_CONTRIBUTION.pack(8, index, TAG_SIZE, entry[-TAG_SIZE:])))
+
+    def _nonce(self, index: int, stored: bytes) -> bytes:
+        base = self._nonce_base
+        return stored if base is None else (int.from_bytes(base) ^ index).to_bytes(len(base))
+
+    def _cipher(self, index: int) -> Cipher:
+        config, latest = self.config, self._latest
+        epoch = 0 if config.key_epoch is None else index >> config.key_epoch
+        if latest is None or latest[0] != epoch:
+            key = self._payload_key
+            if config.key_epoch is not None:
+                key = deriver(config.hash, b"epoch_key", [key])(encode(epoch.to_bytes(8)))
+            self._latest = latest = (epoch, config.cipher.keyed(key))
+        return latest[1]
+
+
+def _aad(index: int, is_final: bool) -> bytes:
+    return _AAD.pack(9, b"SAFE-DATA", 8, index, 1, is_final)
