@@ -5,6 +5,7 @@ most questions do.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,9 @@ def scalar(string: bytes) -> pa.Scalar:
     return from_strings([string])[0]
 
 
+_affix = lru_cache(256)(scalar)
+
+
 def offsets_of(strings: Array) -> Numbers:
     return np.frombuffer(strings.buffers()[1], np.int64, len(strings) + 1, 8 * strings.offset)
 
@@ -84,6 +88,10 @@ def bytes_of(strings: Array) -> Numbers:
     return np.frombuffer(strings.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
 
 
+def cast(array: Array, type: pa.DataType) -> Array:
+    return pc.call_function("cast", [array], pc.CastOptions(type))
+
+
 def take(array: Array, positions: Numbers) -> Array:
     return pc.call_function("take", [array, from_numpy(positions)])
 
@@ -97,5 +105,4 @@ def woven(words: Array, picks: Numbers) -> Array:
 def surrounded(strings: Array, before: bytes, after: bytes) -> Array:
     if not before and not after:
         return strings
-    pieces = from_strings([before, after, b""])
-    return pc.call_function("binary_join_element_wise", [pieces[0], strings, pieces[1], pieces[2]])
+    return pc.call_function("binary_join_element_wise", [_affix(before), strings, _affix(after), _affix(b"")])

@@ -35,8 +35,7 @@ def decode(encoding: Encoding, data: bytes, rows: int, picks: Numbers | None = N
         case Encoding.DELTA | Encoding.DELTA_OF_DELTA:
             numbers = _picked(_summed(encoding, packing.read_varints(cursor.rest(), rows)), picks)
         case Encoding.BITPACK:
-            least, width = cursor.uvarint(), cursor.byte()
-            numbers = packing.read_bits(cursor.rest(), rows, width, picks) + np.uint64(least)
+            return _frame_of_reference(cursor, rows, picks)
     return arrays.from_numpy(numbers), None
 
 
@@ -52,6 +51,15 @@ def _summed(encoding: Encoding, numbers: Numbers) -> Numbers:
     if encoding is Encoding.DELTA_OF_DELTA:
         np.cumsum(steps, out=steps)
     return np.cumsum(numbers, out=numbers)
+
+
+def _frame_of_reference(cursor: Cursor, rows: int, picks: Numbers | None) -> Decoded:
+    """A narrow range is kept as a dictionary of all the numbers in it."""
+    least, width = np.uint64(cursor.uvarint()), cursor.byte()
+    offsets = packing.read_bits(cursor.rest(), rows, width, picks)
+    if 1 << width > len(offsets) // 2:
+        return arrays.from_numpy(offsets + least), None
+    return arrays.from_numpy(np.arange(int(offsets.max()) + 1, dtype=np.uint64) + least), offsets
 
 
 def _dictionary(encoding: Encoding, cursor: Cursor, rows: int, picks: Numbers | None) -> Decoded:

@@ -35,8 +35,7 @@ def read_varints(data: memoryview, count: int, picks: Numbers | None = None) -> 
     is_last = np.frombuffer(data, np.uint8) < 0x80
     if np.count_nonzero(is_last) != count or not is_last[-1:].all():
         raise Damaged(_MISCOUNTED)
-    edges = np.zeros(count + 1, np.int64)
-    np.add(np.flatnonzero(is_last), 1, out=edges[1:])
+    edges = np.flatnonzero(np.concatenate([[True], is_last]))
     starts, ends = (edges[:-1], edges[1:]) if picks is None else (edges[picks], edges[picks + 1])
     sizes = ends - starts
     longest = sizes.max(initial=0)
@@ -46,7 +45,7 @@ def read_varints(data: memoryview, count: int, picks: Numbers | None = None) -> 
 
     # Load eight bytes of each, then close the gaps between the 7-bit groups: in pairs, fours and eights.
     values: Numbers = _words(padded, len(data))[starts]
-    values &= _PAYLOAD_MASKS[sizes]
+    values &= _PAYLOAD_MASKS.take(sizes)
     for gap, upper in ((1, 0x7F007F007F007F00), (2, 0x3FFF00003FFF0000), (4, 0x0FFFFFFF00000000)):
         if longest > gap:
             moved = values & upper
@@ -94,10 +93,11 @@ def read_bits(data: memoryview, count: int, width: int, picks: Numbers | None = 
 def read_strings(data: memoryview, count: int) -> Array:
     """The `count` strings that fill `data`, each after its uvarint length."""
     octets = np.frombuffer(data, np.uint8)
-    if count and len(data) and data[0] < 0x80 and len(data) == count * (data[0] + 1):
+    if count and len(data) and 0 < data[0] < 0x80 and len(data) == count * (data[0] + 1):
         rows = octets.reshape(count, -1)
         if (rows[:, 0] == data[0]).all():  # all of one length, as addresses are
-            return arrays.from_offsets(np.arange(count + 1) * data[0], rows[:, 1:].ravel())
+            strings = rows[:, 1:].view(f"V{data[0]}").copy()
+            return arrays.from_offsets(np.arange(count + 1) * data[0], strings.view(np.uint8).ravel())
 
     lengths = _walk_lengths(bytes(data), count)
     check_limit(int(lengths.max(initial=0)), MAX_VALUE_SIZE, "bytes in a value")

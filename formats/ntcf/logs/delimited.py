@@ -206,7 +206,7 @@ class DelimitedParser(Parser):
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(b"\n" + data),  # or Arrow would take a byte-order mark out of the first cell
                 pyarrow.csv.ReadOptions(use_threads=False, block_size=len(data) + 2, column_names=places),
-                pyarrow.csv.ParseOptions(self._layout.separator.decode(), newlines_in_values=True),
+                pyarrow.csv.ParseOptions(delimiter=self._layout.separator.decode(), newlines_in_values=True),
                 pyarrow.csv.ConvertOptions(
                     column_types=dict.fromkeys(places, pa.binary()),
                     null_values=[""],

@@ -68,7 +68,7 @@ class _Field:
         self._counts_time = hint.type is Type.TIMESTAMP or bool(
             TIME_NAME.fullmatch(words) and not DURATION_NAME.fullmatch(words)
         )
-        self._clock = replace(clock, epoch_unit=hint.epoch_unit or clock.epoch_unit)
+        self._clock = replace(clock, timezone=None, epoch_unit=hint.epoch_unit or clock.epoch_unit)
         self._possible = _possible_types(words, hint)
         self._objections: list[str] = []
         self._distinct: Text | None = pa.array([], pa.binary())
@@ -139,9 +139,8 @@ class _Field:
     def _fits(self, type: Type, text: Text) -> Mask:
         if type is Type.TIMESTAMP:
             # A date that is merely ambiguous stays a date, so that converting it stops and asks.
-            fits = as_mask(replace(self._clock, timezone=None).parse(text)[0].is_valid()) | fits_some_order(
-                text
-            )
+            fits = as_mask(self._clock.parse(text)[0].is_valid())
+            fits[~fits] = fits_some_order(text.filter(~fits))
             return fits if self._counts_time else fits & ~matches(text, r"-?\d+(?:[.,]\d*)?(?:[eE].*)?")
         fits = as_mask(values.parse(text, type).is_valid())
         if self._hint.type is None and type is not Type.IP:  # "007" and "1" must come back as they were

@@ -49,6 +49,8 @@ def joined(lines: Text) -> bytes:
 
 def unescaped(text: Text, unescape: Callable[[bytes], bytes]) -> Text:
     """Calls `unescape` once for each distinct value that has a backslash."""
+    if ord("\\") not in np.frombuffer(text.buffers()[2] or b"", np.uint8):
+        return text
     escaped = pc.match_substring_regex(text, r"\\").fill_null(False)
     if not escaped.true_count:
         return text

@@ -1,5 +1,6 @@
 """Times as logs spell them, brought to nanoseconds since 1970."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -63,10 +64,9 @@ class Clock:
 
     def parse(self, text: Text) -> tuple[Array, bool]:
         """int64, null for what is not surely one time; and whether any time lacked an offset."""
-        try:
-            return text.cast(pa.string()).cast(pa.timestamp("ns", "UTC")).cast(pa.int64()), False
-        except pa.ArrowInvalid:
-            pass
+        with suppress(pa.ArrowInvalid):
+            _from_iso(text[:8])  # Arrow goes through every value before it fails
+            return _from_iso(text), False
         times, local = self._epochs(text), False
         for spelling in _SPELLINGS:
             left = as_mask(times.is_null()) & as_mask(text.is_valid())
@@ -167,6 +167,10 @@ def evident_orders(text: Text) -> set[str]:
         "mdy": r"\d\d?[-/](?:1[3-9]|[23]\d)[-/]\d{4}.*",
     }
     return {order for order, proof in proofs.items() if matches(text, proof).any()}
+
+
+def _from_iso(text: Text) -> Array:
+    return text.cast(pa.string()).cast(pa.timestamp("ns", "UTC")).cast(pa.int64())
 
 
 def _named(parts: dict[str, Text]) -> tuple[Numbers, Numbers, Numbers]:

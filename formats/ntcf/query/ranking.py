@@ -115,7 +115,7 @@ class Ranking:
             band = self._band(len(starts) - 1, starts[-1])
             tally = band.tally
             distinct, nulls = distinct + len(tally), nulls + tally.nulls
-            ties += [Tie(count, len(starts) - 1) for count in np.unique(tally.counts).tolist()]
+            ties += [Tie(count, len(starts) - 1) for count in np.unique_counts(tally.counts).values.tolist()]
             extremes = _ends(Tally.joined([extremes, _ends(tally)]))
             kept = Tally.joined([kept, tally.take(np.flatnonzero(tally.counts > floor))])
             kept = kept.take(np.argsort(-kept.counts, kind="stable"))

@@ -119,7 +119,8 @@ def few_values(selection: Selection, column: int, limit: int, step: int = 1) -> 
             steps = np.array([low // step] if picks is None or len(picks) else [], np.int64)
         else:
             steps = arrays.to_numpy(tally_segment(selection, column, segment).values) // step
-        starts = [max(number * step, EARLIEST) for number in np.unique(steps)[: limit + 1].tolist()]
+        distinct = np.unique_counts(steps).values  # plain `unique` imports numpy.ma, which is slow
+        starts = [max(number * step, EARLIEST) for number in distinct[: limit + 1].tolist()]
         return Tally.of(Vector(type, arrays.from_numpy(np.array(starts, np.int64))))
 
     def gather() -> Array | None:

@@ -42,7 +42,7 @@ def _column(vector: Vector, arrow_type: pa.DataType) -> pa.Array:
         entries = spelling.spelled(Type.IP, entries)
     elif arrow_type == pa.string():
         entries = escaping.as_utf8(entries)
-    entries = pc.cast(entries, arrow_type)
+    entries = arrays.cast(entries, arrow_type)
     values = entries if vector.codes is None else arrays.take(entries, vector.codes)
     if vector.present is None:
         return values

@@ -13,8 +13,9 @@ from formats.ntcf.rendering import escaping, spelling
 from formats.ntcf.schema import Type
 from formats.ntcf.vector import Block, Vector, cuts
 
-PIECE_SIZE = 12 << 20
-"""The weight of the rows that are rendered at once: a usual segment fits."""
+PIECE_SIZE = 16 << 20
+ROW_WEIGHT = 64
+"""For the arrays that a row passes through. A usual segment of CSV is one piece."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ class Lines:
 
     def cuts(self, block: Block) -> Iterator[slice]:
         """The pieces of a block that are small enough to render."""
-        return cuts(block, PIECE_SIZE, sum(map(len, self._before)))
+        return cuts(block, PIECE_SIZE, ROW_WEIGHT + sum(map(len, self._before)))
 
     def measure(self, block: Block, rows: slice) -> int:
         """The length of what `render` gives."""

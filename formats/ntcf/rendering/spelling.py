@@ -66,7 +66,7 @@ def widths(type: Type, entries: Array) -> Numbers:
 
 
 def _cast_to_text(array: Array) -> Array:
-    return pc.cast(array, pa.large_string()).view(arrays.STRING)
+    return arrays.cast(array, pa.large_string()).view(arrays.STRING)
 
 
 def _digits(numbers: Numbers) -> Numbers:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import pyarrow as pa
+
 from formats import Source
 from formats.ntcf import verification
 from formats.ntcf.facts import table_facts
@@ -10,6 +12,9 @@ from formats.source import Progress
 from sixfs.tree.content import Directory
 from sixfs.tree.context import Context
 from sixfs.tree.ntcf.folders import Root
+
+# Arrow's own allocator holds on to about 80 MiB more in a process with several threads, and is no faster.
+pa.set_memory_pool(pa.system_memory_pool())
 
 
 def view(source: Source, context: Context) -> Directory:
