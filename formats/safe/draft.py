@@ -102,14 +102,11 @@ class Draft:
         self.size = size
 
     def settle(self) -> list[int]:
-        """Seal all that has changed, and return those blocks' indexes. The draft can still be changed after."""
+        """Seal all that has changed, and return those blocks' indexes. More changes may follow."""
         last = self.count - 1
         self._extend(self.count)
-        ends = {
-            last,
-            min(last, self.base.layout.count - 1) if self.base else last,
-        }  # is_final may have changed
-        for index in ends:
+        old_last = self.base.layout.count - 1 if self.base else last
+        for index in {last, min(last, old_last)}:  # is_final may have changed
             self._plain[index] = self.block(index)
         for index in self._indexes(ZEROS):
             self._plain.setdefault(index, b"")
@@ -151,7 +148,7 @@ class Draft:
         return chain(blocks, layout.summary_patches(self.count, entries, self.accumulator(changed)))
 
     def write_out(self, changed: list[int]) -> PendingFile:
-        """The whole new version, in a file that the draft closes. Once that is published, the draft is spent."""
+        """The whole new version, in a file that the draft closes. Publishing that spends the draft."""
         accumulator = self.accumulator(changed)
         return (
             self._write_aligned(accumulator) if self._config.is_aligned else self._write_linear(accumulator)

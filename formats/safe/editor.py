@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Self
 
@@ -39,6 +39,8 @@ class Editor(Closing):
 
     Only `save` touches the file: changes that were not saved are dropped on closing.
     """
+
+    _new_keys: Callable[[], PayloadKeys]
 
     def __init__(self, dir_fd: int, name: str, cache: Cache | None) -> None:
         super().__init__()
@@ -97,6 +99,11 @@ class Editor(Closing):
     @property
     def keys(self) -> PayloadKeys:
         return (self._draft or self._base or self._changing()).keys
+
+    @property
+    def fingerprint(self) -> Hashable:
+        """Of the version that was opened or last saved."""
+        return self._base.layout.fingerprint if self._base else None
 
     @property
     def fd(self) -> int:
@@ -255,10 +262,7 @@ class Editor(Closing):
 
     def _is_base(self, found: StoredFile) -> bool:
         with suppress(FormatError):
-            return (
-                self._base is not None
-                and read_layout(found.content).fingerprint == self._base.layout.fingerprint
-            )
+            return read_layout(found.content).fingerprint == self.fingerprint
         return False
 
     def _saved(self, draft: Draft) -> None:

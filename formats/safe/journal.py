@@ -7,6 +7,7 @@ decided by content alone, so it holds when a folder is copied, and never when th
 import errno
 import hashlib
 import os
+import re
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -23,6 +24,7 @@ VERSION = 1
 START = struct.Struct(">14sHQQB")  # magic, version, old size, new size, number of landmarks
 RANGE = struct.Struct(">QI")  # offset, length
 DIGEST_SIZE = 32
+JOURNAL_NAME = re.compile(r"\.sixfs-[0-9a-f]{16}\.journal")
 
 
 def journal_name(name: str) -> str:
@@ -71,7 +73,7 @@ class Journal:
         )
 
     def is_half_applied(self, target: Source) -> bool:
-        """Whether `target` is on its way from the old version to the new: not wholly old, and no third one."""
+        """Whether `target` is between the old version and the new: not wholly old, and no third one."""
         if not min(self.old_size, self.new_size) <= target.size <= max(self.old_size, self.new_size):
             return False
         patched = Patched(target, self)

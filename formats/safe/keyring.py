@@ -1,11 +1,13 @@
 """The credentials at hand, and the search for a LOCK that they open (section 6.2.3)."""
 
+import copy
 import hashlib
 import itertools
 import math
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import TypeGuard
 
 from formats.blocking import may_block
 from formats.cache import Cache
@@ -68,7 +70,8 @@ class Keyring:
         trials = 0
         stretched: set[Step] = set()
         limit = None
-        for lock in sorted(self._candidates(header), key=_confidence):
+        candidates = [lock for lock in header.locks if self._has_keys_for(lock, header)]
+        for lock in sorted(candidates, key=_confidence):
             count = math.prod(self._choices(step, header.config.hash) for step in lock.steps)
             slow = stretched | {step for step in lock.steps if isinstance(step, PassStep)}
             if not count:
@@ -87,13 +90,25 @@ class Keyring:
             raise LimitExceeded(f"no LOCK opened within the limit of {limit}")
         raise _why_locked(header, tried_passphrase=bool(stretched))
 
-    def _candidates(self, header: Header) -> Iterable[Lock]:
-        """The LOCKs whose keys may be here: no passphrase is asked for the others."""
-        for lock in header.locks:
-            if isinstance(lock, Lock):
-                keyed = (step for step in lock.steps if isinstance(step, HpkeStep))
-                if all(self._key_pairs(step, header.config.hash) for step in keyed):
-                    yield lock
+    def proves(self, passphrase: bytes, header: Header) -> bool | None:
+        """Whether `passphrase` opens a LOCK of this file; None if none of its LOCKs can tell."""
+        telling = [
+            block
+            for block, lock in zip(header.lock_blocks, header.locks, strict=True)
+            if self._has_keys_for(lock, header) and sum(isinstance(s, PassStep) for s in lock.steps) == 1
+        ]
+        alone = copy.copy(self)  # shares the secrets, so that no KDF runs again when the file is opened
+        alone._passphrases = [passphrase]
+        try:
+            return bool(alone.unlock(replace(header, lock_blocks=tuple(telling)))) if telling else None
+        except Locked:
+            return False
+
+    def _has_keys_for(self, lock: Lock | FormatError, header: Header) -> TypeGuard[Lock]:
+        """No passphrase is asked for a LOCK whose keys cannot be here."""
+        return isinstance(lock, Lock) and all(
+            self._key_pairs(step, header.config.hash) for step in lock.steps if isinstance(step, HpkeStep)
+        )
 
     def _choices(self, step: Step, hash: str) -> int:
         return len(self.passphrases() if isinstance(step, PassStep) else self._key_pairs(step, hash))

@@ -122,6 +122,9 @@ class Linear(Layout):
 
 
 class Aligned(Layout):
+    first: int
+    """D: where the blocks start, counted in blocks."""
+
     def __init__(self, source: Source, header: Header) -> None:
         super().__init__(header)
         self._source = source

@@ -47,7 +47,7 @@ LockPlan = Factor | Sequence[Factor]
 
 
 def new_envelope(config: Config, plans: Iterable[LockPlan], keyring: Keyring | None = None) -> Envelope:
-    """A fresh CEK in fresh LOCKs. A `keyring` learns their passphrase secrets, and need not derive them again."""
+    """A fresh CEK in fresh LOCKs. A `keyring` keeps their passphrase secrets, to open them at no cost."""
     config.check_writable()
     return with_locks(Envelope(Header.new(config, []), pinned(os.urandom(KEY_SIZE))), plans, keyring)
 

@@ -18,7 +18,7 @@ _sync_file_range.argtypes = (ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctype
 
 
 class Staging:
-    """Each block lies where the aligned layout wants it, so this file can become the next version as it is."""
+    """Each block lies where the aligned layout wants it, so this very file can become the next version."""
 
     def __init__(self, file: PendingFile, header: Header, first: int) -> None:
         self.file = file

@@ -1,0 +1,74 @@
+"""Key files and passphrase files, and the folder of keys that are tried unasked."""
+
+import codecs
+import os
+import sys
+from pathlib import Path
+
+from formats import InvalidInput
+from formats.safe import PublicKey, load_public_key
+from sixfs.cli.errors import about
+
+MAX_SIZE = 64 << 10
+DEFAULT_KEY = "default"
+
+
+def keys_folder() -> Path:
+    import platformdirs
+
+    return platformdirs.user_config_path("sixfs") / "keys"
+
+
+def stored_keys() -> list[Path]:
+    """The private keys in that folder, the default key first."""
+    with about(folder := keys_folder()):
+        paths = [path for path in folder.glob("[!.]*") if path.is_file() and path.suffix != ".pub"]
+    return sorted(paths, key=lambda path: (path.name != DEFAULT_KEY, path.name))
+
+
+def read_key_file(path: str | Path) -> bytes:
+    with open(path, "rb") as file:
+        data = file.read(MAX_SIZE + 1)
+    if len(data) > MAX_SIZE:
+        raise InvalidInput("too large to be a key")
+    return data
+
+
+def public_key(path: str) -> PublicKey:
+    with about(path):
+        return load_public_key(read_key_file(path))
+
+
+def read_passphrase(path: str) -> bytes:
+    with about("standard input" if path == "-" else path):
+        if path == "-":  # unbuffered, so that what follows the line stays for the next reader
+            with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as stream:
+                return first_line(stream.readline(MAX_SIZE + 1))
+        with open(path, "rb") as file:
+            return first_line(file.read(MAX_SIZE + 1))
+
+
+def first_line(data: bytes) -> bytes:
+    """A passphrase as any editor may have saved it. Spaces are part of it."""
+    for mark, encoding in ((codecs.BOM_UTF16_LE, "utf-16-le"), (codecs.BOM_UTF16_BE, "utf-16-be")):
+        if data.startswith(mark):
+            data = data[2 : len(data) // 2 * 2].decode(encoding, "replace").encode()
+    line = next(iter(data.removeprefix(codecs.BOM_UTF8).splitlines()), b"")
+    if not line:
+        raise InvalidInput("the first line is empty, so there is no passphrase")
+    if len(line) > MAX_SIZE // 2 or b"\0" in line:
+        raise InvalidInput("the first line is not a passphrase: it is too long, or not text")
+    return line
+
+
+def split_keys(text: str) -> list[str]:
+    """`a.pub+b.pub`, unless the plus belongs to a file's name."""
+    parts, pending = [], ""
+    for piece in [text] if os.path.exists(text) else text.split("+"):
+        pending += piece
+        if os.path.exists(pending) and not os.path.isdir(pending):
+            parts.append(pending)
+            pending = ""
+        else:
+            pending += "+"
+    return [*parts, pending[:-1]] if pending else parts
