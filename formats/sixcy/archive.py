@@ -1,0 +1,127 @@
+"""An open archive."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+
+from formats.blocking import may_block
+from formats.cache import Cache
+from formats.errors import Damaged
+from formats.sixcy.blocks import MAX_KEY_TRIALS, Blocks, unknown_codec
+from formats.sixcy.content import Content
+from formats.sixcy.encryption import KeySearch, Passphrases
+from formats.sixcy.extents import lay_out
+from formats.sixcy.header import Header, read_header
+from formats.sixcy.index import read_index
+from formats.sixcy.members import REF, Member, Members
+from formats.sixcy.plugins import registry
+from formats.sixcy.recovery import Scan
+from formats.sixcy.superblock import read_superblock
+from formats.sixcy.verification import verify_blocks, verify_recovery_map
+from formats.source import Closing, Progress, Source, StrPath, opened
+
+QUICK_REFS = 16
+
+
+class Archive(Closing):
+    """Its members, and a `Source` for each. Any number of threads may use it at once."""
+
+    members: Members
+    encrypted: bool
+    recovered: str | None = None
+    """If the archive is damaged and was opened by a scan: why, and what may be missing."""
+
+    def __init__(
+        self, file: StrPath | Source, passphrase: Passphrases, plugins: Iterable[StrPath], cache: Cache
+    ) -> None:
+        may_block()
+        super().__init__()
+        self._scanned = False
+        with self._closed_on_error():
+            self._source = self._resources.enter_context(opened(file))
+            self.superblock = superblock = read_superblock(self._source)
+            codecs = registry(plugins)
+            required = superblock.required_codecs if superblock else ()
+            for uuid in required:
+                if uuid not in codecs:
+                    raise unknown_codec("it", uuid)
+            self.codecs = [codecs[uuid].name for uuid in required]
+            self.encrypted = bool(superblock and superblock.encrypted)
+            try:
+                self.members = self._indexed_members()
+            except Damaged as error:
+                self.members = self._recover(str(error))
+        keys = KeySearch(passphrase, superblock.archive_uuid if superblock else None)
+        self._blocks = Blocks(
+            self._source, codecs, keys, partial(_samples, self._source, self.members), cache
+        )
+
+    def open(self, member: Member | str) -> Source:
+        """A member's bytes. A name stands for the first member that has it."""
+        if isinstance(member, str):
+            member = self.find(member)
+        if len(member.packed_refs) > QUICK_REFS * REF.size:
+            may_block()
+        layout = lay_out(self._source, member, scanned=self._scanned)
+        if sealed := next((extent.header for extent in layout.extents if extent.header.encrypted), None):
+            self._blocks.unlock(sealed)
+        return Content(self._blocks, member.size, layout)
+
+    def read(self, member: Member | str) -> bytes:
+        content = self.open(member)
+        return content.read_at(0, content.size)
+
+    def find(self, name: str) -> Member:
+        """The first member with this name, by a search of them all; `KeyError` if there is none."""
+        for member in self.members:
+            if member.name == name:
+                return member
+        raise KeyError(name)
+
+    def verify(self, progress: Progress = lambda count: None) -> None:
+        """Check every CRC32, tag and hash, those of blocks that no member uses too."""
+        may_block()
+        if self.recovered or not self.superblock:
+            raise Damaged(self.recovered)
+        index = read_header(self._source, self.superblock.index_offset)
+        verify_blocks(self._blocks, self.members, index, progress)
+        verify_recovery_map(self._source, index)
+        progress(self._source.size - index.offset)
+
+    def _indexed_members(self) -> Members:
+        if not self.superblock:
+            raise Damaged("the superblock is all zeros")
+        if not self.superblock.index_offset:
+            raise Damaged("packing did not finish")
+        if self.superblock.index_offset >= self._source.size:
+            raise Damaged("the file ends before its INDEX")
+        header = read_header(self._source, self.superblock.index_offset)
+        if header.comp_size != self.superblock.index_size:
+            raise Damaged("the superblock and the INDEX disagree on its size")
+        return read_index(self._source, header)
+
+    def _recover(self, cause: str) -> Members:
+        scan = Scan(self._source)
+        if scan.found_nothing:
+            raise Damaged(f"{cause}, and no block is left to recover")
+        self.encrypted |= scan.encrypted
+        if scan.index:
+            with suppress(Damaged):
+                members = read_index(self._source, scan.index)
+                self.recovered = f"{cause}; recovered by a scan, which found an intact INDEX of all members"
+                return members
+        self._scanned = True
+        self.recovered = f"{cause}; recovered by a scan: {scan.losses()}"
+        return scan.members()
+
+
+def _samples(source: Source, members: Sequence[Member]) -> Iterator[Header]:
+    """A few blocks from all over the archive."""
+    offsets = {
+        ref.archive_offset
+        for member in members[:: len(members) // (8 * MAX_KEY_TRIALS) + 1]
+        for ref in member.refs[-2:]
+    }
+    for offset in sorted(offsets, reverse=True)[:: len(offsets) // MAX_KEY_TRIALS + 1]:
+        with suppress(Damaged):
+            yield read_header(source, offset)

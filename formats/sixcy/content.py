@@ -1,0 +1,70 @@
+"""The bytes of one member, with random access and read-ahead."""
+
+from bisect import bisect_right
+
+from formats.blocking import may_block
+from formats.errors import Damaged
+from formats.sixcy.blocks import QUICK_SIZE, Blocks, is_quick
+from formats.sixcy.codecs import Plaintext
+from formats.sixcy.extents import Extent, Layout, check_slice
+from formats.sixcy.header import DATA, SOLID
+
+READ_AHEAD = 8 << 20
+MIN_READ_AHEAD_BLOCK = 32 << 10
+SEQUENTIAL_SLACK = 2 << 20
+"""The kernel's own read-ahead can arrive a little out of order."""
+
+
+class Content:
+    """A `Source`. A read fails only if it needs a block that is damaged or missing."""
+
+    def __init__(self, blocks: Blocks, size: int, layout: Layout) -> None:
+        self.size = size
+        self._blocks = blocks
+        self._extents, self._fault = layout
+        self._ends = [extent.end for extent in self._extents]
+        self._checked_slices: set[int] = set()
+        # These steer read-ahead and nothing else, so threads may race on them.
+        self._run_start = self._run_end = self._ahead = 0
+
+    def read_at(self, offset: int, length: int) -> bytes:
+        end = min(offset + length, self.size)
+        number = bisect_right(self._ends, offset)
+        if len(self._extents) > 1:
+            self._read_ahead(number, offset, end)
+        parts = []
+        while offset < end:
+            if number == len(self._extents) or (extent := self._extents[number]).start > offset:
+                raise Damaged(f"the data at byte {offset} is missing: {self._fault}")
+            shift = extent.ref.intra_offset - extent.start
+            stop = min(end, extent.end)
+            parts.append(memoryview(self._block(extent))[offset + shift : stop + shift])
+            offset, number = stop, number + 1
+        return b"".join(parts)
+
+    def _block(self, extent: Extent) -> Plaintext:
+        header = extent.header
+        if len(self._extents) == 1 and header.block_type == DATA and is_quick(header):
+            return self._blocks.decode(header)
+        block = self._blocks.cached(header)
+        if header.block_type == SOLID and extent.start not in self._checked_slices:
+            if extent.ref.intra_length > 4 * QUICK_SIZE:
+                may_block()
+            check_slice(extent.ref, block)
+            self._checked_slices.add(extent.start)
+        return block
+
+    def _read_ahead(self, number: int, offset: int, end: int) -> None:
+        """The longer a reader has gone straight on, the further ahead of it blocks are decoded."""
+        if abs(offset - self._run_end) > SEQUENTIAL_SLACK:
+            self._run_start, self._ahead = offset, 0
+        self._run_end = end
+        room = self._blocks.cache.capacity // 4
+        horizon = end + min(offset - self._run_start, READ_AHEAD, room)
+        for ahead in range(max(self._ahead, number + 1), len(self._extents)):
+            extent = self._extents[ahead]
+            if extent.start >= horizon:
+                break
+            if MIN_READ_AHEAD_BLOCK <= extent.header.orig_size <= room:
+                self._blocks.prefetch(extent.header)
+            self._ahead = ahead + 1

@@ -1,0 +1,76 @@
+"""The ways in, by path or by `Source`: `open`, `create` and `info`."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager, nullcontext
+from typing import Any, BinaryIO
+
+from formats.cache import Cache
+from formats.sixcy.archive import Archive
+from formats.sixcy.codecs import uuid_text
+from formats.sixcy.encryption import Passphrases
+from formats.sixcy.members import MemberType
+from formats.sixcy.superblock import VERSION
+from formats.sixcy.writing.partial import partial_file
+from formats.sixcy.writing.settings import Settings
+from formats.sixcy.writing.writer import Writer
+from formats.source import Source, StrPath
+
+DEFAULT_SETTINGS = Settings()
+
+
+def open(
+    file: StrPath | Source,
+    *,
+    passphrase: Passphrases = None,
+    plugins: Iterable[StrPath] = (),
+    cache: Cache | None = None,
+) -> Archive:
+    """The archive, as a context manager. Its members are listed without a passphrase.
+
+    One that has lost its INDEX or superblock opens too: see `Archive.recovered`.
+    """
+    return Archive(file, passphrase, plugins, cache or Cache())
+
+
+@contextmanager
+def create(
+    file: StrPath | BinaryIO,
+    *,
+    settings: Settings = DEFAULT_SETTINGS,
+    passphrase: str | bytes | None = None,
+    overwrite: bool = False,
+) -> Iterator[Writer]:
+    """A new archive. An open file must be seekable.
+
+    A path gets its name only if the block ends well. Until then it is `PATH.partial`, which `open` can
+    recover if the process dies.
+    """
+    target = (
+        partial_file(os.fspath(file), overwrite=overwrite)
+        if isinstance(file, str | os.PathLike)
+        else nullcontext(file)
+    )
+    with target as stream, closing(Writer(stream, settings, passphrase)) as writer:
+        yield writer
+        writer.finish()
+
+
+def info(file: StrPath | Source, *, plugins: Iterable[StrPath] = ()) -> dict[str, Any]:
+    with open(file, plugins=plugins) as archive:
+        types, size = Counter[MemberType](), 0
+        for member in archive.members:
+            types[member.type] += 1
+            size += member.size
+        return {
+            "version": VERSION,
+            "uuid": uuid_text(archive.superblock.archive_uuid) if archive.superblock else None,
+            "size": size,
+            "files": types[MemberType.FILE],
+            "folders": types[MemberType.FOLDER],
+            "symlinks": types[MemberType.SYMLINK],
+            "codecs": archive.codecs,
+            "encrypted": archive.encrypted,
+            "recovered": archive.recovered or False,
+        }

@@ -1,0 +1,90 @@
+"""Reads the INDEX block (section 9) a piece at a time, so that its JSON is never in memory whole."""
+
+import io
+from collections.abc import Iterable, Iterator
+
+import msgspec
+import zstandard
+from blake3 import blake3
+
+from formats.errors import Damaged, LimitExceeded
+from formats.sixcy import limits
+from formats.sixcy.codecs import ZSTD
+from formats.sixcy.header import INDEX, Header
+from formats.sixcy.members import Members
+from formats.sixcy.records import FileIndex, to_member
+from formats.source import Source, read_exact
+
+PIECE_SIZE = 1 << 20
+BETWEEN_RECORDS = b'},{"id":'
+
+_decoder = msgspec.json.Decoder(FileIndex)
+
+
+def read_index(source: Source, header: Header) -> Members:
+    if header.block_type != INDEX:
+        raise Damaged(f"{header} is not an INDEX")
+    if header.encrypted or header.codec_uuid != ZSTD.uuid:
+        raise Damaged("the INDEX is not plain zstd")
+    limits.INDEX.check("the INDEX", max(header.orig_size, header.comp_size), header.comp_size)
+    members, root, root_hash = Members(), blake3(), None
+    for part in _parts(_checked_json(source, header)):
+        if len(members) + len(part.records) > limits.MAX_MEMBERS:
+            raise LimitExceeded(f"the INDEX has more than the limit of {limits.MAX_MEMBERS:,} members")
+        hashes = bytearray()
+        for record in part.records:
+            members.append(to_member(record, hashes))
+        root.update(hashes)
+        root_hash = part.root_hash or root_hash
+    if root_hash is None or bytes(root_hash) != root.digest():
+        raise Damaged("the root hash of the INDEX does not match its records")
+    return members
+
+
+def _checked_json(source: Source, header: Header) -> Iterator[bytes]:
+    payload = io.BytesIO(read_exact(source, header.payload_offset, header.comp_size, "the INDEX"))
+    stream = zstandard.ZstdDecompressor().stream_reader(payload, read_across_frames=True)
+    digest, size = blake3(), 0
+    try:
+        while piece := stream.read(PIECE_SIZE):
+            size += len(piece)
+            if size > header.orig_size:
+                raise Damaged("the INDEX unpacks to more than it declares")
+            digest.update(piece)
+            yield piece
+    except zstandard.ZstdError as error:
+        raise Damaged(f"the INDEX cannot be unpacked: {error}") from None
+    if size != header.orig_size or digest.digest() != header.content_hash:
+        raise Damaged("the INDEX fails its BLAKE3 hash")
+
+
+def _parts(pieces: Iterable[bytes]) -> Iterator[FileIndex]:
+    """The document, cut between records into smaller documents.
+
+    A cut is right if what precedes it parses once its brackets are closed. After a cut that does not, or
+    where the JSON is spelled another way, the rest is parsed in one go.
+    """
+    text, cutting = bytearray(), True
+    for piece in pieces:
+        searched = len(text)
+        text += piece
+        if cutting and (cut := text.rfind(BETWEEN_RECORDS, searched) + 1):
+            try:
+                part = _parse(text[:cut] + b"]}")
+            except Damaged:
+                cutting = False
+            else:
+                text[: cut + 1] = b'{"records":['
+                yield part
+        if len(text) > limits.MAX_RECORD_SIZE:
+            raise LimitExceeded(
+                f"a record of the INDEX is over the limit of {limits.MAX_RECORD_SIZE >> 20} MiB"
+            )
+    yield _parse(text)
+
+
+def _parse(text: bytearray) -> FileIndex:
+    try:
+        return _decoder.decode(text)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise Damaged(f"the INDEX is not valid: {error}") from None

@@ -1,0 +1,77 @@
+"""Checks a whole archive, decoding each block once."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from formats.errors import Damaged, LimitExceeded, Unsupported
+from formats.sixcy import superblock
+from formats.sixcy.batches import Batches
+from formats.sixcy.blocks import Blocks
+from formats.sixcy.extents import MAX_SOLID_OVERHEAD, check_slice, lay_out
+from formats.sixcy.header import SOLID, Header, read_header
+from formats.sixcy.members import BlockRef, Member
+from formats.source import Progress, Source, read_exact
+
+MAP_PREFIX_SIZE = 8
+
+
+def verify_blocks(blocks: Blocks, members: Sequence[Member], index: Header, progress: Progress) -> None:
+    users: dict[int, str] = {}  # by a block's offset, the first member that needs it
+    slices: defaultdict[int, dict[BlockRef, str]] = defaultdict(dict)
+    for member in members:
+        with _naming(member.name):
+            layout = lay_out(blocks.source, member, scanned=False)
+            if layout.fault:
+                raise Damaged(layout.fault)
+        for _, _, ref, header in layout.extents:
+            users.setdefault(header.offset, member.name)
+            if header.block_type == SOLID:
+                slices[header.offset].setdefault(ref, member.name)
+
+    def check(job: tuple[Header, str | None]) -> int:
+        header, user = job
+        with _naming(user):
+            block = blocks.decode(header)
+        parts = slices.get(header.offset, {})
+        if sum(ref.intra_length for ref in parts) > MAX_SOLID_OVERHEAD * len(block):
+            raise LimitExceeded(f"members overlap in {header} over the limit of {MAX_SOLID_OVERHEAD} times")
+        for ref, name in parts.items():
+            with _naming(name):
+                check_slice(ref, block)
+        return header.end - header.offset
+
+    progress(superblock.SIZE)
+    with Batches(check, lambda sizes: progress(sum(sizes))) as batches:
+        for header in _chain(blocks.source, index):
+            batches.add((header, users.pop(header.offset, None)), header.orig_size)
+        for offset, user in users.items():  # those that lie after the INDEX, or inside another block
+            header = read_header(blocks.source, offset)
+            batches.add((header, user), header.orig_size)
+        batches.finish()
+
+
+def verify_recovery_map(source: Source, index: Header) -> None:
+    """The map (section 10) has no checksum and no reader needs it, but its length shows a file cut short."""
+    if index.end < source.size:
+        length = int.from_bytes(read_exact(source, index.end, MAP_PREFIX_SIZE, "the recovery map"), "little")
+        if index.end + MAP_PREFIX_SIZE + length > source.size:
+            raise Damaged("the recovery map runs past the end of the file")
+
+
+def _chain(source: Source, index: Header) -> Iterator[Header]:
+    offset = superblock.SIZE
+    while offset < index.offset:
+        header = read_header(source, offset)
+        yield header
+        offset = header.end
+
+
+@contextmanager
+def _naming(member: str | None) -> Iterator[None]:
+    try:
+        yield
+    except (Damaged, LimitExceeded, Unsupported) as error:
+        if member is None:
+            raise
+        raise type(error)(f"{member}: {error}") from None

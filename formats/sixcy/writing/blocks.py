@@ -1,0 +1,79 @@
+"""Encodes blocks on all cores and appends them in order (section 12.1)."""
+
+from array import array
+from typing import BinaryIO, NamedTuple
+
+from blake3 import blake3
+
+from formats.sixcy import header, superblock
+from formats.sixcy.batches import Batches
+from formats.sixcy.codecs import NONE, Codec
+from formats.sixcy.encryption import Cipher
+from formats.sixcy.header import FLAG_ENCRYPTED, NO_FILE, Header
+
+
+class Block(NamedTuple):
+    block_type: int
+    data: bytes
+    content_hash: bytes | None = None
+    file_id: int = NO_FILE
+    file_offset: int = 0
+
+
+class BlockWriter:
+    """A block is known by its number, since its offset depends on blocks that are still being encoded."""
+
+    def __init__(self, stream: BinaryIO, codec: Codec, level: int, cipher: Cipher | None) -> None:
+        self._stream = stream
+        self._codec = codec
+        self._level = level
+        self._cipher = cipher
+        self._batches = Batches(self._encode, self._append)
+        self.count = 0
+        self.offsets = array("Q", [superblock.SIZE])
+        """Where each written block starts, and then where the next will."""
+        self.sizes = array("L")
+        """The plaintext size of each written block."""
+        self.codecs_used: set[bytes] = set()
+
+    def add(self, block: Block) -> int:
+        self._batches.add(block, len(block.data))
+        self.count += 1
+        return self.count - 1
+
+    def stored_size(self, number: int) -> int:
+        return self.offsets[number + 1] - self.offsets[number] - header.SIZE
+
+    def finish(self) -> None:
+        self._batches.finish()
+
+    def close(self) -> None:
+        self._batches.close()
+
+    def _encode(self, block: Block) -> tuple[Header, bytes]:
+        codec, payload = self._codec, self._codec.compress(block.data, self._level)
+        if len(payload) >= len(block.data):
+            codec, payload = NONE, block.data
+        if self._cipher:
+            payload = self._cipher.seal(payload)
+        return Header(
+            offset=0,
+            header_size=header.SIZE,
+            block_type=block.block_type,
+            flags=FLAG_ENCRYPTED if self._cipher else 0,
+            codec_uuid=codec.uuid,
+            file_id=block.file_id,
+            file_offset=block.file_offset,
+            orig_size=len(block.data),
+            comp_size=len(payload),
+            content_hash=block.content_hash or blake3(block.data).digest(),
+        ), payload
+
+    def _append(self, encoded: list[tuple[Header, bytes]]) -> None:
+        for block_header, payload in encoded:
+            self._stream.write(bytes(block_header))
+            self._stream.write(payload)
+            self.offsets.append(self.offsets[-1] + header.SIZE + len(payload))
+            self.sizes.append(block_header.orig_size)
+            self.codecs_used.add(block_header.codec_uuid)
+        self._stream.flush()

@@ -1,0 +1,30 @@
+"""A .6cy archive as a folder."""
+
+from typing import Any
+
+from formats import Source, sixcy
+from formats.source import Progress
+from sixfs.tree.content import Directory
+from sixfs.tree.context import Context
+from sixfs.tree.sixcy.placement import arrange
+
+
+def view(source: Source, context: Context) -> Directory:
+    archive = _open(source, context)
+    if archive.recovered:
+        context.warn(archive.recovered)
+    return arrange(archive)
+
+
+def describe(source: Source, context: Context) -> dict[str, Any]:
+    return sixcy.info(source, plugins=context.codec_plugins)
+
+
+def verify(source: Source, context: Context, progress: Progress) -> None:
+    _open(source, context).verify(progress)
+
+
+def _open(source: Source, context: Context) -> sixcy.Archive:
+    return sixcy.open(
+        source, passphrase=context.keyring.passphrases, plugins=context.codec_plugins, cache=context.cache
+    )

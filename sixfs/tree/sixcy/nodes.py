@@ -1,0 +1,67 @@
+"""The folders and files of an archive. A file is only a number until somebody asks for it."""
+
+from collections.abc import Iterator
+
+from formats import Source
+from formats.sixcy import Archive, Member, MemberType
+from sixfs.tree.content import Content, Directory, File, Symlink
+
+
+class MemberFile(File):
+    __slots__ = ("_archive", "_mode", "_mtime_ns", "_position", "_size")
+
+    def __init__(self, archive: Archive, position: int, member: Member) -> None:
+        self._archive = archive
+        self._position = position
+        self._size, self._mode, self._mtime_ns = member.size, member.mode, member.mtime_ns
+
+    @property
+    def mode(self) -> int | None:
+        return self._mode
+
+    @property
+    def mtime_ns(self) -> int | None:
+        return self._mtime_ns
+
+    def size(self) -> int:
+        return self._size
+
+    def open(self) -> Source:
+        return self._archive.open(self._archive.members[self._position])
+
+
+class Folder(Directory):
+    __slots__ = ("_archive", "children", "depth", "record", "renamed")
+
+    def __init__(self, archive: Archive, depth: int) -> None:
+        self._archive = archive
+        self.depth = depth
+        self.children: dict[str, Folder | int] = {}
+        """A number is a position in the archive's members."""
+        self.record: int | None = None
+        """The position of the member that describes this folder, if one does."""
+        self.renamed = False
+        """Whether it is shown under another name than the archive gives it."""
+
+    @property
+    def mode(self) -> int | None:
+        return None if self.record is None else self._archive.members[self.record].mode
+
+    @property
+    def mtime_ns(self) -> int | None:
+        return None if self.record is None else self._archive.members[self.record].mtime_ns
+
+    def lookup(self, name: str) -> Content | None:
+        child = self.children.get(name)
+        return None if child is None else self._node(child)
+
+    def entries(self) -> Iterator[tuple[str, Content]]:
+        return ((name, self._node(child)) for name, child in self.children.items())
+
+    def _node(self, child: "Folder | int") -> Content:
+        if not isinstance(child, int):
+            return child
+        member = self._archive.members[child]
+        if member.type is MemberType.SYMLINK:
+            return Symlink(member.target, member.mtime_ns)
+        return MemberFile(self._archive, child, member)

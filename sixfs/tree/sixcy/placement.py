@@ -1,0 +1,118 @@
+"""Gives every member a path of its own below the root, whatever its name and `parent_id` say."""
+
+from formats import LimitExceeded
+from formats.sixcy import Archive, Member, MemberType
+from formats.sixcy.members import nameless
+from sixfs.tree.names import NAME_MAX, fitted, numbered
+from sixfs.tree.sixcy.nodes import Folder
+
+MAX_DEPTH = 256
+"""What lies deeper is shown in the folder at this depth."""
+FREE_FOLDERS = 100_000
+"""The limit on folders is this and one for each member."""
+LONGEST_NUMBER = 10**7
+
+
+def arrange(archive: Archive) -> Folder:
+    return _Placement(archive).root
+
+
+class _Placement:
+    def __init__(self, archive: Archive) -> None:
+        self._archive = archive
+        self.root = Folder(archive, 0)
+        self._folders_left = FREE_FOLDERS + len(archive.members)
+        self._renamed: dict[tuple[Folder, str], Folder] = {}  # those that did not get the name they wanted
+        self._numbers: dict[tuple[Folder, str], int] = {}
+        self._latest = (self.root, "", self.root)  # neighbours in the index mostly share their folder
+        if archive.members.has_parents:
+            self._place_by_parents()
+        else:
+            for position, member in enumerate(archive.members):
+                self._place(self.root, position, member)
+
+    def _place_by_parents(self) -> None:
+        """A `parent_id` of 0 or of no record means the root, and a cycle is cut where it closes."""
+        members = self._archive.members
+        positions: dict[int, int] = {}
+        for position, member in enumerate(members):
+            positions.setdefault(member.id, position)
+        positions.pop(0, None)
+        parent_of = [positions.get(member.parent_id) for member in members]
+        parents = set(parent_of)
+        placed: dict[int, Folder] = {}
+        for first in range(len(members)):
+            lineage: dict[int, None] = {}
+            ancestor: int | None = first
+            while ancestor is not None and ancestor not in placed and ancestor not in lineage:
+                lineage[ancestor] = None
+                ancestor = parent_of[ancestor]
+            folder = self.root if ancestor is None else placed.get(ancestor, self.root)
+            for position in reversed(lineage):
+                folder = self._place(folder, position, members[position], is_parent=position in parents)
+                placed[position] = folder
+
+    def _place(self, base: Folder, position: int, member: Member, *, is_parent: bool = False) -> Folder:
+        """Returns the folder for the member's children, if it is a parent."""
+        name = member.name
+        is_folder = member.type is MemberType.FOLDER or (
+            member.type is MemberType.FILE and not member.size and (is_parent or name.endswith("/"))
+        )
+        if not is_folder:
+            path, _, last = name.rstrip("/").rpartition("/")
+            wanted = nameless(member.id) if last in ("", ".") else _spelled(last)
+            self._add(self._folder_at(base, path), wanted, position)
+            if not is_parent:
+                return base
+        folder = self._folder_at(base, name)
+        if is_folder and folder.record is None:
+            folder.record = position
+        return folder
+
+    def _folder_at(self, base: Folder, path: str) -> Folder:
+        latest_base, latest_path, folder = self._latest
+        if base is not latest_base or path != latest_path:
+            folder = base
+            for part in path.split("/"):
+                if folder.depth == MAX_DEPTH:
+                    break
+                if part not in ("", "."):
+                    folder = self._subfolder(folder, part)
+            self._latest = (base, path, folder)
+        return folder
+
+    def _subfolder(self, parent: Folder, part: str) -> Folder:
+        if renamed := self._renamed.get((parent, part)):
+            return renamed
+        existing = parent.children.get(part)
+        if isinstance(existing, Folder) and not existing.renamed:
+            return existing
+        self._folders_left -= 1
+        if self._folders_left < 0:
+            raise LimitExceeded(f"it has over {FREE_FOLDERS:,} more folders than members, which is the limit")
+        folder = Folder(self._archive, parent.depth + 1)
+        if self._add(parent, _spelled(part), folder) != part:
+            folder.renamed = True
+            self._renamed[parent, part] = folder
+        return folder
+
+    def _add(self, folder: Folder, wanted: str, child: Folder | int) -> str:
+        name = wanted
+        if name in folder.children:
+            # Long names that are cut to one stem share a counter, or each would try all the numbers.
+            key = (folder, numbered(wanted, LONGEST_NUMBER))
+            number = self._numbers.get(key, 1)
+            while name in folder.children:
+                number += 1
+                name = numbered(wanted, number)
+            self._numbers[key] = number
+        folder.children[name] = child
+        return name
+
+
+def _spelled(part: str) -> str:
+    """One part of a name, as a folder can hold it."""
+    if part == "..":
+        return "%2E%2E"
+    part = part.replace("\0", "%00")
+    return part if len(part) <= NAME_MAX // 4 else fitted(part)
