@@ -27,10 +27,11 @@ LIBLZMA_PREFILTERS = {
     "ia64": lzma.FILTER_IA64,
 }
 SDK_PROPERTIES = struct.Struct("<BI")
-SDK_PROBE = bytes(64)
+SDK_PROBE = b"\xa5" * 64
 
 CORRUPT = "its LZMA data is corrupt"
 NO_END_MARKER = "its LZMA data has no end marker"
+PAST_END_MARKER = "it has bytes after its LZMA end marker"
 
 
 def window_for(header: Header, size: int) -> int:
@@ -87,7 +88,7 @@ def _liblzma_decode(packed: Iterable[bytes], filters: list[dict[str, Any]]) -> I
         except lzma.LZMAError:
             raise Damaged(CORRUPT) from None
     if decoder.unused_data or next(packed, None):
-        raise Damaged("it has bytes after its LZMA end marker")
+        raise Damaged(PAST_END_MARKER)
 
 
 def _liblzma_encode(content: Iterable[bytes], filters: list[dict[str, Any]]) -> Iterator[bytes]:
@@ -105,7 +106,10 @@ def _sdk_decode(packed: Iterable[bytes], header: Header, window: int) -> Iterato
         except (TypeError, ValueError):
             raise Damaged(CORRUPT) from None
 
-    step(SDK_PROPERTIES.pack(header.properties, window))
+    try:
+        decoder.decompress(SDK_PROPERTIES.pack(header.properties, window))
+    except TypeError:  # the properties are valid, so this is the allocation
+        raise MemoryError from None
     fruitless = 0
     for data in packed:
         fruitless += 1
@@ -115,7 +119,7 @@ def _sdk_decode(packed: Iterable[bytes], header: Header, window: int) -> Iterato
             yield piece
             piece = step(b"")
         if fruitless > 2:  # pylzma would hoard all that follows the end marker
-            raise Damaged("it has bytes after its LZMA end marker")
+            raise Damaged(PAST_END_MARKER)
     # pylzma does not report the end marker, but only a decoder that has met it ignores further input.
     if step(SDK_PROBE):
         raise Damaged(NO_END_MARKER)
