@@ -42,9 +42,8 @@ class AccessParser(Parser):
         found = {name: text.filter(good) for name, text in found.items()}
 
         request = groups(found["request"], REQUEST)
-        found |= request | {
-            "path": pc.coalesce(request["path"], found["request"])
-        }  # a scanner sends anything
+        found |= request
+        found["path"] = pc.coalesce(request["path"], found["request"])  # a scanner sends anything
         for name in ("referer", "useragent"):
             found[name] = pc.if_else(pc.equal(found["combined"], b""), b"-", found[name])
         for name in ("httpversion", *RARE_FIELDS):

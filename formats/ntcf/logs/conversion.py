@@ -56,7 +56,15 @@ class Converter:
         step = MAX_CELLS // len(self._schema.columns)
         for start in range(0, len(fields) or 1, step):
             part = fields[start : start + step]
-            yield self._batch(part), part
+            good = np.ones(len(part), bool)
+            batch = self._batch(part, good)
+            if good.all():
+                yield batch, part
+            elif self._report.fault:
+                yield batch[: good.argmin()], part[: good.argmin()]
+                raise self._report.fault
+            else:
+                yield batch.filter(good), part
 
     def finish(self) -> None:
         """Note the columns that should have had values."""
@@ -67,8 +75,8 @@ class Converter:
         if empty and self._rows:
             self._report.note(f"no line has a value for {_listed(empty)}")
 
-    def _batch(self, fields: Fields) -> pa.RecordBatch:
-        good = np.ones(len(fields), bool)
+    def _batch(self, fields: Fields, good: Mask) -> pa.RecordBatch:
+        """A row for every line. Those that cannot be stored are cleared in `good`."""
         columns: list[Array] = [None] * len(self._schema.columns)
         places = {name: self._exact.get(name) or self._loose.get(_loosely(name)) for name in fields.columns}
         for name in sorted(places, key=lambda name: places[name] or (-1, 0)):
@@ -79,24 +87,22 @@ class Converter:
                 self._leave_out(fields, name, as_mask(text.is_valid()), good)
                 continue
             place = found[1]
+            type = self._schema.columns[place].type
             self._filled.add(place)
             if columns[place] is None:
-                columns[place] = self._typed(fields, name, text, self._schema.columns[place].type, good)
+                columns[place] = self._typed(fields, name, text, type, good)
                 continue
             # Two names for one column, as in a mix of logs: the second fills the first's gaps.
             taken = columns[place].is_valid()
             self._leave_out(fields, name, as_mask(taken) & as_mask(text.is_valid()), good)
-            rest = self._typed(
-                fields, name, pc.if_else(taken, None, text), self._schema.columns[place].type, good
-            )
+            rest = self._typed(fields, name, pc.if_else(taken, None, text), type, good)
             columns[place] = pc.coalesce(columns[place], rest)
         self._note_dropped()
         self._rows += int(good.sum())
         nothing = pa.nulls(len(fields))
-        batch = pa.record_batch(
+        return pa.record_batch(
             [nothing if c is None else c for c in columns], names=list(self._schema.labels)
         )
-        return batch if good.all() else batch.filter(good)
 
     def _leave_out(self, fields: Fields, name: str, rows: Mask, good: Mask) -> None:
         if not rows.any():

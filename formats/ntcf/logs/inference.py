@@ -23,6 +23,7 @@ TRIAL_VALUES = 100
 TIME_NAME = re.compile(
     r"(?:.*_)?(?:ts|\w*time|\w*timestamp|date|epoch|start|end|seen|created|at)(?:_[mun]?s)?"
 )
+SURELY_TIME_NAME = re.compile(r"ts|time_?stamp|date_?time|event_?time")
 DURATION_NAME = re.compile(
     r".*(?:duration|elapsed|latency|uptime|lifetime|(?:response|request|run|cpu)_?time).*"
 )
@@ -55,7 +56,10 @@ class Survey:
 
     def date_orders(self) -> dict[str, str]:
         """For each field whose dates prove one order, and only one."""
-        return {name: min(field.orders) for name, field in self._fields.items() if len(field.orders) == 1}
+        orders = {name: min(field.orders) for name, field in self._fields.items() if len(field.orders) == 1}
+        for name, order in orders.items():
+            self._report.note(f"{name}: some dates can only be {order}, so all were read that way")
+        return orders
 
 
 class _Field:
@@ -68,6 +72,11 @@ class _Field:
         self._counts_time = hint.type is Type.TIMESTAMP or bool(
             TIME_NAME.fullmatch(words) and not DURATION_NAME.fullmatch(words)
         )
+        self._expects_time = hint.type is Type.TIMESTAMP or bool(SURELY_TIME_NAME.fullmatch(words))
+        # Spreadsheets and data frames write 22.0 in a column of whole numbers that has gaps.
+        self._number = values.PLAIN_NUMBER
+        if not DURATION_NAME.fullmatch(words):
+            self._number = rf"(?:{values.PLAIN_NUMBER})(?:\.0)?"
         self._clock = replace(clock, timezone=None, epoch_unit=hint.epoch_unit or clock.epoch_unit)
         self._possible = _possible_types(words, hint)
         self._objections: list[str] = []
@@ -94,8 +103,8 @@ class _Field:
             self._only_zeros = self._only_zeros and bool(matches(distinct, r"0(?:\.0*)?").all())
             self._possible = [type for type in self._possible if self._survives(type, distinct, fields)]
             self._meant += len(text) - text.null_count
-            if Type.TIMESTAMP in self._possible:
-                self.orders |= evident_orders(distinct)
+            dated = Type.TIMESTAMP in self._possible and not self._clock.date_order
+            self.orders = self.orders | evident_orders(distinct) if dated else set()
 
     def column(self, rows: int) -> Column:
         few = self._distinct is not None
@@ -109,7 +118,7 @@ class _Field:
         return Column(self._name, type, indexed, nullable=self._present < rows)
 
     def remark(self) -> str | None:
-        """Why a field that mostly has a type does not get it."""
+        """Why a field does not get the type that its name or most of its values suggest."""
         return (
             f"{self._objections[0]}, so the column is {self._type() or 'text'}" if self._objections else None
         )
@@ -121,14 +130,16 @@ class _Field:
         return next((type for type in self._possible if not (doubtful and type is Type.TIMESTAMP)), None)
 
     def _survives(self, type: Type, distinct: Text, fields: Fields) -> bool:
-        if not self._meant and not self._fits(type, distinct[:TRIAL_VALUES]).any():
+        expected = self._expects_time and type is Type.TIMESTAMP
+        if not expected and not self._meant and not self._fits(type, distinct[:TRIAL_VALUES]).any():
             return False
         fits = self._fits(type, distinct)
         if fits.all():
             return True
         text = values.meant(fields.columns[self._name])
         bad = np.flatnonzero(as_mask(pc.is_in(text, distinct.filter(~fits))))
-        if 2 * len(bad) <= self._meant + len(text) - text.null_count - len(bad) and not self._only_zeros:
+        mostly_fits = 3 * len(bad) <= self._meant + len(text) - text.null_count
+        if expected or (mostly_fits and not self._only_zeros):
             value = text[bad[0]].as_py()
             cause = values.misfit(value, type, self._clock).partition(";")[0]
             self._objections.append(
@@ -144,7 +155,7 @@ class _Field:
             return fits if self._counts_time else fits & ~matches(text, r"-?\d+(?:[.,]\d*)?(?:[eE].*)?")
         fits = as_mask(values.parse(text, type).is_valid())
         if self._hint.type is None and type is not Type.IP:  # "007" and "1" must come back as they were
-            fits &= matches(text, "(?i:true|false)" if type is Type.BOOL else values.PLAIN_NUMBER)
+            fits &= matches(text, "(?i:true|false)" if type is Type.BOOL else self._number)
         return fits
 
 

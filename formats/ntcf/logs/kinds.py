@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from formats.ntcf.logs import access, zeek
-from formats.ntcf.logs.delimited import SAMPLE_LINES, DelimitedParser, find_layout
+from formats.ntcf.logs.delimited import DelimitedParser
+from formats.ntcf.logs.dialect import SAMPLE_LINES, find_layout
 from formats.ntcf.logs.fields import Fields, Parser
 from formats.ntcf.logs.json_lines import JsonParser
 from formats.ntcf.logs.lines import NO_LINES, Lines
@@ -52,6 +53,6 @@ def _parser_for(log: str, lines: Lines, names: Sequence[str] | None, report: Rep
             "access log or a table with a header; for a table with no header, give --columns",
         )
     last_read = int(lines.numbers[layout.first_row - 1]) if layout.first_row else 0
-    if layout.first_row > 1:
+    if layout.titled:
         report.note(f"{log}: the header is line {last_read}; what is above it was left out")
     return DelimitedParser(log, report, layout, last_read), last_read + 1

@@ -29,7 +29,7 @@ GZIP_WINDOW = 31
 NOT_LOGS = {
     b"\x28\xb5\x2f\xfd": "is compressed with zstd; pipe it through zstdcat",
     b"\xfd7zXZ": "is compressed with xz; pipe it through xzcat",
-    b"BZh9": "is compressed with bzip2; pipe it through bzcat",
+    **{b"BZh%d1AY&SY" % n: "is compressed with bzip2; pipe it through bzcat" for n in range(1, 10)},
     b"PK\x03\x04": "is a zip archive or a spreadsheet; extract the log, or save it as CSV",
     b"NTCF\x01\x00": "is an NTCF table already; pipe it through 'sixfs query --format jsonl'",
     b"-----BEGIN SAFE": "is encrypted; pipe it through 'sixfs unpack -o -'",
@@ -94,6 +94,10 @@ def read_blocks(stream: BinaryIO, progress: Progress, patience: float | None) ->
         yield bytes(arrived)
 
 
+class _BrokenGzip(Exception):
+    """Ends every stage at once, so that the half line before the break is not taken for a whole one."""
+
+
 class LineReader:
     """An empty block, which stands for a quiet pipe, passes through every stage as empty `Lines`."""
 
@@ -102,6 +106,7 @@ class LineReader:
         self._encoding = encoding
         self._report = report
         self._next_number = 1
+        self._may_guess = encoding is None
 
     def read(self, blocks: Iterator[bytes]) -> Iterator[Lines]:
         for first in blocks:
@@ -109,8 +114,11 @@ class LineReader:
                 blocks = itertools.chain([first], blocks)
                 break
             yield NO_LINES
-        for block in self._whole_lines(self._transcoded(self._decompressed(blocks))):
-            yield self._split(block) if block else NO_LINES
+        try:
+            for block in self._whole_lines(self._transcoded(self._decompressed(blocks))):
+                yield self._split(block) if block else NO_LINES
+        except _BrokenGzip as error:
+            self._report.bad(self._log, [self._next_number], str(error))
 
     def _decompressed(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
         start, blocks = _peek(blocks)
@@ -133,10 +141,9 @@ class LineReader:
                         plain.clear()
                 yield bytes(plain)
         except zlib.error as error:
-            self._report.bad(self._log, [self._next_number], f"the gzip data is damaged from here ({error})")
-            return
+            raise _BrokenGzip(f"the gzip data is damaged, and the rest cannot be read ({error})") from None
         if not member.eof:
-            self._report.bad(self._log, [self._next_number], "the gzip data is cut short")
+            raise _BrokenGzip("the gzip data is cut short")
 
     def _transcoded(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
         start, blocks = _peek(blocks)
@@ -144,6 +151,7 @@ class LineReader:
             marked = "utf-8" if start.startswith(codecs.BOM_UTF8) else None
             wide = (name for name, pattern in WIDE_ENCODINGS.items() if pattern.match(start))
             self._encoding = next(wide, marked or self._encoding)
+            self._may_guess = self._encoding is None
         if self._encoding is None or self._encoding in ("utf-8", KEEP_BYTES):
             yield from blocks
             return
@@ -193,7 +201,7 @@ class LineReader:
         valid = matches(text, rf"(?:[\x00-\x7f]|{UTF8_SEQUENCE})*")
         if not valid.all():
             bad = lines[~valid]
-            name = "UTF-8" if self._encoding in (None, "utf-8", "guessed") else self._encoding
+            name = "UTF-8" if self._encoding in (None, "utf-8") else self._encoding
             cause = (
                 f"{quoted(_from_first_fault(bad.line(0)))} is not {name} text; name the encoding with "
                 f"--encoding (cp1252, cp1251, shift_jis...), or keep the bytes with --encoding {KEEP_BYTES}"
@@ -203,13 +211,9 @@ class LineReader:
 
     def _guess_code_page(self, block: bytes) -> bytes:
         """Text with no UTF-8 in it and only scattered accents is taken, aloud, for Windows-1252."""
-        if self._encoding not in (None, "guessed") or block.isascii():
+        self._may_guess = self._may_guess and block.decode(errors="ignore").isascii()
+        if not self._may_guess or block.isascii() or NOT_WESTERN.search(block):
             return block
-        if self._encoding is None and not block.decode(errors="ignore").isascii():
-            self._encoding = "utf-8"
-        if self._encoding == "utf-8" or NOT_WESTERN.search(block):
-            return block
-        self._encoding = "guessed"
         self._report.note(f"{self._log}: is not UTF-8, so it was read as cp1252; --encoding names another")
         return block.decode("cp1252").encode()
 

@@ -16,7 +16,7 @@ from formats.ntcf.logs.fields import Fields
 from formats.ntcf.logs.inference import Survey
 from formats.ntcf.logs.kinds import read_fields
 from formats.ntcf.logs.lines import KEEP_BYTES, LineReader, read_blocks
-from formats.ntcf.logs.report import LogError, Report
+from formats.ntcf.logs.report import BadLine, LogError, Report
 from formats.ntcf.logs.schemas import LogSchema
 from formats.ntcf.logs.spool import Spool
 from formats.ntcf.logs.times import Clock
@@ -46,6 +46,7 @@ class Logs(Closing):
     ) -> None:
         super().__init__()
         self._encoding = _codec_name(encoding)
+        self._names = ", ".join(map(_name_of, files))
         self._columns = columns
         self._clock = Clock(timezone, date_order, epoch_unit)
         self._drop_unknown = drop_unknown
@@ -75,19 +76,21 @@ class Logs(Closing):
         survey = Survey(self._clock, self._report)
         self._surveyed = spool = self._resources.enter_context(Spool(spool_folder))
         started = time.monotonic()
-        for fields in self._unread:
-            started = started if survey.rows else time.monotonic()
-            survey.add(fields)
-            if fields:
-                spool.add(fields)
-            if seconds is not None and survey.rows and time.monotonic() - started >= seconds:
-                break
+        try:
+            for fields in self._unread:
+                started = started if survey.rows else time.monotonic()
+                survey.add(fields)
+                if fields:
+                    spool.add(fields)
+                if seconds is not None and survey.rows and time.monotonic() - started >= seconds:
+                    break
+        except BadLine:
+            if seconds is None or not survey.rows:  # otherwise `batches` raises it, after these rows
+                raise
         self._date_orders = survey.date_orders()
         schema = survey.schema()
         if not schema.columns:
-            raise InvalidInput(
-                "the input has no fields to make columns of; for an empty table, give --schema"
-            )
+            raise LogError(self._names, "no fields to make columns of; for an empty table, give --schema")
         return schema
 
     def batches(self, schema: Schema | LogSchema) -> Iterator[pa.RecordBatch]:
@@ -98,6 +101,7 @@ class Logs(Closing):
             for batch, part in converter.convert(fields):
                 self.position = (part.log, int(part.lines[-1])) if part else self.position
                 yield batch
+        self._report.raise_fault()
         converter.finish()
 
     def _fields(self, files: Sequence[StrPath | BinaryIO]) -> Generator[Fields, None, None]:
@@ -110,9 +114,22 @@ class Logs(Closing):
                     )
                     blocks = read_blocks(stream, self._progress, self._patience)
                     lines = LineReader(log, self._encoding, self._report).read(blocks)
-                    yield from read_fields(log, lines, self._columns, self._report)
+                    yield from self._until_fault(read_fields(log, lines, self._columns, self._report))
             except OSError as error:
                 raise LogError(log, error.strerror or str(error)) from error
+
+    def _until_fault(self, parsed: Iterator[Fields]) -> Iterator[Fields]:
+        try:
+            for fields in parsed:
+                fault = self._report.fault
+                sound = fields[: int(fields.lines.searchsorted(fault.line))] if fault else fields
+                yield sound
+                if len(sound) < len(fields) or not fields:  # past the fault, or at the end of a block
+                    self._report.raise_fault()
+        except LogError:
+            self._report.raise_fault()  # the missing line may be what caused the other error
+            raise
+        self._report.raise_fault()
 
 
 def _name_of(file: StrPath | BinaryIO) -> str:

@@ -23,15 +23,24 @@ class LogError(InvalidInput):
 class BadLine(LogError):
     """A line that could be skipped."""
 
+    def __init__(self, log: str, line: int, cause: str) -> None:
+        super().__init__(log, f"line {line}: {cause}")
+        self.line = line
+
 
 class Report:
-    """Stops at a bad line or counts it, and keeps what the person should be told."""
+    """Counts the bad lines or remembers the first, and keeps what the person should be told.
+
+    A bad line is not raised where it is found: the good lines before it in its block must be handed on
+    first, since a pipe cannot give them again.
+    """
 
     def __init__(self, *, skip_bad: bool = False) -> None:
         self._skip_bad = skip_bad
         self._notes: dict[str, None] = {}
         self._named = 0
         self.skipped = 0
+        self.fault: BadLine | None = None
 
     @property
     def notes(self) -> list[str]:
@@ -41,13 +50,19 @@ class Report:
         self._notes[message] = None
 
     def bad(self, log: str, lines: Sequence[int] | LineNumbers, cause: str) -> None:
-        """`cause` is that of the first of `lines`."""
+        """The caller leaves `lines` out and goes on. `cause` is that of the first of them."""
         if not self._skip_bad:
-            raise BadLine(log, f"line {lines[0]}: {cause}")
+            if self.fault is None or lines[0] < self.fault.line:
+                self.fault = BadLine(log, int(lines[0]), cause)
+            return
         self.skipped += len(lines)
         if self._named < NAMED_BAD_LINES:
             self._named += 1
             self.note(f"{log}: skipped line {lines[0]}: {cause}")
+
+    def raise_fault(self) -> None:
+        if self.fault:
+            raise self.fault from None
 
 
 def quoted(value: bytes) -> str:

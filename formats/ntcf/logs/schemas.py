@@ -91,7 +91,7 @@ def parse_schema(data: bytes) -> LogSchema:
         given = _checked(entry, f"column {position}", keys, "name", "type")
         name, type = given["name"], TYPES.get(given["type"].strip().lower())
         if type is None:
-            raise InvalidInput(f"column {name!r}: the type must be one of {', '.join(TYPES)}")
+            raise InvalidInput(f"column {name!r}: the type {given['type']!r} is none of {', '.join(TYPES)}")
         if not name or name in aliases:
             raise InvalidInput(f"column {position}: the name {name!r} is empty or already taken")
         aliases[name] = tuple(given.get("aliases", ()))

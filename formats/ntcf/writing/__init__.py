@@ -24,12 +24,14 @@ def create(
     level: int = ZSTD_LEVEL,
     segment_rows: int = SEGMENT_ROWS,
     inverted: bool = False,
+    source_type: str | None = None,
     append: bool = False,
     wait: bool = True,
     overwrite: bool = False,
 ) -> Iterator["Writer"]:
     """A writer that takes Arrow record batches and tables. The file is finished only if the block ends well.
 
+    `source_type` tells readers where a new table's rows come from; it defaults to the schema's name.
     With `append`, rows go after those of the table at the path, which is made if it is missing, and
     otherwise needs no `schema`. A failure takes back the rows since the last checkpoint. Appenders take
     turns; without `wait`, one that would have to wait raises `BlockingIOError`.
@@ -37,7 +39,7 @@ def create(
     from formats.ntcf.writing.appending import appending
     from formats.ntcf.writing.writer import StreamSink, Writer
 
-    settings = Settings.checked(codec, level, segment_rows, inverted)
+    settings = Settings.checked(codec, level, segment_rows, inverted, source_type)
     if append:
         if overwrite or not isinstance(file, str | os.PathLike):
             raise InvalidInput("appending needs a path, and cannot be combined with overwriting")

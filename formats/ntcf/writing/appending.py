@@ -39,7 +39,7 @@ class FileSink:
 @contextmanager
 def appending(path: StrPath, schema: Schema | None, settings: Settings, *, wait: bool) -> Iterator[Writer]:
     with _locked(path, schema, settings, wait) as (fd, is_new):
-        with FileSource(f"/proc/self/fd/{fd}") as source:
+        with FileSource(fd) as source:
             read_header(source)
             footer = read_footer(source)
         if schema is not None and _shape(schema) != _shape(footer.schema):

@@ -9,13 +9,15 @@ from formats.ntcf.layout import CHECKSUM, CHUNK_HAS_BITMAP, CHUNK_HEADER, LZ4_BL
 from formats.ntcf.limits import MAX_RATIO
 from formats.ntcf.writing.encodings import Candidate, candidates
 from formats.ntcf.writing.packing import string, uvarint
-from formats.ntcf.writing.settings import Settings
+from formats.ntcf.writing.settings import ZSTD_LEVEL, Settings
 from formats.ntcf.writing.values import Values
 
 MAX_HANDICAP = 3
 """An encoding this many times the size of the smallest is not worth compressing, to see if it overtakes."""
 MARGIN = 0.98
 """A larger encoding is slower to read, so it has to win by this much."""
+MIN_MATCH = 6
+"""zstd's quick levels take every match that they find, and in encoded columns a shorter one rarely pays."""
 SMALLEST_ZSTD_BLOCK = 4
 
 
@@ -47,7 +49,9 @@ def _compressed(encoded: bytes, settings: Settings) -> bytes:
     if settings.codec is Codec.LZ4:  # by its design, it cannot reach the ratio cap
         block: bytes = lz4.block.compress(encoded, mode="high_compression", compression=3, store_size=False)
         return bytes([LZ4_BLOCK]) + block
-    compressor = zstandard.ZstdCompressor(settings.level)
+    tuning = {"min_match": MIN_MATCH} if settings.level <= ZSTD_LEVEL else {}
+    parameters = zstandard.ZstdCompressionParameters.from_level(settings.level, len(encoded), **tuning)
+    compressor = zstandard.ZstdCompressor(compression_params=parameters)
     stored = compressor.compress(encoded)
     # Readers refuse a higher ratio (section 14). Each block costs a few bytes, so smaller ones lower it.
     block_size = 8 * SMALLEST_ZSTD_BLOCK * MAX_RATIO

@@ -7,8 +7,8 @@ import numpy as np
 
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Numbers
-from formats.ntcf.layout import Encoding
 from formats.ntcf.decoding.packing import packed_size
+from formats.ntcf.layout import Encoding
 from formats.ntcf.schema import Kind
 from formats.ntcf.writing import packing
 from formats.ntcf.writing.values import Values

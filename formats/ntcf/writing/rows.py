@@ -59,12 +59,10 @@ def _physical(array: Array, type: Type) -> Array:
         return pa.nulls(len(array), arrays.STRING if type.is_text or type is Type.IP else pa.uint64())
     is_integer, is_text = pa.types.is_integer(array.type), array.type in _TEXT_TYPES
     match type:
-        case Type.TIMESTAMP if (
-            is_integer or pa.types.is_timestamp(array.type) or pa.types.is_date(array.type)
-        ):
-            return (array.cast(pa.int64()) if is_integer else array.cast(pa.timestamp("ns"))).view(
-                pa.uint64()
-            )
+        case Type.TIMESTAMP if is_integer:
+            return array.cast(pa.int64()).view(pa.uint64())
+        case Type.TIMESTAMP if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
+            return array.cast(pa.timestamp("ns")).view(pa.uint64())
         case Type.UINT if is_integer:
             return array.cast(pa.uint64())
         case Type.PORT if is_integer:

@@ -20,9 +20,12 @@ class Settings:
     level: int
     segment_rows: int
     inverted: bool
+    source_type: str | None
 
     @classmethod
-    def checked(cls, codec: str, level: int, segment_rows: int, inverted: bool) -> Self:
+    def checked(
+        cls, codec: str, level: int, segment_rows: int, inverted: bool, source_type: str | None
+    ) -> Self:
         if codec not in CODECS:
             raise InvalidInput(f"the codec must be one of {', '.join(CODECS)}, not {codec!r}")
         if not 1 <= level <= MAX_ZSTD_LEVEL:
@@ -31,4 +34,4 @@ class Settings:
             raise InvalidInput(
                 f"a segment must have from 1 to {MAX_SEGMENT_ROWS:,} rows, not {segment_rows:,}"
             )
-        return cls(CODECS[codec], level, segment_rows, inverted)
+        return cls(CODECS[codec], level, segment_rows, inverted, source_type)

@@ -66,7 +66,7 @@ class Writer:
     def of_new_table(cls, sink: Sink, schema: Schema, settings: Settings) -> Self:
         if legible(schema.name) != schema.name:
             raise InvalidInput("a schema's name must be UTF-8")
-        writer = cls(sink, schema, schema.name, settings)
+        writer = cls(sink, schema, settings.source_type or schema.name, settings)
         sink.write(encode_header())
         return writer
 

@@ -116,7 +116,7 @@ def command(
             logs = Logs(*files, **reading, patience=PATIENCE_SECONDS if live else None, progress=progress)
         except InvalidInput as error:
             raise click.UsageError(str(error)) from None
-        job = Job(logs, output, append)
+        job = Job(logs, output, append, endless=size is None)
         try:
             with logs, about(output), job.stoppable():
                 job.run(given, Pace(checkpoint) if live else None, overwrite=force, **rest)
@@ -163,11 +163,12 @@ class Pace:
 class Job:
     """One run, and how far it has come."""
 
-    def __init__(self, logs: Logs, output: str, append: bool) -> None:
+    def __init__(self, logs: Logs, output: str, append: bool, *, endless: bool) -> None:
         self.signal: int = signal.SIGINT
         self._logs = logs
         self._output = output
         self._append = append
+        self._endless = endless
         self.outcome = "no rows were added" if append else "nothing was written"
         self._notes_said = 0
         self._following = self._committing = self._asked_to_stop = False
@@ -214,7 +215,8 @@ class Job:
         if self._append and os.path.lexists(self._output):
             return None
         folder = os.path.dirname(self._output) or "."
-        return self._logs.infer_schema(spool_folder=folder, seconds=pace.seconds if pace else None)
+        seconds = pace.seconds if pace and self._endless else None
+        return self._logs.infer_schema(spool_folder=folder, seconds=seconds)
 
     def _open(self, stack: ExitStack, schema: Schema | None, writing: dict[str, Any]) -> Writer:
         try:
@@ -226,9 +228,7 @@ class Job:
             writer = stack.enter_context(create(self._output, schema, append=True, **writing))
         if writer.abandoned_bytes:
             size = _counted(writer.abandoned_bytes, "byte")
-            say(
-                f"{self._output}: its end is unfinished or damaged; the last {size} stay unread"
-            )
+            say(f"{self._output}: its end is unfinished or damaged; the last {size} stay unread")
         return writer
 
     def _follow(self, writer: Writer, batches: Iterable[pa.RecordBatch], pace: Pace) -> None:
