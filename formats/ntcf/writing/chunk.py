@@ -50,7 +50,9 @@ def _compressed(encoded: bytes, settings: Settings) -> bytes:
         block: bytes = lz4.block.compress(encoded, mode="high_compression", compression=3, store_size=False)
         return bytes([LZ4_BLOCK]) + block
     tuning = {"min_match": MIN_MATCH} if settings.level <= ZSTD_LEVEL else {}
-    parameters = zstandard.ZstdCompressionParameters.from_level(settings.level, len(encoded), **tuning)
+    parameters = zstandard.ZstdCompressionParameters.from_level(
+        settings.level, source_size=len(encoded), **tuning
+    )
     compressor = zstandard.ZstdCompressor(compression_params=parameters)
     stored = compressor.compress(encoded)
     # Readers refuse a higher ratio (section 14). Each block costs a few bytes, so smaller ones lower it.
