@@ -1,7 +1,22 @@
 """NTCF, the columnar telemetry format of draft-sunnetci-ntcf-format-00."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 from formats.ntcf.schema import Column, Schema, Type
-from formats.ntcf.table import Table, View, info, open
 from formats.ntcf.writing import create
 
 __all__ = ["Column", "Schema", "Table", "Type", "View", "create", "info", "open"]
+
+if TYPE_CHECKING:
+    from formats.ntcf.table import Table, View, info, open
+else:
+
+    def __getattr__(name: str) -> object:
+        """The rest need numpy and pyarrow, which a program that only reads footers can do without."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module("formats.ntcf.table"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,7 +1,7 @@
-"""Moves arrays between numpy and Arrow by their buffers.
+"""Moves arrays between numpy and Arrow by their buffers, and calls Arrow's kernels by name.
 
-pyarrow's own constructors and `to_numpy` import pandas where it is installed, which takes longer than
-most questions do.
+pyarrow's own constructors and `to_numpy` import pandas where it is installed, and `pyarrow.compute` builds
+hundreds of wrappers as it is imported. Either takes as long as a question does.
 """
 
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
+from pyarrow import _compute
 
 from formats.ntcf.schema import IP_SIZE
 
@@ -88,12 +88,36 @@ def bytes_of(strings: Array) -> Numbers:
     return np.frombuffer(strings.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
 
 
+def compute(kernel: str, *arguments: Array, options: object = None) -> Array:
+    return _compute.call_function(kernel, arguments, options)
+
+
 def cast(array: Array, type: pa.DataType) -> Array:
-    return pc.call_function("cast", [array], pc.CastOptions(type))
+    return compute("cast", array, options=_compute.CastOptions(type))
+
+
+def compare(kernel: str, left: Array, right: Array | pa.Scalar) -> Mask:
+    return to_mask(compute(kernel, left, right))
+
+
+def look_up(kernel: str, array: Array, among: Array) -> Array:
+    return compute(kernel, array, options=_compute.SetLookupOptions(among))
+
+
+def containing(strings: Array, text: bytes) -> Mask:
+    return to_mask(compute("match_substring", strings, options=_compute.MatchSubstringOptions(text)))
+
+
+def matching(strings: Array, pattern: str) -> Mask:
+    return to_mask(compute("match_substring_regex", strings, options=_compute.MatchSubstringOptions(pattern)))
+
+
+def replaced(strings: Array, old: bytes, new: bytes) -> Array:
+    return compute("replace_substring", strings, options=_compute.ReplaceSubstringOptions(old, new))
 
 
 def take(array: Array, positions: Numbers) -> Array:
-    return pc.call_function("take", [array, from_numpy(positions)])
+    return compute("take", array, from_numpy(positions))
 
 
 def woven(words: Array, picks: Numbers) -> Array:
@@ -105,4 +129,4 @@ def woven(words: Array, picks: Numbers) -> Array:
 def surrounded(strings: Array, before: bytes, after: bytes) -> Array:
     if not before and not after:
         return strings
-    return pc.call_function("binary_join_element_wise", [_affix(before), strings, _affix(after), _affix(b"")])
+    return compute("binary_join_element_wise", _affix(before), strings, _affix(after), _affix(b""))

@@ -16,7 +16,7 @@ from formats.ntcf.store import Store
 
 
 def table_facts(store: Store) -> dict[str, Any]:
-    schema, header = store.schema, store.header
+    schema, header = store.schema, store.outline.header
     first, last = _times(*_time_range(store)) or (None, None)
     return {
         "format": "ntcf",
@@ -28,8 +28,8 @@ def table_facts(store: Store) -> dict[str, Any]:
         "first_time": first,
         "last_time": last,
         "segments": len(store.segments),
-        "recovered": store.recovery is not None,
-        "ignored_bytes": store.source.size - store.footer.end,
+        "recovered": store.outline.recovery is not None,
+        "ignored_bytes": store.outline.ignored_bytes,
         "schema": {
             "id": schema.id,
             "name": legible(schema.name),

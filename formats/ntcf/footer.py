@@ -8,7 +8,7 @@ from typing import Self
 from crc32c import crc32c
 
 from formats.blocking import may_block
-from formats.errors import Damaged, LimitExceeded, Unsupported
+from formats.errors import Damaged, FormatError, LimitExceeded, Unsupported
 from formats.ntcf import limits
 from formats.ntcf.cursor import Cursor
 from formats.ntcf.limits import check_limit
@@ -29,8 +29,11 @@ ENTRY_HAS_NULLS = 1
 TRAILER = struct.Struct("<II4s")  # footerLen, crc32c, magic
 
 MIN_FOOTER_SIZE = 34
-MAX_FALSE_TRAILERS = 100_000
-MAX_FALSE_FOOTER_BYTES = 256 << 20
+
+MAX_RECOVERY_EFFORT = 512 << 20
+"""In bytes checksummed. Finding a trailer, and parsing a byte, count for as long as they take."""
+TRAILER_EFFORT = 5000
+PARSING_EFFORT = 64
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,21 +151,43 @@ def read_header(source: Source) -> Header:
 
 
 def read_footer(source: Source) -> Footer:
-    """The last footer whose length and checksum hold: the final one, or else a checkpoint."""
+    """The final footer, or else the last checkpoint.
+
+    A value in an unfinished segment can be made to look like a footer, checksum and all. So a checkpoint
+    counts only if it parses and directly follows its own last segment.
+    """
     may_block()
-    wasted = 0
-    for tried, (end, length, checksum) in enumerate(_trailers(source)):
+    problem: FormatError | None = None
+    for body, end in _checked_bodies(source):
+        if end == source.size:
+            return Footer.parse(body, end)
+        try:
+            footer = Footer.parse(body, end)
+        except FormatError as error:
+            problem = problem or error
+            continue
+        free = max((segment.offset + segment.length for segment in footer.segments), default=HEADER_SIZE)
+        if free == end - TRAILER.size - len(body):
+            return footer
+    raise problem or Damaged("the footer is missing or damaged, and there is no checkpoint to recover from")
+
+
+def _checked_bodies(source: Source) -> Iterator[tuple[bytes, int]]:
+    """Each footer body whose length and checksum hold, and the end of its trailer, last first."""
+    effort = 0
+    for end, length, checksum in _trailers(source):
         if MIN_FOOTER_SIZE <= length <= end - TRAILER.size - HEADER_SIZE:
             if end == source.size:
                 check_limit(length, limits.MAX_FOOTER_SIZE, "bytes in the footer")
             if length <= limits.MAX_FOOTER_SIZE:
                 body = source.read_at(end - TRAILER.size - length, length)
+                effort += length
                 if crc32c(body) == checksum:
-                    return Footer.parse(body, end)
-                wasted += length
-        if tried >= MAX_FALSE_TRAILERS or wasted > MAX_FALSE_FOOTER_BYTES:
+                    yield body, end
+                    effort += PARSING_EFFORT * length
+        effort += TRAILER_EFFORT
+        if effort > MAX_RECOVERY_EFFORT:
             raise LimitExceeded("the footer is damaged, and too many false trailers hide any checkpoint")
-    raise Damaged("the footer is missing or damaged, and there is no checkpoint to recover from")
 
 
 def _trailers(source: Source) -> Iterator[tuple[int, int, int]]:

@@ -1,63 +1,34 @@
-"""An open file: its footer, and its columns and indexes on demand."""
+"""An open file's columns and indexes, decoded on demand."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 from formats.cache import Cache
 from formats.errors import FormatError
 from formats.ntcf.arrays import Numbers
 from formats.ntcf.decoding.chunk import decode_chunk
 from formats.ntcf.decoding.indexes import Index
-from formats.ntcf.footer import Segment, read_footer, read_header
 from formats.ntcf.limits import MAX_CHUNK_SIZE, MAX_ROW_SIZE, MAX_SEGMENT_SIZE, check_limit
+from formats.ntcf.outline import Outline
 from formats.ntcf.vector import Block, Vector, longest_row, row_bound
-from formats.source import Source
 
 SPARSE = 16
 """With fewer than one row in so many wanted, only those rows are decoded."""
 
 
-@dataclass(eq=False)
-class Lineage:
-    """Starts the cache keys of a file, and of its later states for as long as they only add segments."""
-
-    segments: tuple[Segment, ...]
-
-
 class Store:
-    def __init__(self, source: Source, cache: Cache) -> None:
-        self.source = source
+    def __init__(self, outline: Outline, cache: Cache, resources: object = None) -> None:
+        self._resources = resources  # they close the source once dropped, and views can outlive a table
+        self.outline = outline
         self.cache = cache
-        self.header = read_header(source)
-        self.footer = read_footer(source)
+        self.key = outline.lineage.key
+        self.footer = outline.footer
         self.schema = self.footer.schema
         self.segments = self.footer.segments
-        self.lineage = Lineage(self.segments)
-
-    @property
-    def recovery(self) -> str | None:
-        """What to tell the user, if the file does not end in a footer."""
-        if unused := self.source.size - self.footer.end:
-            return (
-                f"the file is unfinished or damaged at its end: showing the {self.footer.rows:,} rows"
-                f" of its last checkpoint, without the last {unused:,} bytes"
-            )
-        return None
-
-    def successor(self, source: Source) -> "Store | None":
-        """A store that shares this one's work, if `source` is this file with more added."""
-        new = Store(source, self.cache)
-        known = self.lineage.segments
-        if (new.header, new.schema, new.segments[: len(known)]) != (self.header, self.schema, known):
-            return None
-        new.lineage = self.lineage
-        new.lineage.segments = new.segments
-        return new
 
     def vector(self, segment: int, column: int, picks: Numbers | None = None) -> Vector:
         """One column of one segment, or its rows at `picks`."""
-        key = (self.lineage, segment, column)
+        key = (self.key, segment, column)
         if picks is not None and len(picks) * SPARSE < self.segments[segment].rows:
             whole: Vector | None = self.cache.peek(key)
             return self.decode(segment, column, picks) if whole is None else whole.take(picks)
@@ -74,13 +45,13 @@ class Store:
         return vectors
 
     def is_decoded(self, segment: int, column: int) -> bool:
-        return self.cache.peek((self.lineage, segment, column)) is not None
+        return self.cache.peek((self.key, segment, column)) is not None
 
     def decode(self, segment: int, column: int, picks: Numbers | None = None) -> Vector:
         """From the file, whatever the cache holds."""
         entry = self.segments[segment].chunks[column]
         with self.placed(segment, column):
-            data = self.source.read_at(
+            data = self.outline.source.read_at(
                 entry.offset, check_limit(entry.length, MAX_CHUNK_SIZE, "bytes in a chunk")
             )
             return decode_chunk(
@@ -90,7 +61,9 @@ class Store:
     def index(self, segment: int, column: int) -> Index | None:
         entry = self.segments[segment].chunks[column]
         return (
-            Index(self.source, entry, self.schema.columns[column].type.kind) if entry.index_length else None
+            Index(self.outline.source, entry, self.schema.columns[column].type.kind)
+            if entry.index_length
+            else None
         )
 
     @contextmanager

@@ -9,12 +9,14 @@ from formats.cache import Cache
 from formats.errors import InvalidInput
 from formats.ntcf import verification
 from formats.ntcf.facts import table_facts
-from formats.ntcf.query.filters import find_columns, parse_filter
+from formats.ntcf.outline import Outline
+from formats.ntcf.query.filters import find_column, find_columns, parse_filter
+from formats.ntcf.query.ranking import Ranking
 from formats.ntcf.query.selection import Selection
-from formats.ntcf.rendering.batches import arrow_schema, record_batches
+from formats.ntcf.rendering.batches import batch_reader
 from formats.ntcf.rendering.lines import ROW_STYLES
 from formats.ntcf.rendering.reports import RowsReport
-from formats.ntcf.schema import Schema
+from formats.ntcf.schema import Schema, Type
 from formats.ntcf.store import Store
 from formats.source import Closing, Progress, Source, StrPath, opened
 
@@ -43,12 +45,13 @@ class View:
         """
         positions = find_columns(self.schema, columns)
         labels = [self.schema.labels[position] for position in positions]
-        schema = arrow_schema(
-            labels, [self.schema.columns[position].type for position in positions], binary=binary
-        )
-        return pa.RecordBatchReader.from_batches(
-            schema, record_batches(schema, self._selection.blocks(positions))
-        )
+        types = [self.schema.columns[position].type for position in positions]
+        return batch_reader(labels, types, self._selection.blocks(positions), binary=binary)
+
+    def counts(self, column: str, *, binary: bool = False) -> pa.RecordBatchReader:
+        """The columns `count` and `value`: each value of `column`, most frequent first."""
+        ranking = Ranking.of(self._selection, find_column(self.schema, column))
+        return batch_reader(["count", "value"], [Type.UINT, ranking.type], ranking.blocks(), binary=binary)
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         return self.batches().__arrow_c_stream__(requested_schema)
@@ -65,16 +68,15 @@ class Table(View, Closing):
 
     def __init__(self, file: StrPath | Source, cache: Cache | None = None) -> None:
         Closing.__init__(self)
-        with self._resources:
-            self._store = Store(self._resources.enter_context(opened(file)), cache or Cache())
-            resources = self._resources.pop_all()
-        self._resources = resources
+        with self._closed_on_error():
+            outline = Outline(self._resources.enter_context(opened(file)))
+        self._store = Store(outline, cache or Cache(), self._resources)
         View.__init__(self, Selection(self._store))
 
     @property
     def recovered(self) -> bool:
         """Whether the file's end is missing or damaged, so that the rows are those of its last checkpoint."""
-        return self._store.recovery is not None
+        return self._store.outline.recovery is not None
 
     def verify(self, progress: Progress | None = None) -> None:
         """Check every checksum, zone map and index. A recovered file fails."""
@@ -88,4 +90,4 @@ def open(file: StrPath | Source, *, cache: Cache | None = None) -> Table:
 
 def info(file: StrPath | Source) -> dict[str, Any]:
     with opened(file) as source:
-        return table_facts(Store(source, Cache()))
+        return table_facts(Store(Outline(source), Cache()))

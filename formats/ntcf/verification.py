@@ -2,7 +2,6 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from formats.errors import Damaged
 from formats.ntcf import arrays
@@ -21,9 +20,9 @@ def verify(store: Store, progress: Progress | None = None) -> None:
     advance = progress or (lambda count: None)
     for length in in_order(lambda number: _verify_segment(store, number), range(len(store.segments))):
         advance(length)
-    if store.recovery:
-        raise Damaged(store.recovery)
-    advance(store.source.size - sum(segment.length for segment in store.segments))
+    if store.outline.recovery:
+        raise Damaged(store.outline.recovery)
+    advance(store.outline.source.size - sum(segment.length for segment in store.segments))
 
 
 def _verify_segment(store: Store, number: int) -> int:
@@ -55,7 +54,7 @@ def _verify_index(index: Index, vector: Vector, values: Array) -> None:
         count += len(rows)
         if count > len(vector):
             break
-    actual = vector.spread(arrays.to_numpy(pc.index_in(vector.entries, values)))
+    actual = vector.spread(arrays.to_numpy(arrays.look_up("index_in", vector.entries, values)))
     if vector.present is not None:
         actual = np.where(vector.present, actual, -1)
     if count != np.count_nonzero(actual >= 0) or (posted != actual).any():

@@ -13,18 +13,20 @@ import click
 from formats import FileSource, InvalidInput
 from formats.cache import Cache
 from formats.ntcf import Type
+from formats.ntcf.outline import Outline
 from formats.ntcf.query.filters import find_columns, parse_filter
 from formats.ntcf.query.ranking import Counter, Ranking, counters_of
 from formats.ntcf.query.selection import Selection
-from formats.ntcf.rendering.batches import arrow_schema, record_batches
+from formats.ntcf.rendering.batches import batch_reader
 from formats.ntcf.rendering.lines import ROW_STYLES, TSV, Lines
 from formats.ntcf.store import Store
 from formats.ntcf.vector import Block
 from formats.output import created
 from sixfs.cli import options
-from sixfs.cli.errors import about, say
+from sixfs.cli.errors import BAD_USAGE, Failure, about, say
 
 FORMATS = ("csv", "jsonl", "parquet")
+SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl", ".parquet": "parquet"}
 CACHE_SIZE = 48 << 20
 _ALIKE = {Type.PORT: Type.UINT, Type.ENUM: Type.STRING}
 
@@ -82,8 +84,7 @@ def command(
     """
     if count + (top is not None) + (columns is not None) > 1:
         raise click.UsageError("give only one of --count, --top and --columns")
-    suffix = output.rpartition(".")[2].lower()
-    format = format or (suffix if suffix in FORMATS else None)
+    format = format or SUFFIXES.get(os.path.splitext(output)[1].lower())
     if format == "parquet" and count:
         raise click.UsageError("--count prints a number, not Parquet")
     if format == "parquet" and output == "-" and sys.stdout.isatty():
@@ -107,16 +108,26 @@ def _open(files: Sequence[str], filters: Sequence[str], output: str, stack: Exit
     cache, inputs = Cache(CACHE_SIZE), []
     for path in files:
         with about(path):
-            store = Store(stack.enter_context(FileSource(path)), cache)
+            store = Store(Outline(stack.enter_context(FileSource(path))), cache)
             if output != "-" and os.path.exists(output) and os.path.samefile(path, output):
                 raise InvalidInput("is both an input and the output")
-            selection = Selection(store)
+        selection = Selection(store)
+        with _asking(path):
             for text in filters:
                 selection = selection.narrowed(parse_filter(text, store.footer))
-        if store.recovery:
-            say(f"{path}: {store.recovery}")
+        if store.outline.recovery:
+            say(f"{path}: {store.outline.recovery}")
         inputs.append(Input(path, selection))
     return inputs
+
+
+@contextmanager
+def _asking(path: str) -> Iterator[None]:
+    """A question that does not fit the file is bad usage."""
+    try:
+        yield
+    except InvalidInput as error:
+        raise Failure(f"{path}: {error}", BAD_USAGE) from error
 
 
 def _align(
@@ -124,7 +135,7 @@ def _align(
 ) -> tuple[list[str], list[Type], list[Sequence[int]]]:
     """The labels and types that the first file gives these columns, and where each file has them."""
     first = inputs[0].selection.store.schema
-    with about(inputs[0].path):
+    with _asking(inputs[0].path):
         chosen = find_columns(first, names)
     labels, types = [first.labels[i] for i in chosen], [first.columns[i].type for i in chosen]
     positions = []
@@ -167,8 +178,12 @@ def _top(inputs: list[Input], column: str) -> Result:
         for counter in counters_of(one.selection, position)
     ]
     ranking = Ranking(type, lambda: counters, inputs[0].selection.store.cache, object())
-    with about(inputs[0].path):
-        return Result(["rows" if label == "count" else "count", label], [Type.UINT, type], ranking.blocks())
+
+    def blocks() -> Iterator[Block]:
+        with about(inputs[0].path):
+            yield from ranking.blocks()
+
+    return Result(["rows" if label == "count" else "count", label], [Type.UINT, type], blocks())
 
 
 @contextmanager
@@ -184,9 +199,9 @@ def _write(result: Result, format: str, stream: BinaryIO) -> None:
     if format == "parquet":
         from pyarrow import parquet
 
-        schema = arrow_schema(result.labels, result.types)
-        with parquet.ParquetWriter(stream, schema, compression="zstd") as writer:
-            for batch in record_batches(schema, result.blocks):
+        batches = batch_reader(result.labels, result.types, result.blocks)
+        with parquet.ParquetWriter(stream, batches.schema, compression="zstd") as writer:
+            for batch in batches:
                 writer.write_batch(batch)
     else:
         lines = Lines(ROW_STYLES.get(format, TSV), result.labels)

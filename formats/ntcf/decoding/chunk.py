@@ -22,6 +22,8 @@ from formats.ntcf.vector import Value, Vector
 
 EARLIEST, LATEST = -(1 << 63), (1 << 63) - 1
 
+_KINDS = {int(encoding): encoding.kind for encoding in Encoding}
+
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
@@ -38,9 +40,9 @@ class Chunk:
         stored_kind, encoding, codec, flags = cursor.unpack(CHUNK_HEADER)
         if stored_kind != kind or cursor.uvarint() != rows:
             raise Damaged("the chunk and the footer disagree on its kind or its number of rows")
-        if not any(encoding == known and known.kind is kind for known in Encoding):
+        if _KINDS.get(encoding) is not kind:
             raise Unsupported(f"unknown encoding {encoding} for {kind.name.lower()} values")
-        if codec > max(Codec):
+        if codec > Codec.LZ4:
             raise Unsupported(f"unknown compression {codec}")
         if flags & ~CHUNK_HAS_BITMAP:
             raise Unsupported(f"unknown chunk flags {flags:#04x}")
@@ -113,7 +115,8 @@ def decode_chunk(
 ) -> Vector:
     """The whole column, or with `picks` the rows at those positions."""
     chunk = Chunk.parse(data, type.kind, rows, entry.non_null)
-    entries, codes = encodings.decode(chunk.encoding, chunk.decompress(), rows, picks)
+    bounds = (entry.minimum, entry.maximum) if entry.non_null else ()
+    entries, codes = encodings.decode(chunk.encoding, chunk.decompress(), rows, picks, bounds)
     present = chunk.present if picks is None or chunk.present is None else chunk.present[picks]
     vector = Vector(type, entries.view(pa.int64()) if type is Type.TIMESTAMP else entries, codes, present)
     if type is Type.IP:
@@ -146,7 +149,6 @@ def _check_expansion(vector: Vector) -> None:
 
 
 def _check_zone(vector: Vector, entry: ChunkEntry) -> None:
-    """This is what notices a damaged encodingID, after which the same bytes can decode to other numbers."""
     low, high = cast(tuple[int, int], zone(vector.type, entry))
     if vector.type is Type.BOOL and high > 1:
         raise Damaged("a bool is neither 0 nor 1")

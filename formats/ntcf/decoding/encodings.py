@@ -1,5 +1,7 @@
 """The ten semantic encodings (section 7). Dictionaries and runs are not expanded."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from formats.errors import Damaged
@@ -9,13 +11,19 @@ from formats.ntcf.cursor import Cursor
 from formats.ntcf.decoding import packing
 from formats.ntcf.layout import Encoding
 from formats.ntcf.limits import MAX_SEGMENT_ROWS, MAX_VALUE_SIZE, check_limit
+from formats.ntcf.vector import Value
 
 Decoded = tuple[Array, Numbers | None]
 """Entries (unsigned integers or strings), and the entry of each row, unless each row has its own."""
 
+_VARINT_RUNS = frozenset({Encoding.VARINT, Encoding.DELTA, Encoding.DELTA_OF_DELTA})
+"""One varint for each row, so that the bytes of one are valid as any other."""
 
-def decode(encoding: Encoding, data: bytes, rows: int, picks: Numbers | None = None) -> Decoded:
-    """All `rows` values, or with `picks` only the rows at those positions."""
+
+def decode(
+    encoding: Encoding, data: bytes, rows: int, picks: Numbers | None, bounds: Sequence[Value]
+) -> Decoded:
+    """All `rows` values, or with `picks` only the rows at those positions. `bounds` is the zone map."""
     cursor = Cursor(data, "the encoded data")
     match encoding:
         case Encoding.DICT_INT | Encoding.DICT_BYTES:
@@ -30,10 +38,10 @@ def decode(encoding: Encoding, data: bytes, rows: int, picks: Numbers | None = N
             if len(data) != 8 * rows:
                 raise Damaged("the number of values is not the number declared")
             numbers = _picked(np.frombuffer(data, "<u8"), picks)
-        case Encoding.VARINT:
+        case Encoding.VARINT if picks is not None:
             numbers = packing.read_varints(cursor.rest(), rows, picks)
-        case Encoding.DELTA | Encoding.DELTA_OF_DELTA:
-            numbers = _picked(_summed(encoding, packing.read_varints(cursor.rest(), rows)), picks)
+        case Encoding.VARINT | Encoding.DELTA | Encoding.DELTA_OF_DELTA:
+            numbers = _picked(_unmistaken(encoding, data, rows, bounds), picks)
         case Encoding.BITPACK:
             return _frame_of_reference(cursor, rows, picks)
     return arrays.from_numpy(numbers), None
@@ -43,7 +51,23 @@ def _picked(numbers: Numbers, picks: Numbers | None) -> Numbers:
     return numbers if picks is None else numbers[picks]
 
 
-def _summed(encoding: Encoding, numbers: Numbers) -> Numbers:
+def _unmistaken(encoding: Encoding, data: bytes, rows: int, bounds: Sequence[Value]) -> Numbers:
+    """No checksum covers the encodingID, so the zone map must tell which of the look-alikes is meant."""
+
+    def fits(numbers: Numbers) -> bool:
+        return all(bound in numbers for bound in bounds)
+
+    numbers = _varint_run(encoding, data, rows)
+    rivals = (_varint_run(other, data, rows) for other in _VARINT_RUNS - {encoding})
+    if not fits(numbers) and any(map(fits, rivals)):
+        raise Damaged("the zone map fits another encoding than the one that the chunk names")
+    return numbers
+
+
+def _varint_run(encoding: Encoding, data: bytes, rows: int) -> Numbers:
+    numbers = packing.read_varints(memoryview(data), rows)
+    if encoding is Encoding.VARINT:
+        return numbers
     steps = numbers[1:]
     signs = np.negative(steps & 1)
     steps >>= 1

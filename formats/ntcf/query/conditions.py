@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Mask, Numbers
@@ -52,10 +51,12 @@ class Within:
 
     def _inside(self, entries: Array) -> Mask:
         values = arrays.to_numpy(entries)
+        if len(self.spans) == 1 and self.points and entries.type == arrays.ADDRESS:
+            # numpy compares numbers ten times as fast as strings.
+            halves, wanted = values.view("<u8"), np.frombuffer(self.spans[0][0], "<u8")
+            return np.asarray((halves[0::2] == wanted[0]) & (halves[1::2] == wanted[1]))
         if len(self.spans) == 1:
             low, high = (None if end is None else np.array(end, values.dtype) for end in self.spans[0])
-            if self.points:
-                return np.asarray(values == low)
             return np.asarray((low is None or values >= low) & (high is None or values <= high))
         lows, highs = (np.array(ends, values.dtype) for ends in self._sorted_ends)
         return np.searchsorted(lows, values, "right") > np.searchsorted(highs, values, "left")
@@ -69,10 +70,10 @@ class Within:
         inside = np.zeros(len(entries), np.bool_)
         if self.points:
             points = arrays.from_strings([point for point in self.points if isinstance(point, bytes)])
-            inside |= arrays.to_mask(pc.is_in(entries, points))
+            inside |= arrays.to_mask(arrays.look_up("is_in", entries, points))
         for low, high in self.ranges:
-            above = low is None or arrays.to_mask(pc.greater_equal(entries, arrays.scalar(low)))
-            inside |= above & (high is None or arrays.to_mask(pc.less_equal(entries, arrays.scalar(high))))
+            above = low is None or arrays.compare("greater_equal", entries, arrays.scalar(low))
+            inside |= above & (high is None or arrays.compare("less_equal", entries, arrays.scalar(high)))
         return inside
 
 
@@ -83,7 +84,7 @@ class Contains:
     negated: bool = False
 
     def passes(self, entries: Array) -> Mask:
-        found = arrays.to_mask(pc.match_substring(entries, self.text))
+        found = arrays.containing(entries, self.text)
         return ~found if self.negated else found
 
 

@@ -234,7 +234,7 @@ class _Parser:
         if quote not in ("'", '"'):
             return None
         if not (text := self._match(_QUOTED)):
-            raise InvalidInput(f"the quote at character {self._position + 1} of the filter is never closed")
+            raise Unfinished(f"the quote at character {self._position + 1} of the filter is never closed")
         return text[1:-1].replace(quote * 2, quote)
 
     def _keyword(self, word: str) -> bool:

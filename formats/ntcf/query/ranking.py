@@ -81,7 +81,7 @@ class Ranking:
     @classmethod
     def of(cls, selection: Selection, column: int) -> "Ranking":
         store = selection.store
-        key = (selection.key, "ranking", len(store.segments), column)
+        key = selection.key_of(("ranking", column))
         return cls(
             store.schema.columns[column].type, partial(counters_of, selection, column), store.cache, key
         )
@@ -104,7 +104,7 @@ class Ranking:
         return [Vector(Type.UINT, arrays.from_numpy(counts.astype(np.uint64))), values]
 
     def blocks(self) -> Iterator[Block]:
-        return map(self.block, range(len(self.summary().parts)))
+        yield from map(self.block, range(len(self.summary().parts)))
 
     def _summarise(self) -> Summary:
         kept = extremes = Tally.empty(self.type)

@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 
 from formats.blocking import may_block
+from formats.cache import Cache
 from formats.ntcf.arrays import Mask, Numbers
 from formats.ntcf.decoding.chunk import zone
 from formats.ntcf.decoding.indexes import posted_rows
@@ -31,6 +32,9 @@ T = TypeVar("T")
 MAX_INVERTED_KEYS = 1024
 """Keys are found by walking the index, so with more of them it is quicker to decode the column."""
 
+ANSWERS = Cache(16 << 20)
+"""Counts, sizes and short texts of all tables: small and dear, so kept where columns cannot push them out."""
+
 _NO_ROWS = np.zeros(0, np.uint32)
 
 
@@ -51,20 +55,21 @@ class Selection:
     def __init__(self, store: Store, condition: Condition = ALWAYS) -> None:
         self.store = store
         self.condition = condition
-        self.key = (store.lineage, hashlib.blake2b(ascii(condition).encode(), digest_size=16).digest())
+        self.key = (store.key, hashlib.blake2b(ascii(condition).encode(), digest_size=16).digest())
 
     def narrowed(self, condition: Condition) -> "Selection":
         return Selection(self.store, all_of([self.condition, condition]))
 
-    def answer(self, question: Hashable, work: Callable[[], T]) -> T:
-        """The result of `work`, which is about the table as it is now, done once."""
-        return self.store.cache.get(self._answer_key(question), lambda: _Kept(work())).value
+    def answer(self, question: Hashable, work: Callable[[], T], cache: Cache | None = None) -> T:
+        """The result of `work`, done once. One that can be large belongs in the store's `cache`."""
+        return (cache or ANSWERS).get(self.key_of(question), lambda: _Kept(work())).value
 
     def known_answer(self, question: Hashable) -> Any:
-        kept = self.store.cache.peek(self._answer_key(question))
+        kept = ANSWERS.peek(self.key_of(question))
         return kept and kept.value
 
-    def _answer_key(self, question: Hashable) -> Hashable:
+    def key_of(self, question: Hashable) -> Hashable:
+        """A key for what changes as the table grows."""
         return (self.key, "answer", len(self.store.segments), question)
 
     def count(self) -> int:

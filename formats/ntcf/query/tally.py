@@ -6,7 +6,6 @@ from typing import Self, cast
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Numbers
@@ -71,8 +70,8 @@ class Tally:
         if pa.types.is_integer(self.values.type):  # numpy is much the quicker at joining sorted runs
             ordered = self.take(np.argsort(arrays.to_numpy(self.values), kind="stable"))
         else:
-            ordered = self.take(arrays.to_numpy(pc.array_sort_indices(self.values)))
-        differs = arrays.to_mask(pc.not_equal(ordered.values[1:], ordered.values[:-1]))
+            ordered = self.take(arrays.to_numpy(arrays.compute("array_sort_indices", self.values)))
+        differs = arrays.compare("not_equal", ordered.values[1:], ordered.values[:-1])
         if differs.all():
             return ordered
         starts = np.flatnonzero(np.concatenate([[True], differs]))
@@ -135,7 +134,7 @@ def few_values(selection: Selection, column: int, limit: int, step: int = 1) -> 
                     return None
         return Tally.joined(found).merged().values
 
-    return selection.answer(("few values", column, limit, step), gather)
+    return selection.answer(("few values", column, limit, step), gather, store.cache)
 
 
 def has_few_values(selection: Selection, column: int, limit: int, step: int = 1) -> bool:
@@ -149,4 +148,5 @@ def has_few_values(selection: Selection, column: int, limit: int, step: int = 1)
         lows, highs = zip(*(zone(type, entry) for entry in entries), strict=True)
         if max(highs) // step - min(lows) // step < limit:
             return True
-    return few_values(selection, column, limit, step) is not None
+    question = ("has few values", column, limit, step)
+    return selection.answer(question, lambda: few_values(selection, column, limit, step) is not None)

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from formats.ntcf import arrays
 from formats.ntcf.rendering import escaping, spelling
@@ -23,12 +22,15 @@ _ARROW_TYPES = {
 }
 
 
-def arrow_schema(labels: Sequence[str], types: Sequence[Type], *, binary: bool = False) -> pa.Schema:
+def batch_reader(
+    labels: Sequence[str], types: Sequence[Type], blocks: Iterable[Block], *, binary: bool = False
+) -> pa.RecordBatchReader:
     arrow_types = (pa.binary() if binary and type.is_text else _ARROW_TYPES[type] for type in types)
-    return pa.schema(zip(labels, arrow_types, strict=True))
+    schema = pa.schema(zip(labels, arrow_types, strict=True))
+    return pa.RecordBatchReader.from_batches(schema, _batches(schema, blocks))
 
 
-def record_batches(schema: pa.Schema, blocks: Iterable[Block]) -> Iterator[pa.RecordBatch]:
+def _batches(schema: pa.Schema, blocks: Iterable[Block]) -> Iterator[pa.RecordBatch]:
     """One for each block, unless it holds very much text."""
     for block in blocks:
         for rows in cuts(block, BATCH_SIZE):
@@ -46,4 +48,6 @@ def _column(vector: Vector, arrow_type: pa.DataType) -> pa.Array:
     values = entries if vector.codes is None else arrays.take(entries, vector.codes)
     if vector.present is None:
         return values
-    return pc.if_else(arrays.from_mask(vector.present), values, pa.nulls(len(values), arrow_type))
+    return arrays.compute(
+        "if_else", arrays.from_mask(vector.present), values, pa.nulls(len(values), arrow_type)
+    )

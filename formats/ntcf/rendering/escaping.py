@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import pyarrow.compute as pc
 
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Mask
@@ -21,6 +20,7 @@ _WELL_FORMED = (
     r"|(?:\xf0[\x90-\xbf]|[\xf1-\xf3][\x80-\xbf]|\xf4[\x80-\x8f])[\x80-\xbf][\x80-\xbf])*$"
 )
 _CONTROL = r"[\x00-\x1f\x7f]|\xc2[\x80-\x9f]|\xe2\x80[\xa8\xa9]"
+_FORMULA_START = r"(?:[-=+@]|\xef\xbc[\x8b\x8d\x9d\xa0])"  # and their full-width forms
 _HARMLESS_MINUS = r"^-(?:[0-9]+(?:\.[0-9]+)?)?$"
 
 
@@ -28,7 +28,9 @@ def as_utf8(strings: Array) -> Array:
     r"""`\xNN` for each byte that is not UTF-8."""
     if arrays.bytes_of(strings).max(initial=0) < 0x80:
         return strings
-    return _mended(strings, ~_matching(strings, _WELL_FORMED), lambda s: s.decode(errors="backslashreplace"))
+    return _mended(
+        strings, ~arrays.matching(strings, _WELL_FORMED), lambda s: s.decode(errors="backslashreplace")
+    )
 
 
 def as_line(strings: Array) -> Array:
@@ -40,30 +42,30 @@ def as_json(strings: Array) -> Array:
     """What goes between the quotes."""
     for special in (b"\\", b'"'):
         if _holds(strings, special):
-            strings = pc.replace_substring(strings, special, b"\\" + special)
+            strings = arrays.replaced(strings, special, b"\\" + special)
     return _without_controls(strings, lambda s: s.decode(errors="surrogateescape").translate(_AS_JSON))
 
 
 def as_tsv(strings: Array) -> Array:
-    # A spreadsheet takes the quotes off a cell before it looks for a formula.
-    return _without_formulas(as_line(strings), r'^"*[-=+@]')
+    # A spreadsheet can take spaces and quotes off a cell before it looks for a formula.
+    return _without_formulas(as_line(strings), f'^[ "]*{_FORMULA_START}')
 
 
 def as_csv(strings: Array) -> Array:
-    strings = _without_formulas(as_line(strings), r"^[-=+@]")
+    strings = _without_formulas(as_line(strings), f"^ *{_FORMULA_START}")
     needs_quotes = arrays.lengths_of(strings) == 0
     if _holds(strings, b'",'):
-        needs_quotes |= _matching(strings, '[",]')
-        strings = pc.replace_substring(strings, b'"', b'""')
+        needs_quotes |= arrays.matching(strings, '[",]')
+        strings = arrays.replaced(strings, b'"', b'""')
     return _surrounded_where(strings, needs_quotes, b'"', b'"')
 
 
 def _without_formulas(strings: Array, formula: str) -> Array:
-    if not _holds(strings, b"-=+@"):
+    if not _holds(strings, b"-=+@\xef"):
         return strings
-    is_formula = _matching(strings, formula)
+    is_formula = arrays.matching(strings, formula)
     if is_formula.any():
-        is_formula &= ~_matching(strings, _HARMLESS_MINUS)
+        is_formula &= ~arrays.matching(strings, _HARMLESS_MINUS)
     return _surrounded_where(strings, is_formula, b"'", b"")
 
 
@@ -71,7 +73,9 @@ def _without_controls(strings: Array, mend: Callable[[bytes], str]) -> Array:
     octets = arrays.bytes_of(strings)
     if not len(octets) or (octets.min() >= 0x20 and octets.max() < 0x7F):
         return strings
-    return _mended(strings, _matching(strings, _CONTROL) | ~_matching(strings, _WELL_FORMED), mend)
+    return _mended(
+        strings, arrays.matching(strings, _CONTROL) | ~arrays.matching(strings, _WELL_FORMED), mend
+    )
 
 
 def _holds(strings: Array, characters: bytes) -> bool:
@@ -79,19 +83,17 @@ def _holds(strings: Array, characters: bytes) -> bool:
     return any(character in text for character in characters)
 
 
-def _matching(strings: Array, pattern: str) -> Mask:
-    return arrays.to_mask(pc.match_substring_regex(strings, pattern))
-
-
 def _mended(strings: Array, chosen: Mask, mend: Callable[[bytes], str]) -> Array:
     """Only the rare values that need it pass through Python."""
     if not chosen.any():
         return strings
     mended = [mend(string).encode() for string in arrays.take(strings, np.flatnonzero(chosen)).to_pylist()]
-    return pc.replace_with_mask(strings, arrays.from_mask(chosen), arrays.from_strings(mended))
+    return arrays.compute("replace_with_mask", strings, arrays.from_mask(chosen), arrays.from_strings(mended))
 
 
 def _surrounded_where(strings: Array, chosen: Mask, before: bytes, after: bytes) -> Array:
     if not chosen.any():
         return strings
-    return pc.if_else(arrays.from_mask(chosen), arrays.surrounded(strings, before, after), strings)
+    return arrays.compute(
+        "if_else", arrays.from_mask(chosen), arrays.surrounded(strings, before, after), strings
+    )

@@ -34,7 +34,7 @@ ROW_STYLES = {"csv": CSV, "jsonl": JSONL}
 
 
 class Lines:
-    """Renders columns with these labels. A cell is made once for each entry, with all that surrounds it."""
+    """Renders columns with these labels. A cell is made once for each entry."""
 
     def __init__(self, style: Style, labels: Sequence[str]) -> None:
         self._style = style
@@ -66,26 +66,15 @@ class Lines:
         return int(size)
 
     def render(self, block: Block, rows: slice) -> Numbers:
-        words: list[Array] = []
-        picks = np.empty((len(block), rows.stop - rows.start), np.int32)
-        known = 0
-        for vector, before, after, pick in zip(
-            _piece(block, rows), self._before, self._after, picks, strict=True
-        ):
+        weave = _Weave(rows.stop - rows.start)
+        for vector, before, after in zip(_piece(block, rows), self._before, self._after, strict=True):
             if vector.type.is_text:
                 cells = self._style.escape(vector.entries)
             else:
                 cells = spelling.spelled(vector.type, vector.entries)
-            quote = self._quote(vector.type)
-            words.append(arrays.surrounded(cells, before + quote, quote + after))
-            pick[:] = np.arange(len(pick)) if vector.codes is None else vector.codes
-            pick[:] += known
-            known += len(vector.entries)
-            if vector.present is not None:
-                words.append(arrays.from_strings([before + self._null + after]))
-                pick[~vector.present] = known
-                known += 1
-        return arrays.bytes_of(arrays.take(pa.concat_arrays(words), picks.T.ravel()))
+            weave.add_constant(before)
+            weave.add_cells(cells, vector, self._quote(vector.type), self._null, after)
+        return weave.text()
 
     def stream(self, blocks: Iterable[Block]) -> Iterator[memoryview]:
         """The text after the header, for a reader that needs no size."""
@@ -94,6 +83,55 @@ class Lines:
 
     def _quote(self, type: Type) -> bytes:
         return b'"' if self._style.is_json and type not in (Type.UINT, Type.PORT, Type.BOOL) else b""
+
+
+class _Weave:
+    """Lines as words, and for each place in a line, the word that each row has there."""
+
+    def __init__(self, rows: int) -> None:
+        self._rows = rows
+        self._words: list[Array] = []
+        self._places: list[tuple[int, Numbers | int]] = []  # the first word, and each row's among those
+        self._count = 0
+        self._constant = b""
+
+    def add_constant(self, text: bytes) -> None:
+        self._constant += text
+
+    def add_cells(self, cells: Array, vector: Vector, quote: bytes, null: bytes, after: bytes) -> None:
+        """Joining a cell to its punctuation costs as much as placing three words, so it must be shared."""
+        codes = np.arange(self._rows) if vector.codes is None else vector.codes
+        before, self._constant = self._constant, b""
+        if vector.present is not None:
+            words = [arrays.surrounded(cells, before + quote, quote + after), _word(before + null + after)]
+            self._place(pa.concat_arrays(words), np.where(vector.present, codes, np.int32(len(cells))))
+        elif 3 * len(cells) <= self._rows:
+            self._place(arrays.surrounded(cells, before + quote, quote + after), codes)
+        else:
+            self._place_constant(before + quote)
+            self._place(cells, codes)
+            self._constant = quote + after
+
+    def text(self) -> Numbers:
+        self._place_constant(self._constant)
+        picks = np.empty((len(self._places), self._rows), np.int32)
+        for pick, (first, codes) in zip(picks, self._places, strict=True):
+            pick[:] = codes
+            pick[:] += first
+        return arrays.bytes_of(arrays.take(pa.concat_arrays(self._words), picks.T.ravel()))
+
+    def _place_constant(self, text: bytes) -> None:
+        if text:
+            self._place(_word(text), 0)
+
+    def _place(self, words: Array, codes: Numbers | int) -> None:
+        self._words.append(words)
+        self._places.append((self._count, codes))
+        self._count += len(words)
+
+
+def _word(text: bytes) -> Array:
+    return arrays.from_strings([text])
 
 
 def _piece(block: Block, rows: slice) -> Iterator[Vector]:

@@ -10,9 +10,9 @@ from formats.blocking import may_block
 from formats.ntcf.arrays import Numbers
 from formats.ntcf.parallel import in_order
 from formats.ntcf.query.ranking import Ranking
-from formats.ntcf.query.selection import Selection
+from formats.ntcf.query.selection import ANSWERS, Selection
 from formats.ntcf.rendering.lines import TSV, Lines, Style
-from formats.ntcf.rendering.text import PIECE, Text
+from formats.ntcf.rendering.text import PIECE, Plan, Text
 from formats.ntcf.vector import Block
 
 FEW_ROWS = 2048
@@ -28,17 +28,22 @@ class Report(ABC):
         self._text_key = text_key
 
     def known_size(self) -> int | None:
-        size: int | None = self._selection.known_answer((self._question, "size"))
-        return size
+        plan: Plan | None = self._selection.known_answer(self._question)
+        return None if plan is None else plan.size
 
     def size(self) -> int:
-        return self._selection.answer((self._question, "size"), lambda: self.open().size)
+        return self._plan().size
 
     def open(self) -> Text:
         may_block()
-        lines = self._lines()
-        pieces = self._selection.answer(self._question, lambda: self._lay_out(lines))
-        return Text(lines, self._block, pieces, self._selection.store.cache, self._text_key)
+        return Text(self._lines(), self._block, self._plan(), self._selection.store.cache, self._text_key)
+
+    def _plan(self) -> Plan:
+        def work() -> Plan:
+            lines = self._lines()
+            return Plan(len(lines.header), self._lay_out(lines))
+
+        return self._selection.answer(self._question, work)
 
     @abstractmethod
     def _lines(self) -> Lines: ...
@@ -84,13 +89,13 @@ class RowsReport(Report):
     def _lay_out(self, lines: Lines) -> Numbers:
         """Goes on from the pieces of an earlier state of the file, which stay as they are."""
         store = self._selection.store
-        latest: Numbers | None = store.cache.peek(self._text_key)
+        latest: Numbers | None = ANSWERS.peek(self._text_key)
         old = np.zeros(0, PIECE) if latest is None else latest[latest["block"] < len(store.segments)]
         block, _start, _stop, end = old[-1].item() if len(old) else (-1, 0, 0, 0)
         new = self._measure(lines, self._selection.segments(block + 1))
         new["end"] += end
         pieces = np.concatenate([old, new])
-        store.cache.put(self._text_key, pieces)
+        ANSWERS.put(self._text_key, pieces)
         return pieces
 
 

@@ -5,7 +5,6 @@ from itertools import groupby
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Mask, Numbers

@@ -1,6 +1,7 @@
 """Lines as a file: an exact size, and any offset read by rendering only the piece that holds it."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -21,22 +22,36 @@ STREAMING = 1 << 20
 Blocks = Callable[[int], Block | None]
 
 
+@dataclass(frozen=True, slots=True)
+class Plan:
+    header_size: int
+    pieces: Numbers
+
+    @property
+    def size(self) -> int:
+        return self.header_size + (int(self.pieces["end"][-1]) if len(self.pieces) else 0)
+
+    @property
+    def nbytes(self) -> int:
+        return self.pieces.nbytes
+
+
 class Text:
     """A `Source`. It follows where it is read, so each reader should have its own.
 
     The text of a piece is cached under `(key, block, start)`.
     """
 
-    def __init__(self, lines: Lines, blocks: Blocks, pieces: Numbers, cache: Cache, key: Hashable) -> None:
+    def __init__(self, lines: Lines, blocks: Blocks, plan: Plan, cache: Cache, key: Hashable) -> None:
         self._lines = lines
         self._blocks = blocks
-        self._pieces = pieces
+        self._pieces = plan.pieces
         self._cache = cache
         self._key = key
-        self._ends = pieces["end"] + len(lines.header)
+        self._ends = plan.pieces["end"] + plan.header_size
         self._run = (0, 0)  # the start and end of the reads that came roughly in order
         self._current = -1
-        self.size = len(lines.header) + (int(pieces["end"][-1]) if len(pieces) else 0)
+        self.size = plan.size
 
     def read_at(self, offset: int, length: int) -> bytes:
         stop = min(offset + length, self.size)

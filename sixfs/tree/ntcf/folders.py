@@ -5,10 +5,14 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, cast
 
-from formats import InvalidInput, LimitExceeded, Source
+import pyarrow as pa
+
+from formats import InvalidInput, LimitExceeded
 from formats.blocking import may_block
+from formats.cache import Cache
 from formats.ntcf import Schema, Type
 from formats.ntcf.facts import column_facts, table_facts
+from formats.ntcf.outline import Outline
 from formats.ntcf.query.conditions import IsNull, Within
 from formats.ntcf.query.filters import Unfinished, parse_filter, value_spans
 from formats.ntcf.query.literals import DAY, HOUR, is_address, to_bytes
@@ -22,6 +26,9 @@ from sixfs.tree.content import Content, Directory
 from sixfs.tree.ntcf import names
 from sixfs.tree.ntcf.files import Count, Note, ReportFile, json_text
 from sixfs.tree.ntcf.readme import readme
+
+# Arrow's own allocator holds on to much more memory in a process with several threads, and is no faster.
+pa.set_memory_pool(pa.system_memory_pool())
 
 FEW_VALUES = 1000
 """`by/` lists the columns with at most this many."""
@@ -65,24 +72,20 @@ class View(FixedFolder):
         return self.continuation(name) if self.continuation and _is_prefix_length(name) else None
 
 
-class Root(View):
+class Top(View):
     listed = ("README.txt", "info.json", *View.listed, "columns", "by", "where")
 
-    def __init__(self, store: Store) -> None:
-        super().__init__(Selection(store))
+    def __init__(self, outline: Outline, cache: Cache) -> None:
+        super().__init__(Selection(Store(outline, cache)))
 
     def lookup(self, name: str) -> Content | None:
         store = self.selection.store
         if name == "README.txt":
             return Note(self.selection, name, lambda: readme(store))
         if name == "info.json":
-            question = (name, store.footer.end, store.source.size)
+            question = (name, store.footer.end, store.outline.ignored_bytes)
             return Note(self.selection, question, lambda: json_text(table_facts(store)))
         return super().lookup(name)
-
-    def successor(self, source: Source) -> Directory | None:
-        store = self.selection.store.successor(source)
-        return None if store is None else Root(store)
 
 
 @dataclass(frozen=True)
@@ -210,7 +213,7 @@ class Where(Directory):
         def continuation(rest: str) -> Content:
             return self._view(f"{text}/{names.decoded(rest)}")
 
-        ends_in_address = is_address(re.split(r"[\s=<>~(,]|\.\.", text)[-1])
+        ends_in_address = is_address(re.split(r"""[\s=<>~(,'"]|\.\.""", text)[-1])
         try:
             condition = parse_filter(text, self.selection.store.footer)
         except Unfinished as error:
