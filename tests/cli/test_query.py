@@ -1,0 +1,135 @@
+import json
+import shlex
+import shutil
+
+import duckdb
+import pytest
+
+from sixfs.cli.main import run as main
+from tests.formats.ntcf import forging
+from tests.formats.ntcf.samples import FLOWS, HONEYPOT, SAMPLES, counts_of, csv_of, shown, shown_rows
+from tests.programs import SIXFS, run, sixfs
+
+MORE_FLOWS = SAMPLES["flow-lz4-inverted"]
+SSH = [row for row in FLOWS.rows + MORE_FLOWS.rows if row["dstport"] == 22]
+BOTH = (FLOWS.path, MORE_FLOWS.path, "--where", "dstport=22")
+
+
+@pytest.fixture
+def query(capfdbinary, tmp_path, monkeypatch):
+    """Runs the command in this process, in an empty folder. Returns its output, or its one line of error."""
+    monkeypatch.chdir(tmp_path)
+
+    def query(*arguments, code=0):
+        assert main(["query", *map(str, arguments)]) == code
+        output, error = capfdbinary.readouterr()
+        assert error.count(b"\n") == bool(code)
+        return error.decode() if code else output
+
+    return query
+
+
+def test_several_files_give_one_csv(query):
+    assert query(*BOTH) == csv_of(FLOWS.types, SSH)
+
+
+def test_json_lines_have_the_chosen_columns_in_order(query):
+    lines = query(*BOTH, "--columns", "bytes, SrcIP", "--format", "jsonl").splitlines()
+    expected = shown_rows({"bytes": "uint", "srcip": "ip"}, SSH)
+    assert [list(json.loads(line).items()) for line in lines] == [list(row.items()) for row in expected]
+
+
+def test_counts_add_up_over_files_and_filters_combine(query):
+    assert query(*BOTH, "--count") == b"%d\n" % len(SSH)
+    assert int(query(*BOTH, "--where", "country=DE", "--count")) == sum(
+        row["country"] == b"DE" for row in SSH
+    )
+    assert query(*BOTH, "--top", "country") == counts_of("enum", [row["country"] for row in SSH])
+
+
+def test_top_in_a_named_format_has_column_names(query):
+    lines = query(FLOWS.path, "--top", "protocol", "--format", "csv").splitlines()
+    assert lines[:2] == [b"count,protocol", b"%d,tcp" % sum(row["protocol"] == b"tcp" for row in FLOWS.rows)]
+
+
+def test_duckdb_reads_the_parquet_output(query):
+    assert query(*BOTH, "-o", "ssh.parquet") == b""
+    rows = duckdb.sql(
+        "select epoch_ns(timestamp), srcip, country is null, bytes from 'ssh.parquet'"
+    ).fetchall()
+    assert rows == [(r["timestamp"], shown("ip", r["srcip"]), r["country"] is None, r["bytes"]) for r in SSH]
+
+
+def test_no_rows_still_give_a_header_or_a_schema(query):
+    empty = SAMPLES["empty"].path
+    assert query(empty) == csv_of(FLOWS.types, [])
+    assert query(empty, "--top", "srcip") == b""
+    query(empty, "-o", "none.parquet")
+    assert duckdb.sql("from 'none.parquet'").shape == (0, 11)
+
+
+@pytest.mark.parametrize(("name", "start"), [("o.JSON", b'{"'), ("o.jsonl", b'{"'), ("jsonl", b"timestamp,")])
+def test_the_outputs_suffix_chooses_the_format(query, tmp_path, name, start):
+    query(FLOWS.path, "-o", name)
+    assert (tmp_path / name).read_bytes().startswith(start)
+
+
+def test_files_with_other_columns_can_be_asked_about_those_they_share(query):
+    assert "choose shared ones with --columns" in query(FLOWS.path, HONEYPOT.path, code=1)
+    expected = csv_of({"dstport": "port", "srcip": "ip"}, FLOWS.rows + HONEYPOT.rows)
+    assert query(FLOWS.path, HONEYPOT.path, "--columns", "dstport,srcip") == expected
+
+
+def test_columns_of_one_name_and_two_types_are_refused(query, tmp_path):
+    (tmp_path / "odd.ntcf").write_bytes(forging.table({"asn": "string"}, [[b"AS1"]]))
+    assert "odd.ntcf: column asn has type string" in query(FLOWS.path, "odd.ntcf", "--top", "asn", code=1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        (
+            ["--where", "dstprot=22"],
+            2,
+            "flow-zstd.ntcf: there is no column 'dstprot'; did you mean 'dstport'",
+        ),
+        (["--where", "asn=\x1b[2J"], 2, r"asn: '\x1b[2J' is not a whole number"),
+        (["--columns", "asn,nope"], 2, "no column 'nope'"),
+        (["--count", "--top", "asn"], 2, "only one of"),
+        (["--count", "--format", "parquet"], 2, "not Parquet"),
+        (["missing.ntcf"], 1, "missing.ntcf: No such file"),
+        ([__file__], 4, "test_query.py: not an NTCF file"),
+        (["-o", "no/folder.csv"], 1, "no/folder.csv: No such file"),
+    ],
+)
+def test_a_failure_is_one_line_with_its_cause(query, arguments, code, message):
+    assert message in query(FLOWS.path, *arguments, code=code)
+
+
+def test_nothing_is_overwritten_unasked_and_an_input_never(query, tmp_path):
+    shutil.copy(FLOWS.path, "in.ntcf")
+    (tmp_path / "out.csv").write_bytes(b"mine")
+    assert "already exists" in query("in.ntcf", "-o", "out.csv", code=1)
+    assert (tmp_path / "out.csv").read_bytes() == b"mine"
+    query("in.ntcf", "--count", "-o", "out.csv", "--force")
+    assert (tmp_path / "out.csv").read_bytes() == b"6000\n"
+    assert "both an input and the output" in query("in.ntcf", "-o", "in.ntcf", "--force", code=1)
+
+
+@pytest.mark.parametrize("arguments", [[], ["--format", "parquet"], ["--top", "timestamp"]])
+def test_damage_names_its_file_and_leaves_no_output(query, tmp_path, arguments):
+    (tmp_path / "bad.ntcf").write_bytes(FLOWS.data[:99] + b"?" + FLOWS.data[100:])
+    error = query(FLOWS.path, "bad.ntcf", "-o", "out", *arguments, code=4)
+    assert error == "sixfs: bad.ntcf: segment 0, column timestamp: the chunk fails its checksum\n"
+    assert [path.name for path in tmp_path.iterdir()] == ["bad.ntcf"]
+
+
+def test_a_recovered_file_is_read_with_a_warning():
+    result = sixfs("query", SAMPLES["honeypot-cut"].path, "--count")
+    assert result.stdout == b"1400\n"
+    assert b"last checkpoint" in result.stderr
+
+
+def test_a_closed_pipe_ends_quietly():
+    result = run("sh", "-c", f"{shlex.join([str(SIXFS), 'query', str(FLOWS.path)])} | head -c 9")
+    assert (result.stdout, result.stderr) == (b"timestamp", b"")
