@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext, suppress
 from functools import partial
 from itertools import chain, islice
+from typing import cast
 
 from blake3 import blake3
 
@@ -43,6 +44,15 @@ class Blocks:
 
     def cached(self, header: Header) -> Plaintext:
         return self.cache.get((self._token, header.offset), partial(self.decode, header))
+
+    def at_once(self, header: Header, *, keep: bool) -> Plaintext:
+        """Like `cached`, but it never waits for another thread. For blocks that are `is_quick`."""
+        key = (self._token, header.offset)
+        if (block := self.cache.peek(key)) is None:
+            block = self.decode(header)
+            if keep:
+                self.cache.put(key, block)
+        return cast(Plaintext, block)
 
     def prefetch(self, header: Header) -> None:
         self.cache.prefetch((self._token, header.offset), partial(self.decode, header))

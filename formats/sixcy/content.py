@@ -38,14 +38,14 @@ class Content:
                 raise Damaged(f"the data at byte {offset} is missing: {self._fault}")
             shift = extent.ref.intra_offset - extent.start
             stop = min(end, extent.end)
-            parts.append(memoryview(self._block(extent))[offset + shift : stop + shift])
+            parts.append(memoryview(self._block(extent, stop - offset))[offset + shift : stop + shift])
             offset, number = stop, number + 1
         return b"".join(parts)
 
-    def _block(self, extent: Extent) -> Plaintext:
+    def _block(self, extent: Extent, wanted: int) -> Plaintext:
         header = extent.header
         if len(self._extents) == 1 and header.block_type == DATA and is_quick(header):
-            return self._blocks.decode(header)
+            return self._blocks.at_once(header, keep=wanted < self.size)
         block = self._blocks.cached(header)
         if header.block_type == SOLID and extent.start not in self._checked_slices:
             if extent.ref.intra_length > 4 * QUICK_SIZE:

@@ -6,7 +6,7 @@ from urllib.parse import quote, unquote
 from msgspec import Meta, Struct
 
 from formats.errors import LimitExceeded
-from formats.sixcy.limits import MAX_BLOCKS_A_MEMBER, MAX_MEMBER_SIZE, MAX_NAME_LENGTH
+from formats.sixcy import limits
 from formats.sixcy.members import REF, UNKNOWN_TIME, Member, MemberType, raw
 
 FOLDER_MARKER = ".sixfs-folder"
@@ -16,7 +16,7 @@ MODES = range(0o10000)
 TIMES = range(UNKNOWN_TIME + 1, -UNKNOWN_TIME)
 
 U32 = Annotated[int, Meta(ge=0, le=0xFFFF_FFFF)]
-Size = Annotated[int, Meta(ge=0, le=MAX_MEMBER_SIZE)]
+Size = Annotated[int, Meta(ge=0, le=limits.MAX_MEMBER_SIZE)]
 if TYPE_CHECKING:
     Hash = tuple[int, ...]
 else:  # with a fixed length, an endless array is refused before it is built
@@ -58,10 +58,10 @@ class FileIndex(Struct, gc=False):
 def to_member(record: Record, hashes: bytearray) -> Member:
     """Also adds the record's content hashes to `hashes`."""
     metadata = record.metadata
-    if len(record.name) > MAX_NAME_LENGTH or len(metadata.name) > 12 * MAX_NAME_LENGTH:
-        raise LimitExceeded(f"a member's name is over the limit of {MAX_NAME_LENGTH:,} characters")
-    if len(record.block_refs) > MAX_BLOCKS_A_MEMBER:
-        raise LimitExceeded(f"a member has more than the limit of {MAX_BLOCKS_A_MEMBER:,} blocks")
+    if len(record.name) > limits.MAX_NAME_LENGTH or len(metadata.name) > 12 * limits.MAX_NAME_LENGTH:
+        raise LimitExceeded(f"a member's name is over the limit of {limits.MAX_NAME_LENGTH:,} characters")
+    if len(record.block_refs) > limits.MAX_BLOCKS_A_MEMBER:
+        raise LimitExceeded(f"a member has more than the limit of {limits.MAX_BLOCKS_A_MEMBER:,} blocks")
     refs = []
     for ref in record.block_refs:
         content_hash = bytes(ref.content_hash)
