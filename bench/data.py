@@ -1,0 +1,164 @@
+"""The same data in each program's format. A file is made when it is first asked for, and then kept."""
+
+import shutil
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import zstandard
+
+from bench import content, flows, mounts
+from bench.programs import run, shell
+
+MIB = 1 << 20
+
+
+@dataclass(frozen=True)
+class Tree:
+    """Small files: how many there are at scale 1, and their median size."""
+
+    name: str
+    files: int
+    median_size: int
+
+
+UNTARRED = Tree("untarred", 5000, 2000)
+SEARCHED = Tree("searched", 20_000, 2000)
+LISTED = Tree("listed", 100_000, 300)
+
+
+class Data:
+    def __init__(self, root: Path, scale: float) -> None:
+        self.scale = scale
+        self._folder = root / f"scale-{scale:g}"
+        self.big_size = self.scaled(1024) * MIB
+        self.log_size = self.scaled(96) * MIB
+        self.random_reads = self.scaled(20_000)
+        self.flow_count = self.scaled(2_000_000)
+
+    def scaled(self, amount: int) -> int:
+        return max(1, round(amount * self.scale))
+
+    def describe(self, work: str) -> str:
+        counts = {tree.name: self.scaled(tree.files) for tree in (UNTARRED, SEARCHED, LISTED)}
+        counts |= {"flows": self.flow_count, "reads": self.random_reads}
+        return work.format(
+            big=_size(self.big_size), log=_size(self.log_size), **{key: f"{n:,}" for key, n in counts.items()}
+        )
+
+    def big(self) -> Path:
+        return self._kept("big", lambda path: _write(path, content.log_text(self.big_size, seed=1)))
+
+    def key(self) -> Path:
+        def make(folder: Path) -> None:
+            folder.mkdir()
+            run("sixfs", "keygen", "--kem", "x25519", "-o", folder / "key")
+
+        return self._kept("keys", make) / "key"
+
+    def safe_folder(self) -> Path:
+        def make(folder: Path) -> None:
+            folder.mkdir()
+            run("sixfs", "pack", self.big(), "-o", folder / "big.safe", "-r", f"{self.key()}.pub")
+
+        return self._kept("safe", make)
+
+    def passphrase_file(self) -> Path:
+        return self._kept("passphrase", lambda path: path.write_text("it guards only made-up data\n"))
+
+    def gocryptfs_folder(self) -> Path:
+        def make(folder: Path) -> None:
+            folder.mkdir()
+            with mounts.peer(*mounts.gocryptfs(folder, self.passphrase_file())) as mount:
+                shutil.copyfile(self.big(), mount.path / "big")
+
+        return self._kept("gocryptfs", make)
+
+    def age_key(self) -> Path:
+        return self._kept("age.key", lambda path: run("age-keygen", "-o", path))
+
+    def big_age(self) -> Path:
+        return self._kept(
+            "big.age", lambda path: run("age", "-e", "-i", self.age_key(), "-o", path, self.big())
+        )
+
+    def big_sixcy(self) -> Path:
+        return self._packed("big.6cy", self.big, "--codec", "zstd", "--level", 3, "--chunk-size", "1M")
+
+    def big_squashfs(self) -> Path:
+        options = ("-comp", "zstd", "-Xcompression-level", 3, "-b", "1M", "-quiet", "-no-progress")
+        return self._kept("big.squashfs", lambda path: run("mksquashfs", self.big(), path, *options))
+
+    def tree(self, tree: Tree) -> Path:
+        files = self.scaled(tree.files)
+        return self._kept(tree.name, lambda path: content.write_tree(path, files, tree.median_size, seed=2))
+
+    def tar(self, tree: Tree) -> Path:
+        return self._kept(
+            f"{tree.name}.tar", lambda path: run("tar", "-cf", path, "-C", self.tree(tree), ".")
+        )
+
+    def zip(self, tree: Tree) -> Path:
+        return self._kept(f"{tree.name}.zip", lambda path: run("zip", "-qr", path, ".", cwd=self.tree(tree)))
+
+    def sixcy(self, tree: Tree, *, solid: bool = False) -> Path:
+        if solid:
+            return self._packed(f"{tree.name}-solid.6cy", lambda: self.tree(tree), "--solid")
+        return self._packed(f"{tree.name}.6cy", lambda: self.tree(tree))
+
+    def log(self) -> Path:
+        return self._kept("log", lambda path: _write(path, content.log_text(self.log_size, seed=3)))
+
+    def slz(self, *, one_block: bool) -> Path:
+        if one_block:
+            return self._packed("one-block.slz", self.log, "--single-block")
+        return self._packed("many-blocks.slz", self.log, "--block-size", min(16 * MIB, self.log_size // 6))
+
+    def xz(self) -> Path:
+        return self._kept("log.xz", lambda path: shell('xz -6 -T1 <"$1" >"$2"', self.log(), path))
+
+    def parquet(self) -> Path:
+        def make(path: Path) -> None:
+            with pq.ParquetWriter(path, flows.SCHEMA, compression="zstd") as writer:
+                for batch in flows.batches(self.flow_count, seed=4):
+                    writer.write(batch)
+
+        return self._kept("flows.parquet", make)
+
+    def zstd_json_lines(self) -> Path:
+        def make(path: Path) -> None:
+            with zstandard.open(path, "wb") as file:
+                for batch in pq.ParquetFile(self.parquet()).iter_batches():
+                    file.write(flows.as_json_lines(batch))
+
+        return self._kept("flows.jsonl.zst", make)
+
+    def ntcf(self) -> Path:
+        script = 'zstd -dc "$1" | sixfs pack - --schema generic-flow -o "$2"'
+        return self._kept("flows.ntcf", lambda path: shell(script, self.zstd_json_lines(), path))
+
+    def _packed(self, name: str, source: Callable[[], Path], *options: object) -> Path:
+        return self._kept(name, lambda path: run("sixfs", "pack", source(), "-o", path, *options))
+
+    def _kept(self, name: str, make: Callable[[Path], object]) -> Path:
+        """It gets its name only once it is whole, so an interrupted run leaves nothing misleading."""
+        path, workshop = self._folder / name, self._folder / f"{name}.unfinished"
+        if not path.exists():
+            print(f"making {path}", file=sys.stderr)
+            shutil.rmtree(workshop, ignore_errors=True)
+            workshop.mkdir(parents=True)
+            make(workshop / name)
+            (workshop / name).rename(path)
+            workshop.rmdir()
+        return path
+
+
+def _size(size: int) -> str:
+    return f"{size >> 20:,} MiB" if size % (1 << 30) else f"{size >> 30} GiB"
+
+
+def _write(path: Path, pieces: Iterable[bytes]) -> None:
+    with open(path, "wb") as file:
+        file.writelines(pieces)

@@ -1,0 +1,5 @@
+"""The comparisons, one module a format."""
+
+from bench.rows import ntcf, safe, sixcy, slz
+
+ROWS = (*safe.ROWS, *sixcy.ROWS, *slz.ROWS, *ntcf.ROWS)

@@ -1,0 +1,88 @@
+"""One side of a row, run once; and rows, run in turn."""
+
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from bench import mounts
+from bench.data import Data
+from bench.programs import Failed, contents
+
+
+@dataclass
+class Trial:
+    """What a side works with, and what it measured."""
+
+    data: Data
+    scratch: Path
+    """An empty folder on the same disk as the data."""
+    seconds: float = 0
+    seconds_to_ready: float = 0
+    peak_memory: int = 0
+    """Of the daemon, if the side has one."""
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - started
+
+    @contextmanager
+    def on(self, mounting: AbstractContextManager[mounts.Mount]) -> Iterator[Path]:
+        """The mount that is measured."""
+        with mounting as mount:
+            yield mount.path
+            self.seconds_to_ready, self.peak_memory = mount.seconds_to_ready, mount.peak_memory()
+
+
+Side = Callable[[Trial], None]
+"""Prepares, does the work under `timed`, and checks the result."""
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    work: str
+    """With the sizes left for `Data.describe` to fill in."""
+    peer: str
+    ours: Side
+    theirs: Side
+    must: float
+    aim: float
+    """Both are the peer's time divided by ours."""
+
+
+Pair = tuple[Trial, Trial]
+
+
+def warmed(path: Path) -> Path:
+    """A file or a flat folder, in the page cache, with no writing left over to disturb a timing."""
+    for file in path.iterdir() if path.is_dir() else [path]:
+        for _ in contents(file):
+            pass
+    os.sync()
+    return path
+
+
+def in_turn(name: str, sides: dict[str, tuple[Side, Data]], runs: int, root: Path) -> list[Pair]:
+    """Runs two sides, which take turns to go first."""
+    pairs = []
+    for number in range(runs):
+        trials = {}
+        for label in reversed(sides) if number % 2 else sides:
+            side, data = sides[label]
+            with tempfile.TemporaryDirectory(prefix="scratch-", dir=root) as scratch:
+                trials[label] = Trial(data, Path(scratch))
+                try:
+                    side(trials[label])
+                except (Failed, OSError) as error:
+                    raise Failed(f"{name}, {label}: {error}") from error
+        print(f"{name}:", ", ".join(f"{key} {trials[key].seconds:.3f} s" for key in sides), file=sys.stderr)
+        first, second = (trials[label] for label in sides)
+        pairs.append((first, second))
+    return pairs
