@@ -60,11 +60,10 @@ class Store:
 
     def index(self, segment: int, column: int) -> Index | None:
         entry = self.segments[segment].chunks[column]
-        return (
-            Index(self.outline.source, entry, self.schema.columns[column].type.kind)
-            if entry.index_length
-            else None
-        )
+        if not entry.index_length:
+            return None
+        kind = self.schema.columns[column].type.kind
+        return Index(self.outline.source, entry, kind, self.segments[segment].rows)
 
     @contextmanager
     def placed(self, segment: int, column: int) -> Iterator[None]:

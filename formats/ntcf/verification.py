@@ -7,7 +7,7 @@ from formats.errors import Damaged
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array
 from formats.ntcf.decoding.chunk import zone
-from formats.ntcf.decoding.indexes import Index, posted_rows
+from formats.ntcf.decoding.indexes import Index, rows_of
 from formats.ntcf.layout import bloom_digest
 from formats.ntcf.parallel import in_order
 from formats.ntcf.query.tally import Tally
@@ -47,15 +47,11 @@ def _verify_index(index: Index, vector: Vector, values: Array) -> None:
     if not index.is_inverted:
         return
     places = {value: place for place, value in enumerate(stored)}
-    posted, count = np.full(len(vector), -1), 0
+    posted = np.full(len(vector), -1)
     for key, posting in index.postings():
-        rows = posted_rows(posting, len(vector))
-        posted[rows] = places.get(key, -2)
-        count += len(rows)
-        if count > len(vector):
-            break
+        posted[rows_of(posting)] = places.get(key, -2)
     actual = vector.spread(arrays.to_numpy(arrays.look_up("index_in", vector.entries, values)))
     if vector.present is not None:
         actual = np.where(vector.present, actual, -1)
-    if count != np.count_nonzero(actual >= 0) or (posted != actual).any():
+    if (posted != actual).any():
         raise Damaged("the inverted index disagrees with the column")

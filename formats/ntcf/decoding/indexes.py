@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from pyroaring import FrozenBitMap
+from pyroaring import BitMap, FrozenBitMap
 
 from formats.errors import Damaged, Unsupported
 from formats.ntcf.arrays import Mask, Numbers
@@ -38,9 +38,11 @@ class Bloom:
 class Index:
     """Reads only the part of the blob that is asked for."""
 
-    def __init__(self, source: Source, entry: ChunkEntry, kind: Kind) -> None:
+    def __init__(self, source: Source, entry: ChunkEntry, kind: Kind, rows: int) -> None:
         self._source = source
         self._kind = kind
+        self._rows = rows
+        self._non_null = entry.non_null
         self._end = entry.index_offset + check_limit(entry.index_length, MAX_CHUNK_SIZE, "bytes in an index")
         head = self._cursor(entry.index_offset, _LONGEST_HEAD)
         self._flags = head.byte()
@@ -65,18 +67,24 @@ class Index:
     def key_count(self) -> int:
         return self._read_key_count(self._cursor(self._bloom_end, _LONGEST_HEAD))
 
-    def postings(self) -> Iterator[tuple[Value, bytes]]:
-        """Each key, as stored, with the serialised bitmap of its rows."""
+    def postings(self) -> Iterator[tuple[Value, FrozenBitMap]]:
+        """Each key, as stored, with its rows. In the end, each row with a value must have had one key."""
         cursor = self._cursor(self._bloom_end, MAX_CHUNK_SIZE)
         read_key = cursor.uvarint if self._kind is Kind.INTEGER else cursor.string
-        previous = None
+        previous, seen = None, BitMap()
         for _ in range(self._read_key_count(cursor)):
             key = read_key()
             if previous is not None and key <= previous:  # type: ignore[operator]
                 raise Damaged("the keys of the inverted index are out of order")
             previous = key
-            yield key, cursor.string()
+            bitmap = _bitmap(cursor.string(), self._rows)
+            if seen.intersect(bitmap):
+                raise Damaged("the inverted index has a row under two keys")
+            seen |= bitmap
+            yield key, bitmap
         cursor.finish()
+        if len(seen) != self._non_null:
+            raise Damaged("the inverted index and the footer disagree on the number of values")
 
     def _read_key_count(self, cursor: Cursor) -> int:
         if cursor.byte() != self._kind:
@@ -87,11 +95,15 @@ class Index:
         return Cursor(self._source.read_at(start, min(length, self._end - start)), "the index")
 
 
-def posted_rows(posting: bytes, rows: int) -> Numbers:
+def _bitmap(posting: bytes, rows: int) -> FrozenBitMap:
     try:
         bitmap = FrozenBitMap.deserialize(posting)
     except (ValueError, IndexError):
         raise Damaged("a posting list is not a Roaring bitmap") from None
-    if bitmap and (len(bitmap) > rows or bitmap.max() >= rows):
+    if bitmap and bitmap.max() >= rows:
         raise Damaged("a posting list names a row outside its segment")
+    return bitmap
+
+
+def rows_of(bitmap: FrozenBitMap) -> Numbers:
     return np.frombuffer(bitmap.to_array(), np.uint32)

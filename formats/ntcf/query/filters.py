@@ -31,7 +31,8 @@ _OPERATOR = re.compile(r"==?|!=|<>|<=|>=|[<>~]")
 _OPERATOR_SPELLINGS = {"==": "=", "<>": "!="}
 _TEXT = re.compile(r"""[^\s(),'"]+""")
 _VALUE = re.compile(r"""(?:\d{4}-\d\d-\d\d (?=\d\d))?(?:(?!\.\.)[^\s(),'"])+""")
-_NEEDS_QUOTES = re.compile("[=<>]|^[~‘’“”„`]|;$")
+_OTHER_QUOTES = "‘’“”„«`"
+_NEEDS_QUOTES = re.compile(f"[=<>]|^[~{_OTHER_QUOTES}]|;$")
 
 
 class Unfinished(InvalidInput):
@@ -174,6 +175,8 @@ class _Parser:
         text = self._quoted()
         if text is None:
             text = self._match(_TEXT) or self._expected("a value")
+            if text[0] in _OTHER_QUOTES:
+                raise InvalidInput(f"put {text!r} in plain 'quotes'")
         return [Contains(column, reading) for reading, _ in literals.spans_of(type, text)]
 
     def _list(self, columns: list[int]) -> tuple[Span, ...]:

@@ -11,7 +11,7 @@ from formats.blocking import may_block
 from formats.cache import Cache
 from formats.ntcf.arrays import Mask, Numbers
 from formats.ntcf.decoding.chunk import zone
-from formats.ntcf.decoding.indexes import posted_rows
+from formats.ntcf.decoding.indexes import rows_of
 from formats.ntcf.parallel import in_order
 from formats.ntcf.query.conditions import (
     ALWAYS,
@@ -29,7 +29,7 @@ from formats.ntcf.vector import Block
 
 T = TypeVar("T")
 
-MAX_INVERTED_KEYS = 1024
+MAX_INVERTED_KEYS = 256
 """Keys are found by walking the index, so with more of them it is quicker to decode the column."""
 
 ANSWERS = Cache(16 << 20)
@@ -183,7 +183,7 @@ class _Search:
             mask = np.full(self._rows, test.negated)
             for key, posting in index.postings():
                 if key in wanted:
-                    mask[posted_rows(posting, self._rows)] = not test.negated
+                    mask[rows_of(posting)] = not test.negated
             return mask
 
 

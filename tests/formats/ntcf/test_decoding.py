@@ -177,6 +177,8 @@ def indexed(index):
         (b"\1" + f.bloom({1, 2, 3}) + b"\0", "disagree on its length"),
         (b"\2" + f.inverted({b"a": [0]}), "wrong kind"),
         (b"\2" + f.inverted({2: [1], 1: [0]}), "out of order"),
+        (b"\2" + f.inverted({1: [0], 3: [2]}), "number of values"),
+        (b"\2" + f.inverted({1: [0], 2: [0], 3: [2]}), "under two keys"),
         (b"\2" + f.inverted({2: [3]}), "outside its segment"),
         (b"\2" + f.inverted({2: [1]})[:-1], "cut short"),
         (b"\2\0\1\2" + string(b"junk"), "not a Roaring bitmap"),
@@ -198,8 +200,7 @@ def test_a_bloom_filter_of_no_bits_rules_nothing_out():
     [
         (b"\1" + f.bloom({1, 3}), "Bloom filter misses"),
         (b"\2" + f.inverted({1: [0], 2: [2], 3: [1]}), "inverted index disagrees"),
-        (b"\2" + f.inverted({1: [0], 3: [2]}), "inverted index disagrees"),
-        (b"\2" + f.inverted({1: [0, 1], 2: [1], 3: [2]}), "inverted index disagrees"),
+        (b"\2" + f.inverted({1: [0], 2: [1], 4: [2]}), "inverted index disagrees"),
     ],
 )
 def test_verify_finds_an_index_that_is_well_formed_but_wrong(index, message):

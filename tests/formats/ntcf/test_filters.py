@@ -155,6 +155,7 @@ def test_a_filter_selects_these_rows(text, rows):
         "ok=maybe": "neither true nor false",
         "path='open": "never closed",
         "path=‘and’": "plain 'quotes'",
+        "path~“and”": "plain 'quotes'",
         "path=and;": "plain 'quotes'",
         "path=/a/../b": "a range or one value",
         "path=\ud800": "not valid Unicode",
