@@ -1,0 +1,111 @@
+"""What a double click does: find or make the file's mount, and hand it to the desktop."""
+
+import fcntl
+import itertools
+import os
+import shutil
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import platformdirs
+
+from formats import FileSource
+from sixfs.cli import mountpoints
+from sixfs.cli.desktop.dialog import has_display
+from sixfs.cli.desktop.registration import SIXFS
+from sixfs.cli.errors import DAMAGED, FAILED, Failure, about, say
+from sixfs.fuse import mounts
+from sixfs.tree.kinds import Kind, kind_by_name, recognise
+from sixfs.tree.names import fitted
+from sixfs.tree.nested import MAX_DEPTH
+
+OPENERS = (("gio", "open"), ("xdg-open",))
+
+
+def open_file(file: str) -> None:
+    source = os.path.realpath(file)
+    name = os.path.basename(source)
+    with about(file):
+        with FileSource(source) as content:
+            kind = recognise(content, name)
+        # Content that is itself in one of the formats comes back to this handler, with no further click.
+        if _depth(source) >= MAX_DEPTH:
+            raise Failure(f"{file}: nested past the limit of {MAX_DEPTH} layers", DAMAGED)
+        with _one_click_at_a_time():
+            mountpoint = _live_mountpoint(source) or _mount(source)
+        target = mountpoint if kind.is_folder else _content(mountpoint, kind, name)
+    if not _launch(target):
+        raise Failure(f"{target}: it is mounted, but no application opens it")
+
+
+def _depth(path: str) -> int:
+    """How many mounts lie between `path` and a disk."""
+    sources = {mount.mountpoint: mount.source for mount in mounts.mounts()}
+    depth = 0
+    while around := [point for point in sources if path.startswith(f"{point}/")]:
+        path, depth = sources.pop(max(around, key=len)), depth + 1
+    return depth
+
+
+@contextmanager
+def _one_click_at_a_time() -> Iterator[None]:
+    """A second click waits for the first one's mount, rather than ask for the passphrase again."""
+    with open(platformdirs.user_cache_path("sixfs", ensure_exists=True) / "desktop.lock", "a") as lock:
+        with suppress(OSError):  # not every filesystem has locks
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
+def _live_mountpoint(source: str) -> str | None:
+    for mount in mounts.mounts():
+        if (mount.source, mount.owner) == (source, os.getuid()):
+            if mount.report() is not None:
+                return mount.mountpoint
+            mountpoints.unmount(mount)
+    return None
+
+
+def _mount(source: str) -> str:
+    mountpoint = _free_mountpoint(os.path.basename(source))
+    result = subprocess.run(
+        [*SIXFS, "mount", source, mountpoint],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        start_new_session=has_display(),  # a desktop may have a terminal that nobody is looking at
+        check=False,
+    )
+    lines = [line.removeprefix("sixfs: ") for line in os.fsdecode(result.stderr).splitlines()]
+    if result.returncode:
+        raise Failure(lines[-1] if lines else f"{source}: the mount failed", max(result.returncode, FAILED))
+    for line in lines:
+        say(line)
+    return mountpoint
+
+
+def _free_mountpoint(name: str) -> str:
+    """In the home folder, where GIO lists mounts, and not beside a file whose folder may be synced."""
+    stem = os.path.splitext(name)[0] if kind_by_name(name) else name
+    stem = stem.lstrip(".") or "sixfs"  # GIO does not list a hidden mount
+    for number in itertools.count(1):
+        path = os.path.join(Path.home().resolve(), fitted(stem, f" ({number})" * (number > 1)))
+        mountpoints.tidy(path)  # one that a power cut left behind
+        if not os.path.lexists(path):
+            break
+    return path
+
+
+def _content(mountpoint: str, kind: Kind, name: str) -> str:
+    """The decoded file, which may have company from earlier saves. Its folder, if it is gone."""
+    path = os.path.join(mountpoint, kind.shown_name(name))
+    return path if os.path.lexists(path) else mountpoint
+
+
+def _launch(path: str) -> bool:
+    for opener in OPENERS:
+        if shutil.which(opener[0]):
+            # The application inherits these streams and outlives us, so none of them can be a pipe.
+            quiet = subprocess.DEVNULL
+            return subprocess.call([*opener, path], stdin=quiet, stdout=quiet, stderr=quiet, cwd="/") == 0
+    return False

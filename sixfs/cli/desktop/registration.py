@@ -1,0 +1,107 @@
+"""The files that tell a freedesktop.org desktop about the formats, in the user's own data folder."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from contextlib import suppress
+from importlib import resources
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import platformdirs
+
+from formats.output import created
+from sixfs.cli.errors import Failure, about
+from sixfs.tree.kinds import KINDS
+
+MIME_PACKAGE = "mime/packages/sixfs.xml"
+DESKTOP_ENTRY = "applications/sixfs.desktop"
+ICON_THEME = "icons/hicolor"
+ICON = f"{ICON_THEME}/scalable/apps/sixfs.svg"
+INDEXERS = (
+    ("mime", "update-mime-database", "shared-mime-info"),
+    ("applications", "update-desktop-database", "desktop-file-utils"),
+)
+"""A folder, the program that indexes it, and that program's package."""
+
+# Without -P, Python would import from the working folder, which is that of the file that was clicked.
+SIXFS = (sys.executable, "-P", "-m", "sixfs")
+
+
+def install() -> None:
+    """Sets no default application: a type's only handler is its default, and a user's choice stands."""
+    if lacking := [package for _, program, package in INDEXERS if not shutil.which(program)]:
+        raise Failure(f"registering file types needs {' and '.join(lacking)}; install that first")
+    data = platformdirs.user_data_path()
+    for name, content in (
+        (MIME_PACKAGE, _mime_package()),
+        (DESKTOP_ENTRY, _desktop_entry()),
+        (ICON, resources.files(__package__).joinpath("sixfs.svg").read_bytes()),
+    ):
+        with about(data / name):
+            (data / name).parent.mkdir(parents=True, exist_ok=True)
+            with created(data / name, overwrite=True) as file:
+                file.write(content)
+    _index(data)
+
+
+def uninstall() -> bool:
+    """Whether there was anything to remove."""
+    data = platformdirs.user_data_path()
+    present = [data / name for name in (MIME_PACKAGE, DESKTOP_ENTRY, ICON) if os.path.lexists(data / name)]
+    for path in present:
+        with about(path):
+            path.unlink()
+    if present:
+        _index(data)
+    return bool(present)
+
+
+def _index(data: Path) -> None:
+    for folder, program, _ in INDEXERS:
+        if (data / folder).is_dir() and shutil.which(program):
+            result = subprocess.run([program, data / folder], capture_output=True, check=False)
+            if result.returncode:
+                raise Failure(f"{data / folder}: {program} failed: {os.fsdecode(result.stderr).strip()}")
+    with suppress(OSError):
+        os.utime(data / ICON_THEME)  # how running programs learn that the icons have changed
+
+
+def _mime_package() -> bytes:
+    package = Element("mime-info", xmlns="http://www.freedesktop.org/standards/shared-mime-info")
+    for kind in KINDS:
+        entry = SubElement(package, "mime-type", type=kind.media_type)
+        SubElement(entry, "comment").text = kind.title
+        SubElement(entry, "icon", name="sixfs")
+        SubElement(entry, "glob", pattern=f"*{kind.suffix}")
+        value = "".join(f"\\x{byte:02x}" for byte in kind.magic)
+        SubElement(SubElement(entry, "magic"), "match", type="string", offset="0", value=value)
+    indent(package)
+    return bytes(tostring(package, encoding="utf-8", xml_declaration=True)) + b"\n"
+
+
+def _desktop_entry() -> bytes:
+    if not sys.executable.isprintable() or "%" in sys.executable:
+        raise Failure(
+            f"{sys.executable}: desktops cannot start a program at this path; install sixfs elsewhere"
+        )
+    fields = {
+        "Type": "Application",
+        "Name": "sixfs",
+        "Comment": "Mount the file and open it",
+        "Icon": "sixfs",
+        "Exec": " ".join(map(_quoted, SIXFS)) + " desktop open %f",
+        "MimeType": "".join(f"{kind.media_type};" for kind in KINDS),
+        "Terminal": "false",
+        "NoDisplay": "true",
+    }
+    return "".join(["[Desktop Entry]\n", *(f"{key}={value}\n" for key, value in fields.items())]).encode()
+
+
+def _quoted(argument: str) -> str:
+    """An argument in Exec is quoted, and then the whole value has its backslashes doubled."""
+    if re.fullmatch(r"[\w./+-]+", argument):
+        return argument  # xdg-open does not understand quotes
+    return '"' + re.sub(r'["`$\\]', r"\\\g<0>", argument).replace("\\", "\\\\") + '"'
