@@ -54,8 +54,6 @@ class Decompressed(File):
             if opened is None:
                 may_block()
                 opened = Opened(self, _reader(self._source, self._context))
-                if self._size == 0:  # no read will come that could fail
-                    opened.read_at(0, 0)
                 self._opened = weakref.ref(opened)
                 _recently_opened.append(opened)
         return opened

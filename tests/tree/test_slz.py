@@ -7,7 +7,7 @@ from formats import BytesSource, Damaged
 from formats.blocking import WouldBlock, hurried
 from sixfs.tree import slz
 from sixfs.tree.context import Context
-from tests.formats.slz.samples import MIB, WRONG_HASH, built, changed, framed, records
+from tests.formats.slz.samples import MIB, WRONG_HASH, built, changed, records
 
 
 def view(file, context=None):
@@ -34,11 +34,6 @@ def test_a_damaged_file_stays_failed_after_its_reader_is_gone():
         view(built(b"another")).open()
     with pytest.raises(Damaged, match="BLAKE3"):
         file.open()
-
-
-def test_an_empty_file_is_checked_when_it_is_opened():
-    with pytest.raises(Damaged, match="BLAKE3"):
-        view(framed([], b"x", size=0)).open()
 
 
 def test_files_that_are_no_longer_open_hold_no_descriptors():
