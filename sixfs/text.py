@@ -1,9 +1,16 @@
 """Text from files and file names, made safe for a terminal or a log."""
 
+import json
+
 
 def printable(text: str) -> str:
     """`text` on one line, with control characters and bytes that are not UTF-8 spelled out."""
     return text if text.isprintable() else "".join(map(_spelled, text))
+
+
+def json_text(value: object) -> str:
+    """In ASCII, so that no control character reaches a terminal."""
+    return json.dumps(value, indent=2).replace("\x7f", "\\u007f") + "\n"
 
 
 def _spelled(character: str) -> str:

@@ -90,6 +90,10 @@ class Keyring:
             raise LimitExceeded(f"no LOCK opened within the limit of {limit}")
         raise _why_locked(header, tried_passphrase=bool(stretched))
 
+    def takes_passphrase(self, header: Header) -> bool:
+        """Whether a passphrase is all that is missing for one of the LOCKs."""
+        return any(self._has_keys_for(lock, header) and lock.needs_passphrase for lock in header.locks)
+
     def proves(self, passphrase: bytes, header: Header) -> bool | None:
         """Whether `passphrase` opens a LOCK of this file; None if none of its LOCKs can tell."""
         telling = [

@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from formats import Locked
-from formats.safe import Identity, Keyring, load_identity
+from formats.safe import Identity, Keyring, Passphrase, PublicKey, load_identity
 from sixfs.cli import keyfiles, prompt
 from sixfs.cli.errors import NO_KEY, Failure, about, say
 
@@ -52,13 +52,17 @@ class Credentials:
 
     def keyring(self, subject: str | None = None) -> Keyring:
         """With a `subject`, it asks for that file's passphrase if one is needed and none was given."""
+
+        def ask() -> bytes | None:
+            answer = self.ask(f"Passphrase for {os.path.basename(subject or '')}")
+            self.passphrases.extend(filter(None, [answer]))
+            return answer
+
         return Keyring(
             self.passphrases,
             [*self.identities.values(), *self.stored_identities.values()],
             map(keyfiles.public_key, self.sender_files),
-            ask=functools.partial(self.ask, f"Passphrase for {os.path.basename(subject)}")
-            if subject
-            else None,
+            ask=ask if subject else None,
         )
 
     def file_passphrases(self) -> list[bytes]:
@@ -71,13 +75,29 @@ class Credentials:
         passphrase = next(iter(self.file_passphrases()), None)
         return passphrase and self.confirmed(passphrase)
 
+    def own_lock(
+        self, passphrase: bytes | None, *, with_key: bool = True
+    ) -> tuple[list[Passphrase | PublicKey], str]:
+        """The steps of the LOCK for the user's own credentials, if there are any, and those in words."""
+        keys = self.identities if self.identities or passphrase else self.stored_identities
+        steps: list[Passphrase | PublicKey] = [Passphrase(passphrase)] if passphrase else []
+        words = ["your passphrase"] if passphrase else []
+        for path, identity in list(keys.items())[:with_key]:
+            steps.append(identity.public)
+            words.append(f"the key {path}")
+        return steps, " together with ".join(words)
+
     def confirmed(self, passphrase: bytes) -> bytes:
         """One that was typed has to be typed again."""
         if passphrase in self._typed:
             if prompt.ask("The same passphrase again") != passphrase:
                 raise Failure("the passphrases differ; nothing was locked", NO_KEY)
-            self._typed.remove(passphrase)
+            self.trust(passphrase)
         return passphrase
+
+    def trust(self, passphrase: bytes) -> None:
+        """It has been shown to be typed right."""
+        self._typed.discard(passphrase)
 
     def ask(self, question: str) -> bytes | None:
         if answer := prompt.ask(question):

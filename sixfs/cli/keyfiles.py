@@ -61,14 +61,14 @@ def first_line(data: bytes) -> bytes:
     return line
 
 
-def split_keys(text: str) -> list[str]:
-    """`a.pub+b.pub`, unless the plus belongs to a file's name."""
+def split_keys(text: str, words: tuple[str, ...] = ()) -> list[str]:
+    """`a.pub+b.pub`, unless the plus belongs to a file's name. One of `words` is a step too."""
     parts, pending = [], ""
     for piece in [text] if os.path.exists(text) else text.split("+"):
         pending += piece
-        if os.path.exists(pending) and not os.path.isdir(pending):
+        if pending in words or (os.path.exists(pending) and not os.path.isdir(pending)):
             parts.append(pending)
             pending = ""
         else:
             pending += "+"
-    return [*parts, pending[:-1]] if pending else parts
+    return [*parts, *pending[:-1].split("+")] if pending else parts

@@ -2,13 +2,12 @@
 
 import importlib
 import os
-import signal
 import sys
 from typing import NoReturn, cast
 
 import click
 
-from sixfs.cli.errors import BAD_USAGE, FAILED, Failure, say
+from sixfs.cli.errors import reported
 
 COMMANDS = (
     "mount",
@@ -58,24 +57,6 @@ def main() -> NoReturn:
 
 
 def run(arguments: list[str]) -> int:
-    try:
-        code = sixfs.main(arguments, "sixfs", standalone_mode=False)
-        sys.stdout.flush()
-    except Failure as failure:
-        say(str(failure))
-        return failure.code
-    except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
-        return BAD_USAGE
-    except click.UsageError as error:
-        command = error.ctx.command_path if error.ctx else "sixfs"
-        say(f"{' '.join(error.format_message().split()).rstrip('.')}; see '{command} --help'")
-        return BAD_USAGE
-    except click.Abort:
-        return 128 + signal.SIGINT
-    except OSError as error:  # commands name their own files, so this is standard output
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        if not isinstance(error, BrokenPipeError):
-            say(f"{error.filename or 'standard output'}: {error.strerror}")
-        return FAILED
-    return code if isinstance(code, int) else 0
+    if len(arguments) > 2 and arguments[0] not in COMMANDS and arguments[2] == "-o":
+        arguments = ["mount", *arguments]  # how mount(8) calls us for `-t fuse.sixfs`
+    return reported(lambda: sixfs.main(arguments, "sixfs", standalone_mode=False))

@@ -33,6 +33,14 @@ force = click.option("--force", is_flag=True, help="Replace OUT if it exists.")
 output = click.option(
     "-o", "--output", metavar="OUT", required=True, type=click.Path(), help="The file to write."
 )
+recipients = click.option(
+    "-r",
+    "--recipient",
+    "recipients",
+    metavar="PUBFILE",
+    multiple=True,
+    help="Add a LOCK for this public key; A+B adds one that needs both.",
+)
 codec_plugins = click.option(
     "--codec-plugin",
     "codec_plugins",

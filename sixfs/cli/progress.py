@@ -9,9 +9,9 @@ from sixfs.text import printable
 
 
 @contextmanager
-def progress_bar(label: str, total: int | None) -> Iterator[Progress]:
-    """Counts bytes, and leaves no trace when it is done."""
-    if not sys.stderr.isatty():
+def progress_bar(label: str, total: int | None, *, beside_output: bool = False) -> Iterator[Progress]:
+    """Counts bytes, and leaves no trace when it is done. It gives way to output on the terminal."""
+    if not sys.stderr.isatty() or (beside_output and sys.stdout.isatty()):
         yield lambda count: None
         return
     from rich import progress

@@ -4,7 +4,7 @@ import importlib
 from dataclasses import dataclass
 from typing import Any, Protocol, cast
 
-from formats import Source
+from formats import Source, Unsupported
 from formats.source import Progress
 from sixfs.tree.content import Directory, File
 from sixfs.tree.context import Context
@@ -31,6 +31,8 @@ class Kind:
     is_folder: bool
     media_type: str
     title: str
+    has_members: bool = False
+    """Whether it holds whole files, which may be containers in their turn."""
 
     @property
     def module(self) -> FormatModule:
@@ -42,7 +44,7 @@ class Kind:
         return name if self.is_folder or kind_by_name(name) is not self else name[: -len(self.suffix)]
 
 
-SIXCY = Kind("sixcy", ".6cy", b".6cy", True, "application/x-6cy", "6cy archive")
+SIXCY = Kind("sixcy", ".6cy", b".6cy", True, "application/x-6cy", "6cy archive", has_members=True)
 SAFE = Kind("safe", ".safe", b"-----BEGIN SAFE", False, "application/safe", "SAFE encrypted file")
 SLZ = Kind("slz", ".slz", b"\xfe\xdc\xba\x98", False, "application/x-slz", "Streaming-LZMA file")
 NTCF = Kind("ntcf", ".ntcf", b"NTCF", True, "application/vnd.ntcf", "NTCF telemetry table")
@@ -57,7 +59,10 @@ def kind_by_name(name: str) -> Kind | None:
     return None if stem in ("", ".", "..") else _BY_SUFFIX.get(suffix.lower())
 
 
-def recognise(source: Source, name: str) -> Kind | None:
+def recognise(source: Source, name: str) -> Kind:
     """By magic bytes, or else by name, so that a damaged file gets its own format's diagnosis."""
     start = source.read_at(0, max(len(kind.magic) for kind in KINDS))
-    return next((kind for kind in KINDS if start.startswith(kind.magic)), None) or kind_by_name(name)
+    kind = next((kind for kind in KINDS if start.startswith(kind.magic)), None) or kind_by_name(name)
+    if kind is None:
+        raise Unsupported(f"not in any of the formats {', '.join(kind.suffix for kind in KINDS)}")
+    return kind

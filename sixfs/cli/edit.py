@@ -1,0 +1,84 @@
+"""`sixfs edit`."""
+
+import os
+import secrets
+import signal
+import subprocess
+import tempfile
+from collections.abc import Callable
+
+import click
+
+from formats import FileSource, Unsupported, safe
+from sixfs.cli import mounting, mountpoints
+from sixfs.cli.credentials import Credentials, credential_options
+from sixfs.cli.errors import Failure, about, reported, say
+from sixfs.cli.locking import Locking
+from sixfs.fuse import mounts, process
+from sixfs.tree.kinds import SAFE, kind_by_name, recognise
+
+
+@click.command("edit")
+@click.argument("file", metavar="FILE.safe", type=click.Path(readable=False))
+@credential_options
+def command(file: str, credentials: Credentials) -> int:
+    """Edit a SAFE file with $VISUAL or $EDITOR, in a private mount. A file that is missing is created.
+
+    The editor must not return before you have finished: give a graphical one its --wait option.
+
+    \b
+    Examples:
+      sixfs edit notes.txt.safe
+      VISUAL='gedit --wait' sixfs edit -i me.key notes.txt.safe
+    """
+    name = os.path.basename(os.path.realpath(file))
+    is_new = not os.path.lexists(file) and kind_by_name(name) is SAFE
+    if not is_new:
+        with about(file), FileSource(file) as source:
+            if recognise(source, name) is not SAFE:
+                raise Unsupported("not a SAFE file")
+    folder = os.environ.get("XDG_RUNTIME_DIR") or tempfile.gettempdir()
+    mountpoint = os.path.join(folder, f"sixfs-{secrets.token_hex(6)}")
+
+    def serve(detach: Callable[[str], None]) -> None:
+        process.end_with_parent()
+        if is_new:
+            _create(file, credentials)
+        mounting.run(
+            mounting.Request(source=file, mountpoint=mountpoint, credentials=credentials, is_quiet=True),
+            detach,
+        )
+
+    outcome = process.in_background(lambda detach: reported(lambda: serve(detach)))
+    if isinstance(outcome, int):
+        return outcome
+    code = _run_editor(os.path.join(outcome, SAFE.shown_name(name)))
+    with about(file):
+        _finish(outcome)
+    if code:
+        raise Failure(f"{file}: the editor ended with code {code}; whatever it saved is kept")
+    return 0
+
+
+def _create(file: str, credentials: Credentials) -> None:
+    process.guard_secrets()
+    plans, _ = Locking().plans(credentials)
+    with about(file), safe.create(file, locks=plans):
+        pass
+
+
+def _run_editor(path: str) -> int:
+    """The variable is a shell command, as for git. The path stays an argument."""
+    editor = os.environ.get("VISUAL") or os.environ.get("EDITOR") or "vi"
+    for number in (signal.SIGINT, signal.SIGQUIT):  # these are for the editor, which must keep its mount
+        signal.signal(number, lambda *_: None)
+    return subprocess.run(["sh", "-c", f'{editor} "$@"', "sh", path], check=False).returncode
+
+
+def _finish(mountpoint: str) -> None:
+    mount = mounts.mount_at(mountpoint)
+    report = mount and mount.report()
+    for problem in report["problems"] if report else []:
+        say(f"{problem['path']}: {problem['reason']}")
+    if mount:
+        mountpoints.unmount(mount)

@@ -1,0 +1,43 @@
+"""`sixfs keygen`."""
+
+import os
+
+import click
+
+from formats.output import created
+from formats.safe import Identity
+from formats.safe.keys import KEMS, X25519
+from sixfs.cli import keyfiles
+from sixfs.cli.errors import Failure, about, say
+
+
+@click.command("keygen")
+@click.option(
+    "--kem", type=click.Choice(list(KEMS)), default=X25519, show_default=True, help="The kind of key."
+)
+@click.option(
+    "-o", "--output", metavar="FILE", type=click.Path(), help="Where to put it, if not as your default key."
+)
+def command(kem: str, output: str | None) -> None:
+    """Make a key pair: FILE, which stays private, and FILE.pub, to give to others.
+
+    With no FILE it becomes your default key, which sixfs uses unasked. A key is never replaced.
+
+    \b
+    Examples:
+      sixfs keygen
+      sixfs keygen --kem ml-kem-768 -o me-kem
+    """
+    if output is None:
+        with about(folder := keyfiles.keys_folder()):
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+        output = str(folder / keyfiles.DEFAULT_KEY)
+    identity = Identity.generate(kem)
+    files = [(output, identity.pem(), 0o600), (f"{output}.pub", identity.public.pem(), 0o644)]
+    for path, _, _ in files:
+        if os.path.lexists(path):
+            raise Failure(f"{path}: already exists, and a key is never replaced; choose another name with -o")
+    for path, pem, mode in files:
+        with about(path), created(path, mode=mode) as file:
+            file.write(pem)
+    say(f"wrote {output} and {output}.pub; keep a copy of the first, since nothing else opens its files")

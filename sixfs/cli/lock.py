@@ -1,0 +1,166 @@
+"""`sixfs lock`: who can open a SAFE file."""
+
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from formats import FormatError, safe
+from formats.safe.header import Header
+from formats.safe.recipients import new_envelope, with_locks
+from formats.safe.steps import HpkeStep
+from sixfs.cli import keyfiles
+from sixfs.cli.credentials import Credentials, credential_options
+from sixfs.cli.errors import NO_KEY, Failure, about, say
+from sixfs.cli.locking import Locking, locking_options
+from sixfs.fuse.process import guard_secrets
+from sixfs.text import printable
+
+safe_file = click.argument("file", metavar="FILE.safe", type=click.Path(readable=False))
+ask_new = click.option("--new-passphrase", is_flag=True, help="Ask for a new passphrase.")
+new_file = click.option(
+    "--new-passphrase-file", metavar="FILE", type=click.Path(), help="Read a new passphrase."
+)
+
+
+@click.group("lock")
+def command() -> None:
+    """Show or change who can open a SAFE file.
+
+    \b
+    Examples:
+      sixfs lock list notes.txt.safe
+      sixfs lock add notes.txt.safe -r bob.pub
+      sixfs lock rekey notes.txt.safe -r alice.pub
+    """
+    guard_secrets()
+
+
+@command.command("list")
+@safe_file
+def list_locks(file: str) -> None:
+    """Number the LOCKs, and say what each needs. This takes no key.
+
+    \b
+    Example:
+      sixfs lock list notes.txt.safe
+    """
+    with about(file):
+        locks = safe.info(file)["locks"]
+    for number, lock in enumerate(locks, 1):
+        click.echo(f"{number}  {printable(lock)}")
+
+
+@command.command()
+@safe_file
+@ask_new
+@new_file
+@locking_options
+@credential_options
+def add(file: str, locking: Locking, credentials: Credentials, **new: Any) -> None:
+    """Add a LOCK for each recipient, or for a new passphrase. The credentials are those that open the file.
+
+    \b
+    Examples:
+      sixfs lock add notes.txt.safe -r bob.pub
+      sixfs lock add notes.txt.safe --new-passphrase
+    """
+    if not (locking.recipients or any(new.values())):
+        raise click.UsageError("give --recipient or a new passphrase")
+    with about(file), safe.edit(file, keyring=credentials.keyring(file)) as editor:
+        plans, _ = locking.plans(credentials, _new_passphrases(credentials, **new), own=False)
+        editor.relock(with_locks(editor.keys.envelope, plans))
+
+
+@command.command()
+@safe_file
+@click.argument("numbers", metavar="[NUMBER]...", nargs=-1, type=click.IntRange(1))
+@click.option(
+    "-r", "--recipient", "recipients", metavar="PUBFILE", multiple=True, help="The LOCKs that name this key."
+)
+@credential_options
+def remove(
+    file: str, numbers: tuple[int, ...], recipients: tuple[str, ...], credentials: Credentials
+) -> None:
+    """Remove LOCKs, by the numbers that 'list' shows or by key. This revokes nothing: only 'rekey' does.
+
+    \b
+    Examples:
+      sixfs lock remove notes.txt.safe 2
+      sixfs lock remove notes.txt.safe -r bob.pub
+    """
+    if not (numbers or recipients):
+        raise click.UsageError("give a LOCK's number, or --recipient")
+    with about(file), safe.edit(file, keyring=credentials.keyring(file)) as editor:
+        envelope = editor.keys.envelope
+        header = envelope.header
+        going = {*numbers, *(number for text in recipients for number in _naming(file, header, text))}
+        if max(going) > len(header.locks):
+            raise Failure(f"{file}: there is no LOCK {max(going)}; see 'sixfs lock list'")
+        staying = [index for index in range(len(header.locks)) if index + 1 not in going]
+        if all(isinstance(header.locks[index], FormatError) for index in staying):
+            raise Failure(f"{file}: the last LOCK cannot be removed, as nothing would open the file")
+        blocks = tuple(header.lock_blocks[index] for index in staying)
+        editor.relock(replace(envelope, header=replace(header, lock_blocks=blocks)))
+    say("whoever kept a copy of the file can still open later versions; only 'sixfs lock rekey' revokes")
+
+
+@command.command()
+@safe_file
+@ask_new
+@new_file
+@locking_options
+@credential_options
+def rekey(file: str, locking: Locking, credentials: Credentials, **new: Any) -> None:
+    """Encrypt the file under a new key, for your own credentials and the recipients given, and nobody else.
+
+    A new passphrase takes the place of the one that opens the file.
+
+    \b
+    Examples:
+      sixfs lock rekey notes.txt.safe -r alice.pub
+      sixfs lock rekey notes.txt.safe -p --new-passphrase
+    """
+    keyring = credentials.keyring(file)
+    with about(file), safe.edit(file, keyring=keyring) as editor:
+        header = editor.keys.envelope.header
+        passphrases = _new_passphrases(credentials, **new) or credentials.file_passphrases()[:1]
+        if passphrases and not any(new.values()):
+            _check(passphrases[0], file, header, keyring, credentials)
+        plans, who = locking.plans(credentials, passphrases)
+        config = replace(header.config, lock_encoding="readable") if locking.needs_readable else header.config
+        editor.reseal(new_envelope(config, plans))
+    say(f"{file} is now locked to {who}, and to nobody else")
+
+
+def _check(
+    passphrase: bytes, file: str, header: Header, keyring: safe.Keyring, credentials: Credentials
+) -> None:
+    """A key may have opened the file, and a mistyped passphrase must not lock it."""
+    match keyring.proves(passphrase, header):
+        case True:
+            credentials.trust(passphrase)
+        case False:
+            raise Failure(f"{file}: wrong passphrase; to change it, use --new-passphrase", NO_KEY)
+
+
+def _new_passphrases(
+    credentials: Credentials, new_passphrase: bool, new_passphrase_file: str | None
+) -> list[bytes]:
+    if new_passphrase_file:
+        return [keyfiles.read_passphrase(new_passphrase_file)]
+    return [credentials.insist("New passphrase")] if new_passphrase else []
+
+
+def _naming(file: str, header: Header, recipient: str) -> list[int]:
+    """The numbers of the LOCKs that name all of the recipient's keys."""
+    ids = {keyfiles.public_key(path).id(header.config.hash) for path in keyfiles.split_keys(recipient)}
+    numbers = [
+        number
+        for number, lock in enumerate(header.locks, 1)
+        if not isinstance(lock, FormatError)
+        and ids <= {step.id for step in lock.steps if isinstance(step, HpkeStep)}
+    ]
+    if not numbers:
+        raise Failure(f"{file}: no LOCK names {recipient}; a hinted or anonymous one goes by its number")
+    return numbers

@@ -1,0 +1,145 @@
+"""The options that say who can open a file, for `pack` and `lock`."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from typing import Any
+
+import click
+
+from formats.safe import Identity, Passphrase, PublicKey, Recipient
+from formats.safe.recipients import Factor
+from formats.safe.steps import KDFS
+from sixfs.cli import keyfiles, options
+from sixfs.cli.credentials import Credentials
+from sixfs.cli.errors import BAD_USAGE, Failure
+
+PASSPHRASE_STEPS = ("passphrase", *KDFS)
+
+Plans = tuple[list[list[Factor]], str]
+"""The LOCKs, and who they are for, in words."""
+
+
+@dataclass(frozen=True)
+class Locking:
+    recipients: tuple[str, ...] = ()
+    kdf: str = KDFS[0]
+    anonymous: bool = False
+    hints: tuple[str, ...] = ()
+    label: str | None = None
+    sender_key: str | None = None
+    anonymous_sender: bool = False
+    sender_hint: str | None = None
+
+    @property
+    def needs_readable(self) -> bool:
+        return bool(self.anonymous or self.hints or self.label or self.anonymous_sender or self.sender_hint)
+
+    def plans(
+        self, credentials: Credentials, passphrases: list[bytes] | None = None, *, own: bool = True
+    ) -> Plans:
+        """The user's own LOCK, then the recipients'. A `passphrase` step of theirs is served first."""
+        given = credentials.file_passphrases() if passphrases is None else passphrases
+        unused = map(credentials.confirmed, list(given))
+        locks = list(self._for_recipients(credentials, unused))
+        words = list(self.recipients)
+        passphrase = next(unused, None)
+        if own or passphrase:
+            steps, who = credentials.own_lock(passphrase, with_key=own)
+            if not steps and not locks:
+                steps, who = credentials.own_lock(_ask_new(credentials))
+            if steps:
+                locks.insert(0, [self._own_step(step) for step in steps])
+                words.insert(0, who)
+        if next(unused, None):
+            raise Failure("a passphrase is left over; give it a LOCK with '-r pbkdf2'", BAD_USAGE)
+        return locks, ", and to ".join(words)
+
+    def _for_recipients(
+        self, credentials: Credentials, passphrases: Iterator[bytes]
+    ) -> Iterator[list[Factor]]:
+        locks = [keyfiles.split_keys(text, PASSPHRASE_STEPS) for text in self.recipients]
+        count = sum(step not in PASSPHRASE_STEPS for steps in locks for step in steps)
+        if self.hints and len(self.hints) != count and not (count and len(self.hints) == 1):
+            raise Failure("give one --hint for each key of --recipient, or one for all", BAD_USAGE)
+        if (self.anonymous_sender or self.sender_hint) and not self.sender_key:
+            raise Failure("--anonymous-sender and --sender-hint need --sender-key", BAD_USAGE)
+        if self.sender_key and not count:
+            raise Failure("--sender-key needs a --recipient", BAD_USAGE)
+        hints = itertools.cycle(self.hints or [None])
+        sender = credentials.load_identity(self.sender_key) if self.sender_key else None
+
+        for steps in locks:
+            keys = {text: keyfiles.public_key(text) for text in steps if text not in PASSPHRASE_STEPS}
+            # In a hybrid LOCK, the steps of the sender's own KEM carry the proof.
+            signed = [
+                key for key in keys.values() if sender and key.kem == sender.public.kem
+            ] or keys.values()
+            yield [
+                self._key_step(keys[text], next(hints), sender if keys[text] in signed else None)
+                if text in keys
+                else self._pass_step(next(passphrases, None) or _ask_new(credentials), text)
+                for text in steps
+            ]
+
+    def _own_step(self, step: Passphrase | PublicKey) -> Factor:
+        if isinstance(step, Passphrase):
+            return self._pass_step(step.secret)
+        return Recipient(step, anonymous=self.anonymous, label=self.label)
+
+    def _pass_step(self, secret: str | bytes, word: str = "") -> Passphrase:
+        return Passphrase(secret, kdf=word if word in KDFS else self.kdf, label=self.label)
+
+    def _key_step(self, key: PublicKey, hint: str | None, sender: Identity | None) -> Recipient:
+        return Recipient(
+            key,
+            anonymous=self.anonymous,
+            hint=hint,
+            label=self.label,
+            sender=sender,
+            anonymous_sender=self.anonymous_sender,
+            sender_hint=self.sender_hint,
+        )
+
+
+def _ask_new(credentials: Credentials) -> bytes:
+    return credentials.confirmed(credentials.insist("New passphrase"))
+
+
+_OPTIONS = (
+    options.recipients,
+    click.option(
+        "--kdf", type=click.Choice(KDFS), default=KDFS[0], show_default=True, help="For passphrases."
+    ),
+    click.option("--anonymous", is_flag=True, help="Leave the keys' identifiers out."),
+    click.option(
+        "--hint",
+        "hints",
+        metavar="DIGITS",
+        multiple=True,
+        help="Four digits in place of a recipient's identifier.",
+    ),
+    click.option("--label", help="A label for the new steps, which anyone can read."),
+    click.option(
+        "--sender-key",
+        metavar="KEYFILE",
+        type=click.Path(),
+        help="Prove to recipients that this key made their LOCK.",
+    ),
+    click.option("--anonymous-sender", is_flag=True, help="Leave the sender's identifier out."),
+    click.option("--sender-hint", metavar="DIGITS", help="Four digits in place of the sender's identifier."),
+)
+
+
+def locking_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds the options, and passes them on as the one argument `locking`."""
+
+    @functools.wraps(command)
+    def with_locking(**arguments: Any) -> Any:
+        locking = Locking(**{field.name: arguments.pop(field.name) for field in fields(Locking)})
+        return command(locking=locking, **arguments)
+
+    for option in reversed(_OPTIONS):
+        option(with_locking)
+    return with_locking

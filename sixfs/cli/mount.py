@@ -1,0 +1,104 @@
+"""`sixfs mount`."""
+
+import os
+import sys
+from typing import Any
+
+import click
+
+from formats.cache import DEFAULT_CAPACITY
+from formats.safe.config import DEFAULT_PROFILE, PROFILES
+from sixfs.cli import mounting, options
+from sixfs.cli.credentials import credential_options
+from sixfs.cli.errors import reported
+from sixfs.fuse import process
+from sixfs.text import printable
+
+# What mount(8) passes on but is meant for itself, or would let a download carry a setuid program.
+IGNORED = {
+    "",
+    "rw",
+    "defaults",
+    "auto",
+    "noauto",
+    "user",
+    "users",
+    "nouser",
+    "nofail",
+    "_netdev",
+    "dev",
+    "suid",
+}
+
+
+class MountCommand(click.Command):
+    """In /etc/fstab everything is a mount option, so `-o identity=KEY` means `--identity KEY`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        own = {name for option in self.params for name in option.opts}
+        given = self.make_parser(ctx).parse_args(list(args))[0].get("fuse_options")
+        words = ",".join(given).split(",") if isinstance(given, list) else []
+        as_flags = {word: "--read-only" if word == "ro" else f"--{word}" for word in words}
+        flags = {word: flag for word, flag in as_flags.items() if flag.partition("=")[0] in own}
+        rest = super().parse_args(ctx, [*flags.values(), *args])
+        ctx.params["fuse_options"] = frozenset(
+            word
+            for word in words
+            if word not in {*flags, *IGNORED} and not word.startswith(("x-", "comment="))
+        )
+        if not all(word.isascii() for word in ctx.params["fuse_options"]):
+            ctx.fail("a FUSE option is not ASCII")
+        return rest
+
+
+@click.command("mount", cls=MountCommand)
+@click.argument("source", type=click.Path(readable=False))
+@click.argument("mountpoint", type=click.Path(readable=False), required=False)
+@click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground, and print failures.")
+@click.option("--read-only", is_flag=True, help="Refuse every change.")
+@click.option("--recursive", is_flag=True, help="Open containers inside containers too, read-only.")
+@click.option("-o", "fuse_options", metavar="FUSE_OPTIONS", multiple=True, help="Such as allow_other.")
+@click.option(
+    "--cache-size",
+    type=options.SIZE,
+    default=f"{DEFAULT_CAPACITY >> 20}M",
+    show_default=True,
+    help="Memory for decoded data.",
+)
+@click.option("--idle", type=options.DURATION, help="Unmount after this long with nothing open.")
+@options.recipients
+@click.option(
+    "--profile",
+    type=click.Choice(list(PROFILES)),
+    default=DEFAULT_PROFILE,
+    show_default=True,
+    help="How new files in a folder are encrypted.",
+)
+@options.codec_plugins
+@credential_options
+def command(foreground: bool, **settings: Any) -> int:
+    """Mount a folder or a single file, and print the mount's path once it is ready.
+
+    MOUNTPOINT defaults to a new folder beside SOURCE, which is removed at unmount.
+
+    \b
+    Examples:
+      sixfs mount photos.6cy
+      sixfs mount ~/vault ~/secrets -p
+      sixfs mount ~/shared-vault -i me.key -r alice.pub
+      sixfs mount ~/captures --recursive --read-only
+    """
+    request = mounting.Request(**settings)
+    if foreground:
+        mounting.run(request, _print_path)
+        return 0
+    outcome = process.in_background(lambda detach: reported(lambda: mounting.run(request, detach)))
+    if isinstance(outcome, int):
+        return outcome
+    _print_path(outcome)
+    return 0
+
+
+def _print_path(path: str) -> None:
+    """A script gets the very bytes, and a terminal something that it can show."""
+    click.echo(printable(path) if sys.stdout.isatty() else os.fsencode(path))

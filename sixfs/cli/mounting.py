@@ -1,0 +1,121 @@
+"""From a request to a running mount, for `sixfs mount` and `sixfs edit`."""
+
+import os
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from formats.cache import DEFAULT_CAPACITY, Cache
+from formats.safe.config import DEFAULT_PROFILE, PROFILES
+from sixfs.cli import mountpoints, newfiles
+from sixfs.cli.credentials import Credentials
+from sixfs.cli.errors import BAD_USAGE, Failure, about, say
+from sixfs.fuse import mounts, process
+from sixfs.tree import roots
+from sixfs.tree.context import Context
+from sixfs.tree.kinds import SAFE
+from sixfs.tree.locksmith import Locksmith
+from sixfs.tree.mirror import Mirror
+from sixfs.tree.nested import MAX_DEPTH
+from sixfs.tree.nodes import FolderNode
+from sixfs.tree.problems import Problem, Problems
+
+DEVICE = "/dev/fuse"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    source: str
+    mountpoint: str | None
+    credentials: Credentials
+    read_only: bool = False
+    recursive: bool = False
+    fuse_options: frozenset[str] = frozenset()
+    cache_size: int = DEFAULT_CAPACITY
+    idle: int | None = None
+    recipients: tuple[str, ...] = ()
+    profile: str = DEFAULT_PROFILE
+    codec_plugins: tuple[str, ...] = ()
+    is_quiet: bool = False
+
+
+def run(request: Request, on_ready: Callable[[str], None]) -> None:
+    """Mount, tell `on_ready` the path, and serve until the mount ends."""
+    process.guard_secrets()
+    _check_fuse()
+    if request.mountpoint:
+        with about(request.mountpoint):
+            mountpoints.clear_dead(request.mountpoint)  # before all else, as it may be the source too
+    source = os.path.realpath(request.source)
+    with about(request.source):
+        root, mirror, new_files = _tree(request, source)
+    mirror.context.keyring.ask = None  # from here on there is nobody to ask
+    from sixfs.fuse import daemon
+
+    mountpoint = mountpoints.claim(source, request.mountpoint)
+
+    def ready() -> None:
+        if new_files and not request.is_quiet:
+            say(new_files)
+        on_ready(mountpoint)
+
+    try:
+        with about(mountpoint):
+            mirror.mountpoint = os.stat(os.path.dirname(mountpoint)), os.path.basename(mountpoint)
+            facts: dict[str, object] = {"new_files": new_files}
+            settings = daemon.Settings(source, mountpoint, request.fuse_options, request.idle, facts)
+            daemon.serve(root, mirror, settings, ready)
+    finally:
+        mountpoints.tidy(mountpoint)
+
+
+def _tree(request: Request, source: str) -> tuple[FolderNode, Mirror, str | None]:
+    """The root, and a sentence on what new files are locked to."""
+    is_folder = os.path.isdir(source)
+    folder, name = (source, "") if is_folder else os.path.split(source)
+    try:
+        root_fd = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    except PermissionError:
+        if is_folder:
+            raise
+        root_fd = os.open(folder, os.O_PATH | os.O_DIRECTORY)
+    keyring = request.credentials.keyring(source)
+    context = Context(keyring, Cache(request.cache_size), request.codec_plugins)
+    mirror = Mirror(root_fd, context, Problems(_announce), MAX_DEPTH if request.recursive else 1)
+    if is_folder:
+        config = None if request.read_only else PROFILES[request.profile]
+        choice = newfiles.for_folder(source, request.credentials, keyring, request.recipients, config)
+        mirror.locksmith = Locksmith(keyring, choice.envelope) if choice.envelope else None
+        return roots.folder_root(mirror), mirror, choice.sentence
+    if request.recipients:
+        raise Failure(
+            f"{request.source}: --recipient is for folders; use 'sixfs lock add' on a file", BAD_USAGE
+        )
+    subject = roots.subject_claim(root_fd, name, mirror.depth)
+    if subject.layers != (SAFE,) or request.read_only:
+        return roots.file_root(mirror, subject), mirror, None
+    mirror.locksmith = Locksmith(keyring, roots.envelope_of(root_fd, name, keyring))
+    return roots.file_root(mirror, subject), mirror, f"new files get the LOCKs of {name}"
+
+
+def _announce(problem: Problem) -> None:
+    with suppress(OSError):  # the terminal may have gone
+        say(f"{problem.path}: {problem.reason}")
+
+
+def _check_fuse() -> None:
+    if not shutil.which(mounts.FUSERMOUNT):
+        raise Failure(f"{mounts.FUSERMOUNT} is missing; install the package fuse3")
+    try:
+        os.close(os.open(DEVICE, os.O_RDWR))
+    except PermissionError as error:
+        remedy = "ask for 'chmod 666 /dev/fuse', or allow the device in the container"
+        raise Failure(f"{DEVICE}: {error.strerror}; {remedy}") from None
+    except OSError as error:
+        remedy = "run 'modprobe fuse', or start the container with '--device /dev/fuse'"
+        raise Failure(f"{DEVICE}: {error.strerror}; {remedy}") from None
+    try:
+        import pyfuse3  # noqa: F401
+    except ImportError as error:
+        raise Failure(f"FUSE cannot be loaded ({error}); install the package fuse3, then pyfuse3") from None

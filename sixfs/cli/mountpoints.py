@@ -1,0 +1,95 @@
+"""Choosing a mount point, making it, and clearing it away again."""
+
+import errno
+import itertools
+import os
+import stat
+import time
+from contextlib import suppress
+
+from sixfs.cli.errors import Failure, about
+from sixfs.fuse import mounts
+from sixfs.fuse.mounts import Mount
+from sixfs.tree.kinds import kind_by_name
+from sixfs.tree.names import fitted
+
+OUR_MODE = 0o1700
+"""Marks a folder as made by sixfs, so that it can be removed even after its daemon was killed."""
+BUSY_PATIENCE = 0.5
+
+
+def claim(source: str, wanted: str | None) -> str:
+    """The real path of a folder to mount on."""
+    if wanted is None:
+        with about(source):
+            try:
+                return _default(source, os.path.dirname(source))
+            except OSError:  # a disc, or someone else's folder
+                return _default(source, os.path.expanduser("~"))
+    with about(wanted):
+        if mounts.mount_at(wanted):
+            raise Failure(f"{wanted}: something is mounted there already; see 'sixfs status'")
+        if not os.path.isdir(wanted):
+            if os.path.lexists(wanted):
+                raise Failure(f"{wanted}: not a folder, so nothing can be mounted there")
+            os.mkdir(wanted, OUR_MODE)
+    return os.path.realpath(wanted)
+
+
+def clear_dead(path: str) -> None:
+    mount = mounts.mount_at(path)
+    with suppress(PermissionError):  # another user's
+        if mount and mount.report() is None:
+            mounts.detach(mount.mountpoint, lazily=True)
+
+
+def tidy(mountpoint: str) -> None:
+    with suppress(OSError):
+        if _is_ours(mountpoint):
+            os.rmdir(mountpoint)
+
+
+def unmount(mount: Mount) -> None:
+    """Returns once the daemon has saved everything and ended."""
+    report = mount.report()
+    if report is None:
+        mounts.detach(mount.mountpoint, lazily=True)
+        tidy(mount.mountpoint)
+        return
+    deadline = time.monotonic() + BUSY_PATIENCE
+    with mounts.awaited(report["pid"]):
+        while not _try_to_detach(mount, is_last_try=time.monotonic() > deadline):
+            time.sleep(0.05)
+
+
+def _try_to_detach(mount: Mount, *, is_last_try: bool) -> bool:
+    try:
+        mounts.detach(mount.mountpoint)
+    except OSError as error:
+        if error.errno != errno.EBUSY:
+            raise
+        if is_last_try:
+            users = ", ".join(mount.users()) or "another user's program"
+            raise Failure(f"{mount.mountpoint}: in use by {users}; close that and try again") from None
+        return False
+    return True
+
+
+def _default(source: str, folder: str) -> str:
+    name = os.path.basename(source)
+    kind = None if os.path.isdir(source) else kind_by_name(name)
+    stem = name[: -len(kind.suffix)] if kind else fitted(name or "root", "-mount")
+    for number in itertools.count(1):
+        path = os.path.join(folder, fitted(stem, f" ({number})" * (number > 1)))
+        try:
+            os.mkdir(path, OUR_MODE)
+        except FileExistsError:
+            clear_dead(path)
+            if mounts.mount_at(path) or not _is_ours(path) or os.listdir(path):
+                continue
+        break
+    return os.path.realpath(path)
+
+
+def _is_ours(path: str) -> bool:
+    return os.lstat(path).st_mode & ~stat.S_ISGID == stat.S_IFDIR | OUR_MODE

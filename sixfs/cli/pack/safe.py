@@ -1,0 +1,110 @@
+"""`sixfs pack INPUT -o OUT.safe`."""
+
+import os
+import sys
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from formats import safe
+from formats.output import refuse_to_replace
+from formats.safe.config import DEFAULT_PROFILE, FIELDS, PROFILES
+from formats.source import CHUNK_SIZE
+from sixfs.cli import options
+from sixfs.cli.credentials import Credentials, credential_options
+from sixfs.cli.errors import BAD_USAGE, Failure, about, say
+from sixfs.cli.locking import Locking, locking_options
+from sixfs.cli.progress import progress_bar
+from sixfs.fuse.process import guard_secrets
+
+NO_EPOCH = "none"
+
+
+@click.command("pack")
+@click.argument("input", type=click.Path(allow_dash=True, readable=False))
+@options.output
+@options.force
+@click.option(
+    "--profile",
+    type=click.Choice(list(PROFILES)),
+    default=DEFAULT_PROFILE,
+    show_default=True,
+    help="The settings to start from.",
+)
+@click.option(
+    "--aead", type=click.Choice(FIELDS["AEAD"]), metavar="NAME", help=", ".join(FIELDS["AEAD"]) + "."
+)
+@click.option("--block-size", type=options.SIZE, help="16K or 64K.")
+@click.option("--hash", type=click.Choice(FIELDS["Hash"]), help="For key derivation.")
+@click.option(
+    "--key-epoch",
+    type=click.Choice([*FIELDS["Key-Epoch"], NO_EPOCH]),
+    metavar=f"0-63|{NO_EPOCH}",
+    help="A new key for every 2^N blocks.",
+)
+@click.option("--lock-encoding", type=click.Choice(FIELDS["Lock-Encoding"]), help="Of the LOCKs.")
+@click.option("--data-encoding", type=click.Choice(FIELDS["Data-Encoding"]), help="Of the payload.")
+@click.option("--recipients-only", is_flag=True, help="Add no LOCK for a key of your own.")
+@locking_options
+@credential_options
+def command(
+    input: str,
+    output: str,
+    force: bool,
+    profile: str,
+    recipients_only: bool,
+    locking: Locking,
+    credentials: Credentials,
+    **settings: Any,
+) -> None:
+    """Encrypt a file, or standard input (-), for your own credentials and for each recipient.
+
+    Your own are the passphrase and the --identity that you give, both needed if you give both, or else
+    your default key. In a --recipient, the word 'passphrase' is a step that takes one.
+
+    \b
+    Examples:
+      sixfs pack notes.txt -o notes.txt.safe -p
+      sixfs pack plan.pdf -o plan.pdf.safe -r alice.pub -r bob.pub+bob-kem.pub
+      pg_dump shop | sixfs pack - -o shop.sql.safe --profile streaming
+    """
+    guard_secrets()
+    config = _config(profile, settings, locking)
+    with about(output):
+        config.check_writable()
+        refuse_to_replace(output, overwrite=force)
+    if os.path.isdir(input):
+        raise Failure(f"{input}: a SAFE file holds one file; pack the folder to .6cy first", BAD_USAGE)
+    with about(input):
+        stream = sys.stdin.buffer if input == "-" else open(input, "rb")  # noqa: SIM115
+        status = os.fstat(stream.fileno())
+    if os.path.exists(output) and os.path.samestat(status, os.stat(output)):
+        raise Failure(f"{output}: this is the input; choose another name", BAD_USAGE)
+    plans, who = locking.plans(credentials, own=not recipients_only)
+    with (
+        stream,
+        about(output),
+        safe.create(output, locks=plans, config=config, overwrite=force) as writer,
+        progress_bar(output, status.st_size or None) as progress,
+    ):
+        while True:
+            with about(input):
+                chunk = stream.read(CHUNK_SIZE)
+            if not chunk:
+                break
+            progress(writer.write(chunk))
+    say(f"{output} is locked to {who}")
+
+
+def _config(profile: str, settings: dict[str, Any], locking: Locking) -> safe.Config:
+    """What follows from a chosen setting is put right, unless it was chosen too."""
+    chosen = {name: value for name, value in settings.items() if value is not None}
+    config = replace(PROFILES[profile], **chosen)
+    if chosen.get("key_epoch") == NO_EPOCH or ("key_epoch" not in chosen and config.cipher.derives_nonces):
+        config = replace(config, key_epoch=None)
+    elif config.key_epoch is None and config.aead == "chacha20-poly1305":
+        config = replace(config, key_epoch=0)
+    if locking.needs_readable and "lock_encoding" not in chosen:
+        config = replace(config, lock_encoding="readable")
+    return config

@@ -1,0 +1,67 @@
+"""`sixfs status`."""
+
+import os
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from sixfs.cli.errors import Failure, about
+from sixfs.fuse.mounts import Mount, mounts
+from sixfs.text import json_text, printable
+
+
+@click.command("status")
+@click.argument("mountpoint", type=click.Path(readable=False), required=False)
+@click.option("--json", "as_json", is_flag=True, help="Print a JSON list.")
+def command(mountpoint: str | None, as_json: bool) -> None:
+    """List the mounts, and say why recent operations on them failed.
+
+    \b
+    Examples:
+      sixfs status
+      sixfs status ~/secrets --json
+    """
+    reports = [_report(mount) for mount in ([_holding(mountpoint)] if mountpoint else mounts())]
+    if as_json:
+        click.echo(json_text(reports), nl=False)
+        return
+    for line in [line for report in reports for line in _lines(report)] or ["nothing is mounted"]:
+        click.echo(printable(line))
+
+
+def _holding(path: str) -> Mount:
+    with about(path):
+        real = os.path.realpath(path)
+    around = [mount for mount in reversed(mounts()) if f"{real}/".startswith(f"{mount.mountpoint}/")]
+    if not around:
+        raise Failure(f"{path}: not a sixfs mount")
+    return max(around, key=lambda mount: len(mount.mountpoint))
+
+
+def _report(mount: Mount) -> dict[str, Any]:
+    try:
+        report = mount.report()
+        state = "running" if report else "dead"
+    except OSError:
+        report, state = None, "private"
+    known = {"mountpoint": mount.mountpoint, "source": mount.source, "read_only": mount.is_read_only}
+    return known | {"state": state, "problems": []} | (report or {})
+
+
+def _lines(report: dict[str, Any]) -> Iterator[str]:
+    yield f"{report['mountpoint']}: {report['source']}"
+    if report["state"] != "running":
+        is_dead = report["state"] == "dead"
+        yield (
+            "  dead: its daemon has ended; 'sixfs unmount' clears it" if is_dead else "  another user's mount"
+        )
+        return
+    yield f"  {'read-only' if report['read_only'] else 'read-write'}, process {report['pid']}"
+    if report["new_files"] and not report["read_only"]:
+        yield f"  {report['new_files']}"
+    for problem in report["problems"]:
+        when = time.strftime("%b %d %H:%M:%S", time.localtime(problem["time"]))
+        repeats = f" ({problem['count']} times)" if problem["count"] > 1 else ""
+        yield f"  {when}  {problem['path']}: {problem['reason']}{repeats}"

@@ -1,0 +1,58 @@
+"""Calls into the tree: inline where that is quick, on a worker otherwise, with any failure as an errno."""
+
+import errno
+import os
+import traceback
+from collections.abc import Callable
+from typing import TypeVar, TypeVarTuple
+
+import trio
+from pyfuse3 import FUSEError
+
+from formats import FormatError, InvalidInput, Locked
+from formats.blocking import WouldBlock
+from sixfs.tree.nodes import Refused
+
+WORKERS = 96
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
+_EVERYDAY = {errno.ENOENT, errno.EEXIST, errno.ENOTEMPTY, errno.ESTALE}
+_workers = trio.CapacityLimiter(WORKERS)
+
+
+async def call(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+    try:
+        return function(*arguments)
+    except WouldBlock:
+        pass
+    return await on_worker(function, *arguments)
+
+
+async def on_worker(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+    return await trio.to_thread.run_sync(function, *arguments, limiter=_workers)
+
+
+def explain(error: Exception) -> tuple[int, str | None]:
+    """The errno, and a reason for `sixfs status` unless this is something that programs meet every day."""
+    match error:
+        case FUSEError():
+            return error.errno, None
+        case Locked():
+            return errno.ENOKEY, str(error)
+        case InvalidInput():
+            return errno.EINVAL, str(error)
+        case FormatError():
+            return errno.EIO, str(error)
+        case OSError(errno=int(code)) if code != errno.ENOSYS:  # that would end the operation for good
+            is_news = isinstance(error, Refused) or code not in _EVERYDAY
+            return code, error.strerror if is_news else None
+        case MemoryError():
+            return errno.ENOMEM, "out of memory"
+    # Only the place: the message of a bug might quote plaintext.
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return (
+        errno.EIO,
+        f"a bug in sixfs: {type(error).__name__} at {os.path.basename(frame.filename)}:{frame.lineno}",
+    )

@@ -1,0 +1,114 @@
+"""A mount's life: mounting, serving until it is unmounted or told to stop, and saving what is left."""
+
+import errno
+import os
+import signal
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+
+import pyfuse3
+import trio
+
+from formats.blocking import hurried
+from sixfs.fuse import mounts, process
+from sixfs.fuse.calls import call, on_worker
+from sixfs.fuse.handles import announce_growth, drop_pages
+from sixfs.fuse.operations import Operations
+from sixfs.tree.mirror import Mirror
+from sixfs.tree.nodes import FolderNode
+
+TICK = 0.5
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+
+
+@dataclass(frozen=True)
+class Settings:
+    source: str
+    mountpoint: str
+    fuse_options: frozenset[str] = frozenset()
+    idle: float | None = None
+    """Unmount after this many seconds with nothing open."""
+    facts: dict[str, object] = field(default_factory=dict)
+    """For `sixfs status` to show."""
+
+
+def serve(root: FolderNode, mirror: Mirror, settings: Settings, on_ready: Callable[[], None]) -> None:
+    operations = Operations(root, mirror, settings.facts)
+    options = {
+        f"fsname={mounts.filesystem_name(settings.source)}",
+        f"subtype={mounts.TYPE}",
+        "default_permissions",
+        "rw" if mirror.locksmith else "ro",
+        *settings.fuse_options,
+    }
+    process.prepare_to_serve()
+    with hurried():
+        trio.run(_run, operations, options, settings, on_ready)
+
+
+async def _run(
+    operations: Operations, options: set[str], settings: Settings, on_ready: Callable[[], None]
+) -> None:
+    with trio.open_signal_receiver(*STOP_SIGNALS) as signals:
+        with _libfuse_errors():
+            pyfuse3.init(operations, settings.mountpoint, options)
+        try:
+            async with trio.open_nursery() as operations.background:
+                operations.background.start_soon(_stop_on, signals, operations)
+                operations.background.start_soon(_keep_house, operations, settings)
+                on_ready()
+                await pyfuse3.main()
+                operations.background.cancel_scope.cancel()
+        finally:
+            for number in list(operations.handles):  # an unmount can overtake the last releases
+                with suppress(pyfuse3.FUSEError):
+                    await operations.release(number)
+            pyfuse3.close(unmount=True)
+
+
+async def _stop_on(signals: AsyncIterator[int], operations: Operations) -> None:
+    await anext(signals)
+    for node in {handle.node for handle in operations.handles.values() if handle.is_writable}:
+        await drop_pages(node)
+        await call(node.cut_short)
+    pyfuse3.terminate()
+
+
+async def _keep_house(operations: Operations, settings: Settings) -> None:
+    handles = operations.handles
+    while True:
+        await trio.sleep(TICK)
+        await operations.retries.expire()
+        for node, inode in {h.node: h.inode for h in handles.values() if h.node.grows}.items():
+            try:
+                await call(node.follow)
+                await announce_growth(node, inode)
+            except Exception as error:  # noqa: BLE001
+                if any(handle.node is node for handle in handles.values()):
+                    operations.report(error, node)
+        is_in_use = handles or operations.listings
+        if settings.idle and not is_in_use and time.monotonic() > handles.last_used + settings.idle:
+            handles.last_used = time.monotonic()
+            with suppress(OSError):  # busy, if a shell is in it
+                await on_worker(mounts.detach, settings.mountpoint)
+
+
+@contextmanager
+def _libfuse_errors() -> Iterator[None]:
+    """libfuse and fusermount3 print why they failed, and pyfuse3 raises an error that does not say."""
+    with open(os.memfd_create("errors"), "w+b") as printed:
+        terminal = os.dup(2)
+        os.dup2(printed.fileno(), 2)
+        try:
+            yield
+        except RuntimeError:
+            printed.seek(0)
+            lines = os.fsdecode(printed.read()).strip().splitlines() or ["the mount failed"]
+            raise OSError(
+                errno.EPERM, lines[0].removeprefix("fuse: ").removeprefix("fusermount3: ")
+            ) from None
+        finally:
+            os.dup2(terminal, 2)
+            os.close(terminal)

@@ -1,0 +1,323 @@
+"""The FUSE requests, each turned into a call on a node."""
+
+import errno
+import functools
+import os
+import stat
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import suppress
+from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar, cast
+
+import pyfuse3
+import trio
+from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
+
+from formats import FormatError
+from sixfs.fuse import status
+from sixfs.fuse.calls import call, explain
+from sixfs.fuse.handles import Handles, announce_growth, drop_name, drop_pages
+from sixfs.fuse.inodes import Inodes, entry
+from sixfs.fuse.retries import Retries
+from sixfs.tree.kinds import SAFE
+from sixfs.tree.mirror import Mirror, StoredFolder
+from sixfs.tree.names import NAME_MAX
+from sixfs.tree.nodes import (
+    Attributes,
+    Caller,
+    Changes,
+    Entry,
+    FileNode,
+    FolderNode,
+    LinkNode,
+    Node,
+    Refused,
+    Stale,
+)
+
+T = TypeVar("T")
+N = TypeVar("N", bound=Node)
+Rest = ParamSpec("Rest")
+Handler = Callable[Concatenate["Operations", int, Rest], Coroutine[Any, Any, T]]
+
+
+def guarded(*, by_handle: bool = False) -> Callable[[Handler[Rest, T]], Handler[Rest, T]]:
+    """Any exception but FUSEError would end the mount. A handler's first arguments say which file it was."""
+
+    def guard(handler: Handler[Rest, T]) -> Handler[Rest, T]:
+        @functools.wraps(handler)
+        async def guarded_handler(
+            self: "Operations", number: int, /, *rest: Rest.args, **named: Rest.kwargs
+        ) -> T:
+            subject = self.subject(number, by_handle)
+            try:
+                return await handler(self, number, *rest, **named)
+            except Exception as error:  # noqa: BLE001
+                name = rest[0] if rest and isinstance(rest[0], bytes) else b""
+                raise FUSEError(self.report(error, subject, os.fsdecode(name))) from None
+
+        return guarded_handler
+
+    return guard
+
+
+class Operations(pyfuse3.Operations):
+    supports_dot_lookup = False
+    enable_writeback_cache = True
+
+    def __init__(self, root: FolderNode, mirror: Mirror, facts: dict[str, Any]) -> None:
+        """`facts` go into the status file."""
+        super().__init__()
+        self.inodes = Inodes(root)
+        self.handles = Handles()
+        self.listings: dict[int, tuple[FolderNode, list[Entry]]] = {}
+        self.retries = Retries()
+        self.background: trio.Nursery
+        self._mirror = mirror
+        self._facts = facts
+
+    def subject(self, number: int, is_handle: bool) -> Node:
+        if not is_handle:
+            return self.inodes[number].node
+        return self.handles[number].node if number in self.handles else self.listings[number][0]
+
+    def report(self, error: Exception, node: Node, name: str = "") -> int:
+        code, reason = explain(error)
+        if reason:
+            self._mirror.problems.report("/".join(filter(None, (node.path, name))), reason)
+        return code
+
+    @guarded()
+    async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        folder, text = self._node(parent_inode, FolderNode), os.fsdecode(name)
+        if len(name) > NAME_MAX and isinstance(folder, StoredFolder):
+            raise FUSEError(errno.ENAMETOOLONG)
+        if text == status.NAME and parent_inode == pyfuse3.ROOT_INODE:
+            return self._status_file()
+        find = functools.partial(folder.lookup, text)
+        node = await (self.retries.lookup(ctx.pid, find) if ctx.pid in self.retries else call(find))
+        if node is None:
+            raise FUSEError(errno.ENOENT)
+        return await self._entry(node)
+
+    async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
+        for number, lookups in inode_list:
+            self.inodes.forget(number, lookups)
+
+    @guarded()
+    async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
+        return entry(inode, await call(self.inodes[inode].node.attributes))
+
+    @guarded()
+    async def setattr(
+        self,
+        inode: int,
+        attr: EntryAttributes,
+        fields: pyfuse3.SetattrFields,
+        fh: int | None,
+        ctx: RequestContext,
+    ) -> EntryAttributes:
+        changes = Changes(
+            size=attr.st_size if fields.update_size else None,
+            mode=stat.S_IMODE(attr.st_mode) if fields.update_mode else None,
+            uid=attr.st_uid if fields.update_uid else None,
+            gid=attr.st_gid if fields.update_gid else None,
+            atime_ns=attr.st_atime_ns if fields.update_atime else None,
+            mtime_ns=attr.st_mtime_ns if fields.update_mtime else None,
+        )
+        node = self.inodes[inode].node
+        await call(node.change, changes)
+        return entry(inode, await call(node.attributes))
+
+    @guarded()
+    async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
+        return os.fsencode(await call(self._node(inode, LinkNode).target))
+
+    @guarded()
+    async def create(
+        self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        node = await call(self._node(parent_inode, FolderNode).create, os.fsdecode(name), mode, _caller(ctx))
+        reply = await self._entry(node)
+        return self.handles.add(node, self.inodes[node.inode], os.O_RDWR), reply
+
+    @guarded()
+    async def mknod(
+        self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
+    ) -> EntryAttributes:
+        if not stat.S_ISREG(mode):
+            raise Refused(errno.EPERM, "FIFOs, sockets and devices cannot be made here")
+        node = await call(self._node(parent_inode, FolderNode).create, os.fsdecode(name), mode, _caller(ctx))
+        await call(node.close)
+        return await self._entry(node)
+
+    @guarded()
+    async def mkdir(self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext) -> EntryAttributes:
+        folder = self._node(parent_inode, FolderNode)
+        return await self._entry(await call(folder.make_folder, os.fsdecode(name), mode, _caller(ctx)))
+
+    @guarded()
+    async def symlink(
+        self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
+    ) -> EntryAttributes:
+        folder, names = self._node(parent_inode, FolderNode), (os.fsdecode(name), os.fsdecode(target))
+        return await self._entry(await call(folder.make_link, *names, _caller(ctx)))
+
+    async def link(self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext) -> NoReturn:
+        raise FUSEError(errno.EPERM)  # as on FAT: git, GIO and editors then rename or copy instead
+
+    @guarded()
+    async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
+        await call(self._node(parent_inode, FolderNode).remove, os.fsdecode(name))
+
+    async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
+        await self.unlink(parent_inode, name, ctx)
+
+    @guarded()
+    async def rename(
+        self,
+        parent_inode_old: int,
+        name_old: bytes,
+        parent_inode_new: int,
+        name_new: bytes,
+        flags: int,
+        ctx: RequestContext,
+    ) -> None:
+        folder, name = self._node(parent_inode_old, FolderNode), os.fsdecode(name_old)
+        node = await call(folder.lookup, name)
+        if isinstance(node, FileNode) and any(
+            h.is_writable and h.node is node for h in self.handles.values()
+        ):
+            await drop_pages(node)  # or a file that is still open would replace another half written
+        await call(
+            folder.rename, name, self._node(parent_inode_new, FolderNode), os.fsdecode(name_new), flags
+        )
+
+    @guarded()
+    async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
+        node, known = self._node(inode, FileNode), self.inodes[inode]
+        await self.retries.open(ctx.pid, node, flags)
+        if node.grows:
+            with suppress(FormatError, OSError):  # the reads will tell
+                await announce_growth(node, known)
+        return self.handles.add(node, known, flags)
+
+    @guarded(by_handle=True)
+    async def read(self, fh: int, off: int, size: int) -> Any:
+        handle = self.handles[fh]
+        try:
+            return await call(handle.node.read, off, size)
+        except FormatError:
+            if handle.inode.is_cache_good and not handle.is_writable:
+                handle.inode.is_cache_good = False  # a hash may have just shown earlier bytes to be wrong
+                self.background.start_soon(drop_pages, handle.node)
+            raise
+
+    @guarded(by_handle=True)
+    async def write(self, fh: int, off: int, buf: bytes) -> int:
+        node = self.handles[fh].node
+        await self._saving(node, node.write, off, buf)
+        return len(buf)
+
+    @guarded(by_handle=True)
+    async def flush(self, fh: int) -> None:
+        handle = self.handles[fh]
+        if handle.is_writable:
+            await self._saving(handle.node, handle.node.flush)
+
+    @guarded(by_handle=True)
+    async def fsync(self, fh: int, datasync: bool) -> None:
+        node = self.handles[fh].node
+        await self._saving(node, node.sync)
+
+    @guarded(by_handle=True)
+    async def release(self, fh: int) -> None:
+        node = self.handles.remove(fh).node
+        await self._saving(node, node.close)
+
+    @guarded()
+    async def opendir(self, inode: int, ctx: RequestContext) -> int:
+        number = self.handles.new_number()
+        self.listings[number] = self._node(inode, FolderNode), []
+        return number
+
+    @guarded(by_handle=True)
+    async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
+        folder, entries = self.listings[fh]
+        if start_id == 0:
+            entries[:] = [
+                (".", lambda: folder),
+                ("..", lambda: folder.parent or folder),
+                *await call(folder.entries),
+            ]
+        for index in range(start_id, len(entries)):
+            name, find = entries[index]
+            try:
+                found = await call(_listed, find)
+            except Stale:
+                continue
+            if found:
+                reply = self.inodes.remember(*found) if index > 1 else entry(found[0].inode or 1, found[1])
+                if not pyfuse3.readdir_reply(token, os.fsencode(name), reply, index + 1):
+                    self.inodes.forget(reply.st_ino, index > 1)
+                    return
+
+    @guarded(by_handle=True)
+    async def fsyncdir(self, fh: int, datasync: bool) -> None:
+        await call(self.listings[fh][0].sync)
+
+    async def releasedir(self, fh: int) -> None:
+        del self.listings[fh]
+
+    async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
+        try:
+            space = os.fstatvfs(self._mirror.root_fd)
+        except OSError as error:
+            raise FUSEError(explain(error)[0]) from None
+        reply = pyfuse3.StatvfsData()
+        for field in (
+            "f_bsize",
+            "f_frsize",
+            "f_blocks",
+            "f_bfree",
+            "f_bavail",
+            "f_files",
+            "f_ffree",
+            "f_favail",
+        ):
+            setattr(reply, field, getattr(space, field))
+        reply.f_namemax = (
+            min(space.f_namemax, NAME_MAX) - len(SAFE.suffix) if self._mirror.locksmith else NAME_MAX
+        )
+        return reply
+
+    def _node(self, number: int, kind: Callable[..., N]) -> N:
+        return cast(N, self.inodes[number].node)  # the kernel has checked the type
+
+    async def _entry(self, node: Node) -> EntryAttributes:
+        return self.inodes.remember(node, await call(node.attributes))
+
+    def _status_file(self) -> EntryAttributes:
+        counts = {"open_files": len(self.handles), "inodes": len(self.inodes)}
+        file = status.StatusFile(self._mirror.problems, **self._facts, **counts)
+        reply = self.inodes.remember(file, file.attributes())
+        reply.entry_timeout = 0
+        return reply
+
+    @staticmethod
+    async def _saving(node: FileNode, function: Callable[..., None], *arguments: object) -> None:
+        """After a failure or a conflict, the name has to lead to what is on disk."""
+        try:
+            await call(function, *arguments)
+        finally:
+            if node.has_strayed:
+                node.has_strayed = False
+                drop_name(node)
+
+
+def _listed(find: Callable[[], Node | None]) -> tuple[Node, Attributes] | None:
+    node = find()
+    return (node, node.listed_attributes()) if node else None
+
+
+def _caller(ctx: RequestContext) -> Caller:
+    return Caller(ctx.uid, ctx.gid)

@@ -1,0 +1,86 @@
+"""The daemon as a process: going into the background, and keeping its secrets."""
+
+import ctypes
+import os
+import resource
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NoReturn
+
+PR_SET_PDEATHSIG, PR_SET_DUMPABLE = 1, 4
+MCL_CURRENT_AND_FUTURE_ON_FAULT = 1 | 2 | 4
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
+
+_libc = ctypes.CDLL(None)
+
+
+def guard_secrets() -> None:
+    """No core dump, no debugger of the same user, and no swap if the whole process may be locked."""
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    _libc.prctl(PR_SET_DUMPABLE, 0, 0, 0, 0)
+    # Under a finite limit, locking would make allocations fail later. With a limit of 0 it succeeds only
+    # for a process to which no limit applies.
+    _, most = resource.getrlimit(resource.RLIMIT_MEMLOCK)
+    resource.setrlimit(resource.RLIMIT_MEMLOCK, (most if most == resource.RLIM_INFINITY else 0, most))
+    _libc.mlockall(MCL_CURRENT_AND_FUTURE_ON_FAULT)
+    resource.setrlimit(resource.RLIMIT_MEMLOCK, (most, most))
+
+
+def end_with_parent() -> None:
+    _libc.prctl(PR_SET_PDEATHSIG, int(signal.SIGTERM), 0, 0, 0)
+
+
+def prepare_to_serve() -> None:
+    os.umask(0)  # the kernel has already applied the caller's
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    if hasattr(_libc, "mallopt"):  # reuse large buffers, as a fresh one costs a page fault every 4 KiB
+        _libc.mallopt(M_MMAP_THRESHOLD, 4 << 20)
+        _libc.mallopt(M_TRIM_THRESHOLD, 16 << 20)
+        _libc.mallopt(M_ARENA_MAX, 2)
+
+
+def in_background(serve: Callable[[Callable[[str], None]], int]) -> str | int:
+    """Run `serve` in a child, which may use the terminal until it calls its argument with some news.
+
+    Returns the news, or the exit code of a child that ended before. No thread may have started yet.
+    """
+    sys.stdout.flush()
+    inherited = [int(name) for name in os.listdir("/proc/self/fd")]
+    inherited = [
+        fd for fd in inherited if fd > 2 and os.path.exists(f"/proc/self/fd/{fd}") and os.get_inheritable(fd)
+    ]
+    reading, writing = os.pipe()
+    if (child := os.fork()) == 0:
+        os.close(reading)
+        _be_the_child(serve, writing, inherited)
+    os.close(writing)
+    with open(reading, "rb") as pipe:
+        if news := pipe.read():
+            return os.fsdecode(news)
+    code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    return code if code >= 0 else 128 - code
+
+
+def _be_the_child(serve: Callable[[Callable[[str], None]], int], pipe: int, inherited: list[int]) -> NoReturn:
+    def detach(news: str) -> None:
+        os.setsid()
+        os.chdir("/")
+        nothing = os.open(os.devnull, os.O_RDWR)
+        for fd in (0, 1, 2):
+            os.dup2(nothing, fd)
+        with suppress(BrokenPipeError):
+            os.write(pipe, os.fsencode(news))
+        for fd in (nothing, *inherited, pipe):  # or whoever reads the command's output would wait for ever
+            os.close(fd)
+
+    code = 1
+    try:
+        code = serve(detach)
+    except BaseException:  # noqa: BLE001
+        sys.excepthook(*sys.exc_info())
+    finally:
+        os._exit(code)

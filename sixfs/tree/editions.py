@@ -1,0 +1,104 @@
+"""One version of a file on disk that the mount only reads."""
+
+import errno
+import os
+import stat
+import threading
+from dataclasses import replace
+from typing import ClassVar
+
+from formats import FileSource, Source
+from formats.safe.stored import StoredFile
+from sixfs.tree.content import Directory, File
+from sixfs.tree.kinds import SAFE
+from sixfs.tree.mirror import Stored
+from sixfs.tree.nested import Once, unwrap
+from sixfs.tree.nodes import Refused, Stale
+
+
+class Plain(File):
+    grows = True
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+    def size(self) -> int:
+        return self._source.size
+
+    def open(self) -> Source:
+        return self._source
+
+
+class Edition:
+    """A `Source` that keeps a descriptor only while it is held, so any number of files can be known."""
+
+    rebinding: ClassVar = threading.Lock()
+    """For a node that swaps its edition and its content in one step."""
+
+    def __init__(self, node: Stored, status: os.stat_result, earlier: "Edition | None" = None) -> None:
+        self.status = status
+        self.size = status.st_size
+        self.mode_mask = 0o555 if node.mirror.locksmith else 0o777
+        """On a mount that can be written, what cannot be must look it."""
+        self.lineage = object()
+        """The same for editions that only added to one another."""
+        self._node = node
+        self._lock = threading.Lock()  # guards the two fields below
+        self._holders = 0
+        self._file: FileSource | None = None
+        self.content = Once(self._decode)
+        if earlier and not (os.path.samestat(status, earlier.status) and self.size >= earlier.size):
+            earlier = None
+        if not node.layers:
+            self.content.known = Plain(self)
+            self.lineage = earlier.lineage if earlier and self.size > earlier.size else self.lineage
+        self._earlier = earlier and (earlier.lineage, earlier.content.known)
+
+    def hold(self) -> Source:
+        with self._lock:
+            if self._file is None:
+                self._file = self._open()
+            self._holders += 1
+            return self._file.content if isinstance(self._file, StoredFile) else self._file
+
+    def release(self) -> None:
+        with self._lock:
+            self._holders -= 1
+            if self._file and not self._holders:
+                self._file.close()
+                self._file = None
+
+    def read_at(self, offset: int, length: int) -> bytes:
+        source = self.hold()
+        try:
+            return source.read_at(offset, min(length, self.size - offset))
+        finally:
+            self.release()
+
+    def _open(self) -> FileSource:
+        if not stat.S_ISREG(self.status.st_mode):
+            raise Refused(errno.EINVAL, "it is a FIFO, a socket or a device, and sixfs opens only files")
+        try:
+            with self._node.place() as (dir_fd, name):
+                is_safe = self._node.layers[:1] == (SAFE,)
+                file = StoredFile(dir_fd, name) if is_safe else FileSource(name, dir_fd=dir_fd)
+        except FileNotFoundError:
+            raise Stale from None
+        if not os.path.samestat(file.status, self.status) or file.size < self.size:
+            file.close()
+            raise Stale
+        return file
+
+    def _decode(self) -> File | Directory:
+        node, mirror = self._node, self._node.mirror
+        self.hold()
+        try:
+            lineage, before = self._earlier or (None, None)
+            self._earlier = None
+            if isinstance(before, Directory) and len(node.layers) == 1 and (after := before.successor(self)):
+                self.lineage = lineage
+                return after
+            context = replace(mirror.context, warn=lambda message: mirror.problems.report(node.path, message))
+            return unwrap(self, node.layers, context, mirror.depth if mirror.depth > 1 else None)
+        finally:
+            self.release()

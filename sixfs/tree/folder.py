@@ -1,0 +1,175 @@
+"""A mirrored folder: what its names lead to, and new entries."""
+
+import errno
+import os
+import stat
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+from formats.blocking import may_block
+from formats.output import sweep
+from formats.safe.editor import Editor
+from sixfs.tree import renaming
+from sixfs.tree.document import Document
+from sixfs.tree.kinds import SAFE
+from sixfs.tree.mirror import Stored, StoredFolder, apply_changes, ownership
+from sixfs.tree.naming import Claim, is_private
+from sixfs.tree.nested import is_folder
+from sixfs.tree.nodes import (
+    Attributes,
+    Caller,
+    Changes,
+    Entry,
+    FolderNode,
+    LinkNode,
+    Refused,
+    Stale,
+    failure,
+    read_only,
+)
+from sixfs.tree.packed import PackedFile, PackedFolder
+
+
+class Link(Stored, LinkNode):
+    def attributes(self) -> Attributes:
+        return Attributes.of(self.status, self.status.st_mode, self.status.st_size)
+
+    def target(self) -> str:
+        with self.place() as (dir_fd, name):
+            return os.readlink(name, dir_fd=dir_fd)
+
+    def change(self, changes: Changes) -> None:
+        self.mirror.writable()
+        with self.mirror.lock:
+            self.status = self.change_on_disk(changes)
+
+
+class Folder(StoredFolder):
+    def attributes(self) -> Attributes:
+        with suppress(Stale, PermissionError):  # a shell may still be in a folder that is gone
+            status = self.status_on_disk()
+            self.status = status if stat.S_ISDIR(status.st_mode) else self.status
+        mode = self.status.st_mode | (0 if self.parent else stat.S_IXUSR)  # `sixfs status` looks in the root
+        return Attributes.of(self.status, mode, self.status.st_size)
+
+    def matches(self, status: os.stat_result) -> bool:
+        self.status = status
+        return True
+
+    def change(self, changes: Changes) -> None:
+        self.mirror.writable()
+        self.change_on_disk(changes)
+
+    def lookup(self, name: str) -> Stored | None:
+        with self.mirror.lock, self.opened() as fd:
+            found = self.rivals.resolve(fd, name)
+            return found and self.child(*found)
+
+    def entries(self) -> Sequence[Entry]:
+        may_block()
+        with self.opened() as fd:
+            if not os.fstat(fd).st_nlink:
+                raise Refused(errno.ENOENT, "the folder has been deleted")
+            with os.scandir(fd) as found:
+                modes = {entry.name: stat.S_IFREG * entry.is_file(follow_symlinks=False) for entry in found}
+            if self.mirror.locksmith:
+                for stored in filter(is_private, modes):
+                    sweep(fd, stored)
+            modes |= dict.fromkeys(self.unborn(), stat.S_IFREG)
+            return [(name, partial(self._listed, name)) for name in self.rivals.shown_names(fd, modes)]
+
+    def create(self, name: str, mode: int, caller: Caller) -> Document:
+        locksmith = self.mirror.writable()
+        with self.mirror.lock, self.opened() as fd:
+            claim = self.free_claim(fd, name, stat.S_IFREG, (SAFE,), SAFE.suffix)
+        vacancy = locksmith.vacancy(self.path_of(name))
+        inherited = vacancy and locksmith.inherit(vacancy)
+        envelope = (lambda: inherited) if inherited else locksmith.new_envelope
+        salt = locksmith.salt(for_newcomer=vacancy.was_newcomer if vacancy else True)
+        with self.opened() as fd:
+            editor = Editor.new(
+                fd,
+                claim.stored,
+                envelope,
+                mode=stat.S_IMODE(mode),
+                salt=salt,
+                cache=self.mirror.context.cache,
+            )
+            with suppress(PermissionError):
+                apply_changes(editor.fd, ownership(caller, fd), self.status)
+        document = Document(self.mirror, self, claim, os.fstat(editor.fd), editor)
+        document.is_urgent = bool(vacancy and not vacancy.was_newcomer)
+        with self.mirror.lock:
+            self.children[claim.stored] = document
+            self.naming.admit(claim.stored)
+        return document
+
+    def make_folder(self, name: str, mode: int, caller: Caller) -> Stored:
+        return self._make(name, stat.S_IFDIR, caller, partial(os.mkdir, mode=stat.S_IMODE(mode)))
+
+    def make_link(self, name: str, target: str, caller: Caller) -> Stored:
+        return self._make(name, stat.S_IFLNK, caller, partial(os.symlink, target))
+
+    def remove(self, name: str) -> None:
+        self.mirror.writable()
+        may_block()
+        node = self._existing(name)
+        if isinstance(node, PackedFolder) and node.is_readable():
+            raise read_only()  # or `rmdir`, which people trust to spare what is not empty, would delete it
+        renaming.remove(node)
+
+    def rename(self, name: str, folder: FolderNode, new_name: str, flags: int) -> None:
+        self.mirror.writable()
+        if not isinstance(folder, Folder):
+            raise read_only()
+        may_block()
+        renaming.rename(self._existing(name), folder, new_name, folder.lookup(new_name), flags)
+
+    def sync(self) -> None:
+        may_block()
+        with self.opened() as fd:
+            os.fsync(fd)
+
+    def child(self, claim: Claim, status: os.stat_result) -> Stored:
+        """The mirror is locked."""
+        kind = _node_class(claim, status.st_mode)
+        known = self.children.get(claim.stored)
+        if known and type(known) is kind and known.layers == claim.layers and known.matches(status):
+            return known
+        node = self.children[claim.stored] = kind(self.mirror, self, claim, status)
+        return node
+
+    def _existing(self, name: str) -> Stored:
+        if node := self.lookup(name):
+            return node
+        raise failure(errno.ENOENT)
+
+    def _listed(self, name: str) -> Stored | None:
+        try:
+            return self.lookup(name)
+        except Refused as error:
+            self.mirror.problems.report(self.path_of(name), error.strerror or "")
+            return None
+
+    def _make(self, name: str, mode: int, caller: Caller, make: Callable[..., None]) -> Stored:
+        self.mirror.writable()
+        with self.mirror.lock, self.opened() as fd:
+            claim = self.free_claim(fd, name, mode)
+            make(claim.stored, dir_fd=fd)
+            self.naming.admit(claim.stored)
+            node = self.child(claim, os.stat(claim.stored, dir_fd=fd, follow_symlinks=False))
+            if (owner := ownership(caller, fd)) != Changes():
+                with suppress(PermissionError):
+                    node.status = node.change_on_disk(owner)
+            return node
+
+
+def _node_class(claim: Claim, mode: int) -> type[Stored]:
+    if stat.S_ISDIR(mode):
+        return Folder
+    if stat.S_ISLNK(mode):
+        return Link
+    if claim.layers == (SAFE,):
+        return Document
+    return PackedFolder if is_folder(claim.layers) else PackedFile

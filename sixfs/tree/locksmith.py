@@ -1,0 +1,96 @@
+"""Decides who can open a file that is created in the mount."""
+
+import errno
+import hmac
+import os
+import threading
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+from formats import Damaged, Locked
+from formats.blocking import may_block
+from formats.safe import Keyring
+from formats.safe.header import Envelope, Header
+from formats.safe.payload import SALT_SIZE
+from sixfs.tree.nodes import Refused
+
+VACANCY_LIFE = 15.0
+PREPARED = 4
+MARK_SIZE = SALT_SIZE // 2
+
+
+class Vacancy(NamedTuple):
+    """What is remembered of a SAFE file whose name was just renamed away or deleted."""
+
+    header: Header
+    was_newcomer: bool
+
+
+class Locksmith:
+    """A newcomer is a file that was created in this mount, and so may be an editor's temporary file.
+
+    Half of a newcomer's payload salt is a MAC of the other half. That follows the file through any
+    renames and costs no memory, and it looks random to anyone else.
+    """
+
+    def __init__(self, keyring: Keyring, new_envelope: Callable[[], Envelope]) -> None:
+        self.new_envelope = new_envelope
+        self._keyring = keyring
+        self._secret = os.urandom(32)
+        self._lock = threading.Lock()  # guards the vacancies
+        self._vacancies: OrderedDict[str, tuple[float, Vacancy]] = OrderedDict()
+
+    def salt(self, *, for_newcomer: bool) -> bytes:
+        half = os.urandom(MARK_SIZE)
+        return half + (self._mark(half) if for_newcomer else os.urandom(MARK_SIZE))
+
+    def is_newcomer(self, salt: bytes) -> bool:
+        return salt[MARK_SIZE:] == self._mark(salt[:MARK_SIZE])
+
+    def vacate(self, path: str, vacancy: Vacancy) -> None:
+        with self._lock:
+            self._vacancies.pop(path, None)
+            self._vacancies[path] = time.monotonic() + VACANCY_LIFE, vacancy
+            self._expire()
+
+    def vacancy(self, path: str) -> Vacancy | None:
+        with self._lock:
+            self._expire()
+            return self._vacancies.get(path, (0.0, None))[1]
+
+    def inherit(self, vacancy: Vacancy) -> Envelope | None:
+        """None for LOCKs so damaged that nobody could open them."""
+        try:
+            return self._keyring.unlock(vacancy.header)
+        except Damaged:
+            return None
+        except Locked as error:
+            raise Refused(errno.ENOKEY, f"it would replace a file that cannot be opened: {error}") from None
+
+    def _mark(self, half: bytes) -> bytes:
+        return hmac.digest(self._secret, half, "sha256")[:MARK_SIZE]
+
+    def _expire(self) -> None:
+        while self._vacancies and next(iter(self._vacancies.values()))[0] < time.monotonic():
+            self._vacancies.popitem(last=False)
+
+
+class Prepared:
+    """Makes slow envelopes ahead of need, since an editor creates several files at once."""
+
+    def __init__(self, make: Callable[[], Envelope]) -> None:
+        self._make = make
+        self._workers = ThreadPoolExecutor(2, thread_name_prefix="new-lock")
+        self._lock = threading.Lock()  # guards the queue
+        self._queue: deque[Future[Envelope]] = deque(self._workers.submit(make) for _ in range(PREPARED))
+
+    def __call__(self) -> Envelope:
+        with self._lock:
+            if not self._queue[0].done():
+                may_block()
+            self._queue.append(self._workers.submit(self._make))
+            first = self._queue.popleft()
+        return first.result()

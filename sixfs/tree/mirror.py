@@ -1,0 +1,222 @@
+"""What all the nodes of a mirrored folder share."""
+
+import errno
+import os
+import stat
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from weakref import WeakValueDictionary
+
+from sixfs.tree.context import Context
+from sixfs.tree.locksmith import Locksmith
+from sixfs.tree.names import NAME_MAX
+from sixfs.tree.naming import Claim, Naming
+from sixfs.tree.nested import Layers
+from sixfs.tree.nodes import Caller, Changes, FolderNode, Node, Refused, Stale, failure
+from sixfs.tree.problems import Problems
+from sixfs.tree.rivals import Rivals
+
+_FOLDER = os.O_DIRECTORY | os.O_NOFOLLOW
+
+
+@dataclass
+class Mirror:
+    root_fd: int
+    context: Context
+    problems: Problems
+    depth: int = 1
+    """How many layers of containers are opened."""
+    locksmith: Locksmith | None = None
+    """None makes it read-only."""
+    mountpoint: tuple[os.stat_result, str] | None = None
+    """The mount point's parent, and its name there. To touch it would be a deadlock."""
+    lock: threading.RLock = field(default_factory=threading.RLock)
+    """Taken, briefly, by whoever reads or changes where nodes are. A document's own lock comes first."""
+
+    def writable(self) -> Locksmith:
+        if self.locksmith is None:
+            raise Refused(errno.EROFS, "the mount is read-only")
+        return self.locksmith
+
+
+def signature(status: os.stat_result) -> tuple[int, ...]:
+    """Differs between any two versions of a file. The change time comes last."""
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+class Stored(Node):
+    """An entry of a mirrored folder."""
+
+    def __init__(
+        self, mirror: Mirror, parent: "StoredFolder | None", claim: Claim, status: os.stat_result
+    ) -> None:
+        super().__init__()
+        self.mirror = mirror
+        self.parent = self.home = parent
+        """`home` is the folder on disk. It differs from `parent` for a container that is the root."""
+        self.name, self.shown_name, self.layers = claim
+        self.status = status
+
+    def matches(self, status: os.stat_result) -> bool:
+        """Whether this node can go on standing for the entry that has `status`. The mirror is locked."""
+        return signature(status) == signature(self.status)
+
+    @contextmanager
+    def place(self) -> Iterator[tuple[int, str]]:
+        """A descriptor of the folder that holds it, and its name there."""
+        with self.mirror.lock:
+            fd = self.home.open_folder() if self.home else os.dup(self.mirror.root_fd)
+            name = self.name
+        try:
+            yield fd, name
+        finally:
+            os.close(fd)
+
+    def status_on_disk(self) -> os.stat_result:
+        """Of whatever has its name now."""
+        try:
+            with self.mirror.lock, self.place() as (fd, name):
+                return os.stat(name, dir_fd=fd, follow_symlinks=False)
+        except (FileNotFoundError, NotADirectoryError):
+            raise Stale from None
+
+    def change_on_disk(self, changes: Changes) -> os.stat_result:
+        with self.place() as (dir_fd, name):
+            fd = os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=dir_fd)
+        try:
+            apply_changes(f"/proc/self/fd/{fd}", changes, os.fstat(fd))
+            return os.fstat(fd)
+        finally:
+            os.close(fd)
+
+    @property
+    def is_unborn(self) -> bool:
+        """Whether it is a new file that is not on disk yet."""
+        return False
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether lookups still lead to this node."""
+        return self.home is None or self.home.children.get(self.name) is self
+
+    def unlist(self) -> None:
+        with self.mirror.lock:
+            if self.home and self.is_listed:
+                del self.home.children[self.name]
+
+    def moved(self, folder: "StoredFolder", claim: Claim, dir_fd: int) -> None:
+        """The mount has renamed it. The mirror is locked."""
+        self.parent = self.home = folder
+        self.name, self.shown_name, _ = claim
+        folder.children[self.name] = self
+        with suppress(OSError):
+            status = os.stat(self.name, dir_fd=dir_fd, follow_symlinks=False)
+            if signature(status)[:-1] == signature(self.status)[:-1]:
+                self.status = status
+
+    def removed(self) -> None:
+        """The mount has deleted or replaced it. The mirror is locked."""
+        self.unlist()
+
+
+class StoredFolder(Stored, FolderNode):
+    """What the entries of a folder need of it. `tree.folder` has the rest."""
+
+    def __init__(
+        self, mirror: Mirror, parent: "StoredFolder | None", claim: Claim, status: os.stat_result
+    ) -> None:
+        super().__init__(mirror, parent, claim, status)
+        self.rivals = Rivals(Naming(mirror.depth), self._status_of)
+        self.children: WeakValueDictionary[str, Stored] = WeakValueDictionary()
+        """By name on disk, for as long as the kernel remembers them."""
+
+    @property
+    def naming(self) -> Naming:
+        return self.rivals.naming
+
+    def unborn(self) -> list[str]:
+        with self.mirror.lock:
+            return [name for name, child in self.children.items() if child.is_unborn]
+
+    def free_claim(self, fd: int, name: str, mode: int, layers: Layers = (), suffix: str = "") -> Claim:
+        """For a new entry, which must not take the place of any other, shown or hidden."""
+        claim = self.naming.new_claim(name, mode, layers, suffix)
+        if len(os.fsencode(claim.stored)) > NAME_MAX:
+            raise failure(errno.ENAMETOOLONG)
+        if self.rivals.resolve(fd, name):
+            raise failure(errno.EEXIST)
+        if self._status_of(fd, claim.stored):
+            raise Refused(errno.EEXIST, f"on disk, {claim.stored} is taken by an entry that is not shown so")
+        return claim
+
+    def _status_of(self, fd: int, stored: str) -> os.stat_result | None:
+        mountpoint = self.mirror.mountpoint
+        if mountpoint and stored == mountpoint[1] and os.path.samestat(os.fstat(fd), mountpoint[0]):
+            raise Refused(errno.ELOOP, "it is this mount's own mount point, and so is not shown")
+        if (child := self.children.get(stored)) and child.is_unborn:
+            return child.status
+        if not os.access(stored, os.F_OK, dir_fd=fd, follow_symlinks=False):  # cheaper than an exception
+            return None
+        try:
+            return os.stat(stored, dir_fd=fd, follow_symlinks=False)
+        except FileNotFoundError:
+            return None
+
+    def open_folder(self) -> int:
+        """Walks from the root each time: no symlink is followed, and no descriptor is kept."""
+        names, folder = [], self
+        with self.mirror.lock:
+            while folder.home:
+                names.append(folder.name)
+                folder = folder.home
+            fd = root = self.mirror.root_fd
+            for name in reversed(names or ["."]):
+                try:
+                    below = _open_below(fd, name)
+                finally:
+                    if fd != root:
+                        os.close(fd)
+                fd = below
+        return fd
+
+    @contextmanager
+    def opened(self) -> Iterator[int]:
+        fd = self.open_folder()
+        try:
+            yield fd
+        finally:
+            os.close(fd)
+
+
+def _open_below(fd: int, name: str) -> int:
+    try:
+        return os.open(name, os.O_RDONLY | _FOLDER, dir_fd=fd)
+    except PermissionError:  # it may still be searched
+        return os.open(name, os.O_PATH | _FOLDER, dir_fd=fd)
+
+
+def apply_changes(path: int | str, changes: Changes, status: os.stat_result) -> None:
+    """All but the size."""
+    if changes.uid is not None or changes.gid is not None:
+        os.chown(path, *(-1 if id is None else id for id in (changes.uid, changes.gid)))
+    if changes.mode is not None:
+        os.chmod(path, changes.mode)
+    if changes.atime_ns is not None or changes.mtime_ns is not None:
+        os.utime(path, ns=changed_times(changes, (status.st_atime_ns, status.st_mtime_ns)))
+
+
+def changed_times(changes: Changes, times: tuple[int, int]) -> tuple[int, int]:
+    return (
+        times[0] if changes.atime_ns is None else changes.atime_ns,
+        times[1] if changes.mtime_ns is None else changes.mtime_ns,
+    )
+
+
+def ownership(caller: Caller, folder: int) -> Changes:
+    """What makes a new entry the caller's, where root has mounted for others."""
+    if os.geteuid() != 0 or caller == (0, os.getegid()):
+        return Changes()
+    inherits_group = os.fstat(folder).st_mode & stat.S_ISGID
+    return Changes(uid=caller.uid, gid=None if inherits_group else caller.gid)

@@ -1,0 +1,172 @@
+"""What a mount is made of. The FUSE layer knows only these classes.
+
+A file's node stands for one version of it, because the kernel never asks twice for a file's size.
+When the file is replaced, a lookup gives a new node, and the old one raises `Stale`.
+
+Any method may be called from several threads at once. One that raises `WouldBlock` has changed
+nothing, and is called again on a worker thread.
+"""
+
+import errno
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Refused(OSError):
+    """An errno with a reason that is worth telling the user."""
+
+
+class Stale(OSError):
+    """The node's file was replaced. The kernel answers this by looking the name up again."""
+
+    def __init__(self) -> None:
+        super().__init__(errno.ESTALE, "the file was changed or replaced meanwhile")
+
+
+def failure(code: int) -> OSError:
+    return OSError(code, os.strerror(code))
+
+
+def read_only() -> Refused:
+    return Refused(errno.EROFS, "read-only: only SAFE files, folders and symlinks can be changed")
+
+
+@dataclass(slots=True)
+class Attributes:
+    mode: int
+    size: int
+    uid: int
+    gid: int
+    atime_ns: int
+    mtime_ns: int
+    ctime_ns: int
+    links: int = 1
+    """1 for a folder too, which tells `find` that the number of subfolders is unknown."""
+    is_exact: bool = True
+    """False where a listing made up the size."""
+
+    @classmethod
+    def of(cls, status: os.stat_result, mode: int, size: int) -> "Attributes":
+        times = status.st_atime_ns, status.st_mtime_ns, status.st_ctime_ns
+        return cls(mode, size, status.st_uid, status.st_gid, *times)
+
+
+class Changes(NamedTuple):
+    """None leaves a field as it is."""
+
+    size: int | None = None
+    mode: int | None = None
+    uid: int | None = None
+    gid: int | None = None
+    atime_ns: int | None = None
+    mtime_ns: int | None = None
+
+
+class Caller(NamedTuple):
+    uid: int
+    gid: int
+
+
+class Node(ABC):
+    parent: "FolderNode | None"
+    shown_name: str
+    inode = 0
+    """The number by which the kernel knows it, if it does."""
+
+    @property
+    def path(self) -> str:
+        """From the mount's root."""
+        return self.parent.path_of(self.shown_name) if self.parent else ""
+
+    @abstractmethod
+    def attributes(self) -> Attributes: ...
+
+    def listed_attributes(self) -> Attributes:
+        """As `attributes`, but never at the cost of decoding."""
+        return self.attributes()
+
+    def change(self, changes: Changes) -> None:
+        # After a rename or an unlink, the kernel sends back the time that it was given.
+        if changes != Changes(mtime_ns=self.attributes().mtime_ns):
+            raise read_only()
+
+
+class LinkNode(Node):
+    @abstractmethod
+    def target(self) -> str: ...
+
+
+class FileNode(Node):
+    grows = False
+    """Whether `follow` can find more."""
+    has_strayed = False
+    """Set when a failed save or a conflict leaves its name with other content than the kernel has."""
+
+    @abstractmethod
+    def open(self, flags: int, *, any_version: bool = False) -> None:
+        """Each call is paired with a `close`. With `any_version`, a file that is open is never stale."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @abstractmethod
+    def read(self, offset: int, length: int) -> bytes | bytearray | memoryview: ...
+
+    def follow(self) -> None:
+        """Take in what was added to an open file since."""
+        return
+
+    def write(self, offset: int, data: bytes) -> None:
+        raise read_only()
+
+    def flush(self) -> None:
+        """A descriptor that could write was closed."""
+        return
+
+    def sync(self) -> None:
+        return
+
+    def cut_short(self) -> None:
+        """The mount is ending, and its writers have not finished."""
+        return
+
+
+Entry = tuple[str, Callable[[], Node | None]]
+"""A name in a listing, and a way to get its node, unless that has gone since."""
+
+
+class FolderNode(Node):
+    def path_of(self, name: str) -> str:
+        names, folder = [name], self
+        while folder.parent:
+            names.append(folder.shown_name)
+            folder = folder.parent
+        return "/".join(reversed(names))
+
+    @abstractmethod
+    def lookup(self, name: str) -> Node | None: ...
+
+    @abstractmethod
+    def entries(self) -> Sequence[Entry]: ...
+
+    def create(self, name: str, mode: int, caller: Caller) -> FileNode:
+        """A new file, already open."""
+        raise read_only()
+
+    def make_folder(self, name: str, mode: int, caller: Caller) -> Node:
+        raise read_only()
+
+    def make_link(self, name: str, target: str, caller: Caller) -> Node:
+        raise read_only()
+
+    def remove(self, name: str) -> None:
+        raise read_only()
+
+    def rename(self, name: str, folder: "FolderNode", new_name: str, flags: int) -> None:
+        raise read_only()
+
+    def sync(self) -> None:
+        return

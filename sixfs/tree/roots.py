@@ -1,0 +1,78 @@
+"""The root of a mount: a mirrored folder, a container, or a folder narrowed to one file."""
+
+import os
+import re
+from collections.abc import Callable
+from contextlib import suppress
+
+from formats import FileSource, FormatError
+from formats.safe import Keyring
+from formats.safe.header import Envelope, Header, read_header
+from sixfs.tree.folder import Folder
+from sixfs.tree.kinds import SAFE, recognise
+from sixfs.tree.mirror import Mirror
+from sixfs.tree.naming import Claim, Narrowed
+from sixfs.tree.nested import peeled
+from sixfs.tree.nodes import FileNode, FolderNode
+
+
+def folder_root(mirror: Mirror) -> Folder:
+    return Folder(mirror, None, Claim(".", "", ()), os.fstat(mirror.root_fd))
+
+
+def subject_claim(dir_fd: int, name: str, depth: int) -> Claim:
+    """What a single file is shown as. Its magic bytes decide, whatever its name."""
+    with FileSource(name, dir_fd=dir_fd) as file:
+        kind = recognise(file, name)
+    shown = kind.shown_name(name)
+    shown, inner = peeled(shown, 0 if kind.is_folder else depth - 1)
+    return Claim(name, shown, (kind, *inner))
+
+
+def file_root(mirror: Mirror, subject: Claim) -> FolderNode:
+    """Opens the file once, so that damage or a missing key shows before anything is mounted."""
+    folder = folder_root(mirror)
+    companions = _companions(mirror.root_fd, subject) if subject.layers == (SAFE,) else []
+    folder.rivals.naming = Narrowed(mirror.depth, subject, companions)
+    node = folder.lookup(subject.shown)
+    if isinstance(node, FolderNode):
+        node.entries()
+        if subject.layers[0].is_folder:
+            node.parent = None
+            return node
+    elif isinstance(node, FileNode):
+        node.open(os.O_RDONLY)
+        node.close()
+    return folder
+
+
+def envelope_of(dir_fd: int, name: str, keyring: Keyring) -> Callable[[], Envelope]:
+    """The file's envelope at the time of asking, so that a `lock rekey` counts; or else its last one."""
+    latest = keyring.unlock(header_of(dir_fd, name))
+
+    def envelope() -> Envelope:
+        nonlocal latest
+        with suppress(OSError, FormatError):
+            if (header := header_of(dir_fd, name)) != latest.header:
+                latest = keyring.unlock(header)
+        return latest
+
+    return envelope
+
+
+def header_of(dir_fd: int, name: str) -> Header:
+    with FileSource(name, dir_fd=dir_fd) as file:
+        return read_header(file)
+
+
+def _companions(dir_fd: int, subject: Claim) -> list[str]:
+    """Swap, backup and conflict files that an earlier mount left, since recovery has to find them."""
+    name, (stem, extension) = re.escape(subject.shown), map(re.escape, os.path.splitext(subject.shown))
+    pattern = rf"(\.?{name}\.s[a-w][a-z]|{name}(~|\.save)|#{name}#|{stem} \(.*conflict.*\){extension})\.safe"
+    found = []
+    with suppress(PermissionError):
+        for stored in filter(re.compile(pattern, re.DOTALL).fullmatch, os.listdir(dir_fd)):
+            with suppress(OSError, FormatError):
+                if header_of(dir_fd, stored) == header_of(dir_fd, subject.stored):
+                    found.append(stored)
+    return found

@@ -1,0 +1,37 @@
+"""A SAFE file, to read only. `tree.document` is the one that can be changed."""
+
+from typing import Any
+
+from formats import Source, safe
+from formats.safe.layout import read_layout
+from formats.safe.reader import Reader, checked_reader
+from formats.source import Progress
+from sixfs.tree.content import File
+from sixfs.tree.context import Context
+
+
+class Decrypted(File):
+    def __init__(self, source: Source, context: Context) -> None:
+        self._layout = read_layout(source)
+        self._keyring = context.keyring
+        self._reader: Reader | None = None
+
+    def size(self) -> int:
+        return self._layout.size
+
+    def open(self) -> Reader:
+        if self._reader is None:
+            self._reader = checked_reader(self._layout, self._keyring.unlock(self._layout.header))
+        return self._reader
+
+
+def view(source: Source, context: Context) -> File:
+    return Decrypted(source, context)
+
+
+def describe(source: Source, context: Context) -> dict[str, Any]:
+    return safe.info(source)
+
+
+def verify(source: Source, context: Context, progress: Progress) -> None:
+    Decrypted(source, context).open().verify(progress)

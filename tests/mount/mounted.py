@@ -1,0 +1,112 @@
+"""Real mounts for tests."""
+
+import itertools
+import json
+import os
+import select
+import shutil
+import signal
+import threading
+import time
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import pytest
+
+from tests.programs import missing, run, sixfs
+
+TIME_LIMIT = 150
+
+
+class Mounted:
+    """A running mount. `mounted / "name"` is a path in it."""
+
+    def __init__(self, path, said=""):
+        self.path = Path(path)
+        self.said = said
+        self.pid = self.report()["pid"]
+        self._process = os.pidfd_open(self.pid)
+        self._watchdog = threading.Timer(TIME_LIMIT, self.signal, [signal.SIGKILL])  # frees whoever waits
+        self._watchdog.start()
+
+    def __truediv__(self, name):
+        return self.path / name
+
+    def __fspath__(self):
+        return str(self.path)
+
+    __str__ = __fspath__
+
+    def report(self):
+        return json.loads((self.path / ".sixfs-status").read_bytes())
+
+    def problems(self):
+        return [f"{problem['path']}: {problem['reason']}" for problem in self.report()["problems"]]
+
+    def status(self):
+        return sixfs("status", self.path).stdout.decode()
+
+    def names(self, folder=""):
+        return sorted(os.listdir(self.path / folder))
+
+    def signal(self, number):
+        with suppress(ProcessLookupError):
+            signal.pidfd_send_signal(self._process, number)
+
+    def has_ended(self, within=0):
+        return bool(select.select([self._process], [], [], within)[0])
+
+    def kill(self):
+        self.signal(signal.SIGKILL)
+        assert self.has_ended(within=20)
+
+    def unmount(self):
+        assert not [problem for problem in self.problems() if "a bug in sixfs" in problem]
+        sixfs("unmount", self.path)
+        assert self.has_ended()
+
+    def tear_down(self):
+        try:
+            if not self.has_ended():
+                self.unmount()
+        finally:
+            self._watchdog.cancel()
+            self.kill()
+            os.close(self._process)
+            run("fusermount3", "-uzq", self.path, code=None)
+
+
+class Mounter(ExitStack):
+    def __init__(self, folder):
+        super().__init__()
+        self._paths = (folder / str(number) for number in itertools.count())
+        if not (shutil.which("fusermount3") and os.access("/dev/fuse", os.R_OK | os.W_OK)):
+            missing("FUSE")
+
+    def __call__(self, source, *options, at="", **how):
+        """With `at=None`, sixfs chooses the mount point."""
+        place = [] if at is None else [at or next(self._paths)]
+        result = sixfs("mount", source, *place, *options, **how)
+        return self.adopt(os.fsdecode(result.stdout.removesuffix(b"\n")), result.stderr.decode())
+
+    def adopt(self, path, said=""):
+        """Look after a mount that was started some other way."""
+        mounted = Mounted(path, said)
+        self.callback(mounted.tear_down)
+        return mounted
+
+
+def eventually(condition, within=10):
+    """For what the kernel does after a call has returned, or when a timeout has passed."""
+    deadline = time.monotonic() + within
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.02)
+    return result
+
+
+@contextmanager
+def fails_with(code):
+    with pytest.raises(OSError) as caught:
+        yield
+    assert caught.value.errno == code, caught.value
