@@ -78,6 +78,15 @@ class Archive(Closing):
                 return member
         raise KeyError(name)
 
+    def unlock(self) -> None:
+        """Try the passphrase now, and not when a member is first opened. Damage is left for reads to meet."""
+        if self.encrypted:
+            may_block()
+            samples = _samples(self._source, self.members)
+            if sealed := next((header for header in samples if header.encrypted), None):
+                with suppress(Damaged):
+                    self._blocks.unlock(sealed)
+
     def verify(self, progress: Progress = lambda count: None) -> None:
         """Check every CRC32, tag and hash, those of blocks that no member uses too."""
         may_block()
@@ -117,11 +126,12 @@ class Archive(Closing):
 
 def _samples(source: Source, members: Sequence[Member]) -> Iterator[Header]:
     """A few blocks from all over the archive."""
-    offsets = {
-        ref.archive_offset
-        for member in members[:: len(members) // (8 * MAX_KEY_TRIALS) + 1]
-        for ref in member.refs[-2:]
-    }
-    for offset in sorted(offsets, reverse=True)[:: len(offsets) // MAX_KEY_TRIALS + 1]:
+    offsets: set[int] = set()
+    step = len(members) // MAX_KEY_TRIALS + 1
+    for start in range(0, len(members), step):
+        stretch = map(members.__getitem__, range(start, min(start + step, len(members))))
+        if member := next((member for member in stretch if member.size), None):
+            offsets.update(ref.archive_offset for ref in member.refs[-2:])
+    for offset in sorted(offsets, reverse=True):
         with suppress(Damaged):
             yield read_header(source, offset)

@@ -57,8 +57,9 @@ def paths_given_to(names, parents=None):
         (["d" * 300 + "/a", "x", "d" * 300 + "/b"], ["d" * 255 + "/a", "x", "d" * 255 + "/b"]),
         (["d/" * 1000 + "x"], ["d/" * 256 + "x"]),
         (["back\\slash", "new\nline"], ["back\\slash", "new\nline"]),
+        ([".sixfs-status", "d/.sixfs-status"], [".sixfs-status (2)", "d/.sixfs-status"]),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_an_odd_name_gets_a_path_below_the_root(names, paths):
     assert paths_given_to(names) == paths

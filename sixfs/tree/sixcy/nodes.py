@@ -58,6 +58,10 @@ class Folder(Directory):
     def entries(self) -> Iterator[tuple[str, Content]]:
         return ((name, self._node(child)) for name, child in self.children.items())
 
+    def unlock(self) -> None:
+        """Raises `Locked` if the files need a passphrase that is not at hand."""
+        self._archive.unlock()
+
     def _node(self, child: "Folder | int") -> Content:
         if not isinstance(child, int):
             return child

@@ -11,6 +11,8 @@ MAX_DEPTH = 256
 FREE_FOLDERS = 100_000
 """The limit on folders is this and one for each member."""
 LONGEST_NUMBER = 10**7
+RESERVED_AT_ROOT = ".sixfs-status"
+"""A mount reports its status under this name, and no member may speak for it."""
 
 
 def arrange(archive: Archive) -> Folder:
@@ -98,13 +100,12 @@ class _Placement:
 
     def _add(self, folder: Folder, wanted: str, child: Folder | int) -> str:
         name = wanted
-        if name in folder.children:
+        if name in folder.children or (name == RESERVED_AT_ROOT and folder is self.root):
             # Long names that are cut to one stem share a counter, or each would try all the numbers.
             key = (folder, numbered(wanted, LONGEST_NUMBER))
-            number = self._numbers.get(key, 1)
-            while name in folder.children:
+            number = self._numbers.get(key, 1) + 1
+            while (name := numbered(wanted, number)) in folder.children:
                 number += 1
-                name = numbered(wanted, number)
             self._numbers[key] = number
         folder.children[name] = child
         return name

@@ -81,6 +81,13 @@ def test_without_the_passphrase_members_are_listed_but_do_not_open(passphrase, c
         archive.open("words.txt")
 
 
+def test_unlock_finds_an_encrypted_block_among_many_empty_members():
+    data = packed({f"{n}": b"x" * (n == 501) for n in range(1000)}, PASSPHRASE)
+    opened(data, passphrase=PASSPHRASE).unlock()
+    with pytest.raises(Locked, match="wrong passphrase"):
+        opened(data, passphrase="no").unlock()
+
+
 def test_each_passphrase_is_stretched_once(monkeypatch):
     stretched, cipher = [], encryption.Cipher
     monkeypatch.setattr(
