@@ -312,6 +312,14 @@ def test_the_user_is_told_of_a_recovery():
     assert "1,400 rows of its last checkpoint, without the last 8,517 bytes" in warning
 
 
-def test_a_table_is_opened_without_waiting_for_the_heavy_libraries():
-    code = "import sys, sixfs.tree.ntcf; print(*sorted({'numpy', 'pyarrow'} & set(sys.modules)))"
-    assert run(sys.executable, "-c", code, cwd=ROOT).stdout == b"\n"
+def test_a_table_is_read_without_the_slowest_imports():
+    code = """if True:
+        import sys
+        from formats import FileSource
+        from sixfs.tree import context, ntcf
+        view = ntcf.view(FileSource(sys.argv[1]), context.Context()).lookup("where").lookup("country~D")
+        view.lookup("rows.csv").open().read_at(0, 999)
+        view.lookup("columns").lookup("srcip").lookup("counts.tsv").size()
+        print(sorted({"pandas", "pyarrow.compute", "numpy.ma"} & set(sys.modules)))
+    """
+    assert run(sys.executable, "-c", code, FLOWS.path, cwd=ROOT).stdout == b"[]\n"

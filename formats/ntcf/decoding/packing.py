@@ -44,7 +44,9 @@ def read_varints(data: memoryview, count: int, picks: Numbers | None = None) -> 
         raise Damaged("a number has more than 64 bits")
 
     # Load eight bytes of each, then close the gaps between the 7-bit groups: in pairs, fours and eights.
-    values: Numbers = _words(padded, len(data))[starts]
+    # `take` is the quicker for many, but first copies a word for each byte.
+    words = _words(padded, len(data))
+    values: Numbers = words.take(starts) if picks is None and len(data) <= 1 << 19 else words[starts]
     values &= _PAYLOAD_MASKS.take(sizes)
     for gap, upper in ((1, 0x7F007F007F007F00), (2, 0x3FFF00003FFF0000), (4, 0x0FFFFFFF00000000)):
         if longest > gap:

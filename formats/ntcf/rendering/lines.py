@@ -13,9 +13,10 @@ from formats.ntcf.rendering import escaping, spelling
 from formats.ntcf.schema import Type
 from formats.ntcf.vector import Block, Vector, cuts
 
-PIECE_SIZE = 16 << 20
+PIECE_SIZE = 4 << 20
+"""Small enough for the allocator to reuse a piece's arrays, where fresh ones would cost page faults."""
 ROW_WEIGHT = 64
-"""For the arrays that a row passes through. A usual segment of CSV is one piece."""
+"""For the arrays that a row passes through."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import ClassVar, cast
 
 import pyarrow as pa
 
-from formats import InvalidInput, LimitExceeded
+from formats import InvalidInput, LimitExceeded, Source
 from formats.blocking import may_block
 from formats.cache import Cache
 from formats.ntcf import Schema, Type
@@ -72,7 +72,7 @@ class View(FixedFolder):
         return self.continuation(name) if self.continuation and _is_prefix_length(name) else None
 
 
-class Top(View):
+class Root(View):
     listed = ("README.txt", "info.json", *View.listed, "columns", "by", "where")
 
     def __init__(self, outline: Outline, cache: Cache) -> None:
@@ -86,6 +86,11 @@ class Top(View):
             question = (name, store.footer.end, store.outline.ignored_bytes)
             return Note(self.selection, question, lambda: json_text(table_facts(store)))
         return super().lookup(name)
+
+    def successor(self, source: Source) -> Directory | None:
+        store = self.selection.store
+        outline = store.outline.successor(source)
+        return None if outline is None else Root(outline, store.cache)
 
 
 @dataclass(frozen=True)
