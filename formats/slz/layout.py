@@ -60,7 +60,7 @@ class Layout:
                 raise Damaged(f"the blocks end early, at byte {start:,}; were two .slz files joined?")
             stream = start + BLOCK_SIZE.size
             if stream + size > end:
-                raise Damaged(f"the block at byte {start:,} runs past the end of the blocks")
+                raise Damaged(f"the block at byte {start:,} runs past the end; is the file cut short?")
             start = stream + size
             yield stream, start
 
