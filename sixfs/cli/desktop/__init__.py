@@ -56,7 +56,11 @@ def open_file(file: str) -> None:
       sixfs desktop open photos.6cy
     """
     try:
-        opening.open_file(file)
+        warnings = opening.open_file(file)
     except Failure as failure:
         dialog.show_error(str(failure))
         raise
+    if warnings:
+        message = f"{file}: {'; '.join(warnings)}"
+        say(message)
+        dialog.show_error(message)

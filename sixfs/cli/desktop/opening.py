@@ -15,7 +15,7 @@ from formats import FileSource
 from sixfs.cli import mountpoints
 from sixfs.cli.desktop.dialog import has_display
 from sixfs.cli.desktop.registration import SIXFS
-from sixfs.cli.errors import DAMAGED, FAILED, Failure, about, say
+from sixfs.cli.errors import DAMAGED, FAILED, Failure, about
 from sixfs.fuse import mounts
 from sixfs.tree.kinds import Kind, kind_by_name, recognise
 from sixfs.tree.names import fitted
@@ -24,7 +24,8 @@ from sixfs.tree.nested import MAX_DEPTH
 OPENERS = (("gio", "open"), ("xdg-open",))
 
 
-def open_file(file: str) -> None:
+def open_file(file: str) -> list[str]:
+    """Returns what a new mount has to report, such as that the file was recovered."""
     source = os.path.realpath(file)
     name = os.path.basename(source)
     with about(file):
@@ -34,10 +35,13 @@ def open_file(file: str) -> None:
         if _depth(source) >= MAX_DEPTH:
             raise Failure(f"{file}: nested past the limit of {MAX_DEPTH} layers", DAMAGED)
         with _one_click_at_a_time():
-            mountpoint = _live_mountpoint(source) or _mount(source)
+            known = _live_mountpoint(source)
+            mountpoint = known or _mount(source)
+        warnings = [] if known else _warnings(mountpoint)
         target = mountpoint if kind.is_folder else _content(mountpoint, kind, name)
-    if not _launch(target):
-        raise Failure(f"{target}: it is mounted, but no application opens it")
+    if not any(map(_launch, dict.fromkeys([target, mountpoint]))):
+        raise Failure(f"{file}: it is mounted at {mountpoint}, but no application opens it")
+    return warnings
 
 
 def _depth(path: str) -> int:
@@ -60,10 +64,11 @@ def _one_click_at_a_time() -> Iterator[None]:
 
 def _live_mountpoint(source: str) -> str | None:
     for mount in mounts.mounts():
-        if (mount.source, mount.owner) == (source, os.getuid()):
-            if mount.report() is not None:
-                return mount.mountpoint
-            mountpoints.unmount(mount)
+        if mount.source == source:
+            with suppress(PermissionError):  # another user's
+                if mount.report() is not None:
+                    return mount.mountpoint
+                mountpoints.unmount(mount)
     return None
 
 
@@ -79,9 +84,13 @@ def _mount(source: str) -> str:
     lines = [line.removeprefix("sixfs: ") for line in os.fsdecode(result.stderr).splitlines()]
     if result.returncode:
         raise Failure(lines[-1] if lines else f"{source}: the mount failed", max(result.returncode, FAILED))
-    for line in lines:
-        say(line)
     return mountpoint
+
+
+def _warnings(mountpoint: str) -> list[str]:
+    mount = mounts.mount_at(mountpoint)
+    report = mount.report() if mount else None
+    return [problem["reason"] for problem in report["problems"]] if report else []
 
 
 def _free_mountpoint(name: str) -> str:
