@@ -1,5 +1,6 @@
 """Work on several segments at once. numpy, Arrow and the codecs release the GIL."""
 
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,6 +14,8 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 THREADS = min(CORES, 4)
+SHORT_JOB = 0.001
+"""In seconds."""
 
 
 def in_order(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
@@ -32,3 +35,16 @@ def in_order(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Res
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def in_order_if_slow(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
+    """Like `in_order`, but on this thread while the jobs are too short to repay passing the GIL around."""
+    may_block()
+    jobs, credit = iter(jobs), 4 * SHORT_JOB
+    for job in jobs:
+        start = time.perf_counter()
+        result = work(job)
+        credit = min(credit + SHORT_JOB - (time.perf_counter() - start), 10 * SHORT_JOB)
+        yield result
+        if credit < 0:
+            yield from in_order(work, jobs)

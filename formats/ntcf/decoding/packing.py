@@ -13,7 +13,7 @@ from formats.ntcf.arrays import Array, Numbers
 from formats.ntcf.cursor import Cursor
 from formats.ntcf.limits import MAX_VALUE_SIZE, check_limit
 
-_PAYLOAD_MASKS = np.array([int.from_bytes(b"\x7f" * min(size, 8), "little") for size in range(11)], np.uint64)
+_UPPER_GROUPS = ((1, b"\0\x7f"), (2, b"\0\0\xff\x3f"), (4, b"\0\0\0\0\xff\xff\xff\x0f"))
 _MISCOUNTED = "the number of values is not the number declared"
 
 
@@ -22,8 +22,8 @@ def _padded(data: memoryview) -> Numbers:
     return np.concatenate([np.frombuffer(data, np.uint8), np.zeros(16, np.uint8)])
 
 
-def _words(padded: Numbers, count: int, offset: int = 0, stride: int = 1) -> Numbers:
-    return np.ndarray(count, "<u8", padded, offset, (stride,))
+def _words(padded: Numbers, count: int, offset: int = 0, stride: int = 1, size: int = 8) -> Numbers:
+    return np.ndarray(count, f"<u{size}", padded, offset, (stride,))
 
 
 def count_varints(data: memoryview) -> int:
@@ -35,29 +35,38 @@ def read_varints(data: memoryview, count: int, picks: Numbers | None = None) -> 
     is_last = np.frombuffer(data, np.uint8) < 0x80
     if np.count_nonzero(is_last) != count or not is_last[-1:].all():
         raise Damaged(_MISCOUNTED)
-    edges = np.flatnonzero(np.concatenate([[True], is_last]))
-    starts, ends = (edges[:-1], edges[1:]) if picks is None else (edges[picks], edges[picks + 1])
-    sizes = ends - starts
-    longest = sizes.max(initial=0)
-    padded = _padded(data)
-    if longest > 10 or (longest == 10 and (padded[starts[sizes == 10] + 9] > 1).any()):
-        raise Damaged("a number has more than 64 bits")
+    starts = np.flatnonzero(np.concatenate([[True], is_last])[:-1])
+    if picks is not None:
+        starts = starts[picks]
 
-    # Load eight bytes of each, then close the gaps between the 7-bit groups: in pairs, fours and eights.
-    # `take` is the quicker for many, but first copies a word for each byte.
-    words = _words(padded, len(data))
-    values: Numbers = words.take(starts) if picks is None and len(data) <= 1 << 19 else words[starts]
-    values &= _PAYLOAD_MASKS.take(sizes)
-    for gap, upper in ((1, 0x7F007F007F007F00), (2, 0x3FFF00003FFF0000), (4, 0x0FFFFFFF00000000)):
-        if longest > gap:
-            moved = values & upper
-            values ^= moved
-            moved >>= gap
-            values |= moved
-    for place in range(8, longest):
-        longer = np.flatnonzero(sizes > place)
-        values[longer] |= (padded[starts[longer] + place] & 0x7F).astype(np.uint64) << 7 * place
+    # Load a word that is wide enough for most. `take` is the quicker, but first copies one for each byte.
+    size = 4 if len(data) <= 4.25 * count else 8
+    padded = _padded(data)
+    loads = _words(padded, len(data), size=size)
+    words: Numbers = loads.take(starts) if picks is None and len(data) <= 1 << 19 else loads[starts]
+
+    # Clear all after the last byte, then close the gaps between 7-bit groups: in pairs, fours and eights.
+    stops = ~words & _repeated(b"\x80", size)
+    words &= (stops ^ (stops - 1)) & _repeated(b"\x7f", size)
+    for gap, upper in _UPPER_GROUPS[: size // 4 + 1]:
+        moved = words & _repeated(upper, size)
+        words ^= moved
+        moved >>= gap
+        words |= moved
+
+    values = words.astype(np.uint64, copy=False)
+    longer, place = np.flatnonzero(stops == 0), size
+    while len(longer):
+        octets = padded[starts[longer] + place]
+        if place == 9 and octets.max() > 1:
+            raise Damaged("a number has more than 64 bits")
+        values[longer] |= (octets & 0x7F).astype(np.uint64) << 7 * place
+        longer, place = longer[octets >= 0x80], place + 1
     return values
+
+
+def _repeated(pattern: bytes, size: int) -> int:
+    return int.from_bytes(pattern * (size // len(pattern)), "little")
 
 
 def packed_size(count: int, width: int) -> int:

@@ -15,7 +15,7 @@ from formats.cache import Cache
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array
 from formats.ntcf.limits import MAX_ROW_SIZE, check_limit
-from formats.ntcf.parallel import in_order
+from formats.ntcf.parallel import in_order_if_slow
 from formats.ntcf.query.conditions import Within
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.query.tally import Tally, tally_segment
@@ -153,7 +153,7 @@ class Ranking:
             return merged
 
         pending, size = [Tally.empty(self.type)], 0
-        for some in in_order(tally, self._counters()):
+        for some in in_order_if_slow(tally, self._counters()):
             pending.append(some)
             size += some.nbytes + 512
             if size > BAND_SIZE // 2:

@@ -12,7 +12,7 @@ from formats.cache import Cache
 from formats.ntcf.arrays import Mask, Numbers
 from formats.ntcf.decoding.chunk import zone
 from formats.ntcf.decoding.indexes import rows_of
-from formats.ntcf.parallel import in_order
+from formats.ntcf.parallel import in_order, in_order_if_slow
 from formats.ntcf.query.conditions import (
     ALWAYS,
     NEVER,
@@ -75,7 +75,7 @@ class Selection:
     def count(self) -> int:
         if self.condition == ALWAYS:
             return self.store.footer.rows
-        return self.answer("count", lambda: sum(in_order(self._count_in, self.segments())))
+        return self.answer("count", lambda: sum(in_order_if_slow(self._count_in, self.segments())))
 
     def known_count(self) -> int | None:
         return self.count() if self.condition == ALWAYS else cast(int | None, self.known_answer("count"))

@@ -77,11 +77,10 @@ def _digits(numbers: Numbers) -> Numbers:
 
 @cache
 def _time_tables() -> tuple[Numbers, Numbers, Numbers]:
-    return (
-        np.array([b"T%02d:%02d:" % divmod(minute, 60) for minute in range(24 * 60)]),
-        np.array([b"%02d.%d" % divmod(tenth, 10) for tenth in range(600)]),
-        np.array([b"%04d" % number for number in range(10_000)]),
-    )
+    pairs = np.array([b"%02d" % number for number in range(100)])
+    minutes = b"T" + pairs[:24, None] + b":" + pairs[:60] + b":"
+    tenths = pairs[:60, None] + np.array([b".%d" % digit for digit in range(10)])
+    return minutes.ravel(), tenths.ravel(), (pairs[:, None] + pairs).ravel()
 
 
 def _split(numbers: Numbers, unit: int) -> tuple[Numbers, Numbers]:
