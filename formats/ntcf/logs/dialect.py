@@ -9,6 +9,8 @@ from formats.ntcf.logs.lines import Lines
 
 SEPARATORS = (b"\t", b";", b",", b"|")
 SAMPLE_LINES = 50
+MAX_FIELDS = 1 << 14
+"""In one record, empty ones included: the width of a spreadsheet."""
 SEPARATOR_LINE = re.compile(rb'"?sep=([\t;,|])"?\s*', re.IGNORECASE)
 LIKE_DATA = re.compile(rb"[-+]?[\d.,]+|.*\d:\d\d.*|\d+[-/.]\d+[-/.]\d+.*|.{200,}", re.DOTALL)
 SINGLE_NAME = re.compile(rb'"?[A-Za-z_@][\w.-]{0,63}"?\s*')
@@ -29,13 +31,15 @@ class Splitter:
         self._escape = re.compile(escape)
 
     def split(self, data: bytes, start: int) -> tuple[Cells, int] | None:
-        """The cells and the record's end. EOFError if `data` ends inside quotes."""
+        """The cells and the record's end. EOFError if `data` ends in quotes, ValueError past the limit."""
         cells: Cells = []
         while match := self._cell.match(data, start):
             cells.append(match[2] or None if match[1] is None else self._escape.sub(rb"\1", match[1]))
             start = match.end()
             if match[3] != self._separator:
                 return cells, start
+            if len(cells) == MAX_FIELDS:
+                raise ValueError(f"has more fields than the limit of {MAX_FIELDS:,}")
         if self._unclosed.match(data, start):
             raise EOFError
         return None
@@ -104,7 +108,10 @@ def _trial_records(sample: list[bytes], line: int, separator: bytes) -> list[_Re
     splitters, records = splitters_for(separator), []
     while line < len(sample):
         data = b"\n".join([*sample[line:], b""])
-        readings, _ = readings_of(splitters, data, 0)
+        try:
+            readings, _ = readings_of(splitters, data, 0)
+        except ValueError:
+            readings = []
         cells, end = readings[0] if readings else ([], len(sample[line]) + 1)
         spanned = range(line, line + data.count(b"\n", 0, end))
         records.append(_Record([(cell or b"").strip() for cell in cells], spanned))

@@ -14,10 +14,14 @@ NULL_WORDS = (b"null", b"NULL", b"None", b"N/A", b"n/a", b"NA", b"#N/A", b"NaN",
 """Null in a column of numbers, times, addresses or bools. In a column of text they are text."""
 
 PLAIN_NUMBER = r"0|[1-9]\d{0,19}"
-LARGEST_UINT = str((1 << 64) - 1).encode()
-LARGEST_PORT = 65535
-TRUTHS = {b"true": True, b"t": True, b"yes": True, b"1": True}
-TRUTHS |= {b"false": False, b"f": False, b"no": False, b"0": False}
+SHORT_NUMBER = r"\d{1,19}"
+
+# Arrow tries an import whenever it has to infer a Python value's type, which wide logs would feel.
+LARGEST_UINT = pa.scalar(str((1 << 64) - 1).encode(), pa.binary())
+LARGEST_PORT = pa.scalar(65535, pa.uint64())
+NO_NUMBER = pa.scalar(None, pa.uint64())
+TRUTH_WORDS = pa.array([b"true", b"t", b"yes", b"1", b"false", b"f", b"no", b"0"], pa.binary())
+TRUTHS = pa.array([True] * 4 + [False] * 4, pa.bool_())
 
 MISFITS = {
     Type.IP: "is not an IP address",
@@ -37,14 +41,13 @@ def parse(text: Text, type: Type) -> Array:
     if type is Type.IP:
         return parse_addresses(text)
     if type is Type.BOOL:
-        return pa.array(list(TRUTHS.values())).take(pc.index_in(lowered(text), pa.array(list(TRUTHS))))
-    if not matches(text.drop_null(), PLAIN_NUMBER).all():
+        return TRUTHS.take(pc.index_in(lowered(text), TRUTH_WORDS))
+    if not matches(text.drop_null(), SHORT_NUMBER).all():
         text = groups(text, rf"\+?0*(?P<digits>{PLAIN_NUMBER})(?:\.0)?")["digits"]
-    too_large = pc.and_(pc.equal(pc.binary_length(text), len(LARGEST_UINT)), pc.greater(text, LARGEST_UINT))
-    numbers = pc.if_else(too_large, NULL, text).cast(pa.uint64())
-    if type is Type.PORT:
-        return pc.if_else(pc.greater(numbers, pa.scalar(LARGEST_PORT, pa.uint64())), None, numbers)
-    return numbers
+        longest = pc.equal(pc.binary_length(text), pc.binary_length(LARGEST_UINT))
+        text = pc.if_else(pc.and_(longest, pc.greater(text, LARGEST_UINT)), NULL, text)
+    numbers = text.cast(pa.uint64())
+    return pc.if_else(pc.greater(numbers, LARGEST_PORT), NO_NUMBER, numbers) if type is Type.PORT else numbers
 
 
 def misfit(value: bytes, type: Type, clock: Clock) -> str:

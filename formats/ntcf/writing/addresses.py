@@ -13,6 +13,7 @@ from formats.ntcf.schema import IP_SIZE, IPV4_PREFIX
 _OCTET = r"(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)"  # no leading zero, which some programs take for octal
 _IPV4 = rf"^{_OCTET}(?:\.{_OCTET}){{3}}$"
 _LIKE_IPV6 = r"^[0-9a-fA-F]{0,4}:[0-9a-fA-F:.]{1,44}$"
+_NO_ADDRESS = pa.scalar(None, arrays.ADDRESS)
 
 
 def parse_addresses(text: Array) -> Array:
@@ -28,7 +29,7 @@ def parse_addresses(text: Array) -> Array:
     rows = rows[np.fromiter(map(bool, packed), np.bool_, len(packed))]
     octets[rows] = np.frombuffer(b"".join(packed), np.uint8).reshape(-1, IP_SIZE)
     valid[rows] = True
-    return pc.if_else(valid, arrays.from_numpy(octets, arrays.ADDRESS), None)
+    return pc.if_else(arrays.from_mask(valid), arrays.from_numpy(octets, arrays.ADDRESS), _NO_ADDRESS)
 
 
 def _matching(text: Array, pattern: str) -> arrays.Mask:

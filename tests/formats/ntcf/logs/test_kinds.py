@@ -90,6 +90,7 @@ def test_the_common_format_fits_the_built_in_schema_and_says_what_has_no_column(
         ('{"a":1}\n{"a":2}\n{"a":"cut', "line 3: is not one whole JSON object"),
         ("a,b\n1,2\n3\n4,5\n", "line 3: has 1 fields, but there are 2 columns"),
         ("a,b\n1,2\n3,4,5\n4,5\n", "line 3: has 3 fields, but there are 2 columns"),
+        pytest.param(f"a,b\n1,2\n{',' * 1_000_000}x\n4,5\n", "line 3: has more fields than", id="endless"),
         ('a,b\n1,2\n3,"open\n4,5\n', "line 3: has a quote that is not closed"),
     ],
 )
