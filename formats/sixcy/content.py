@@ -10,6 +10,7 @@ from formats.sixcy.extents import Extent, Layout, check_slice
 from formats.sixcy.header import DATA, SOLID
 
 READ_AHEAD = 8 << 20
+LONG_RUN = 8 << 20
 MIN_READ_AHEAD_BLOCK = 32 << 10
 SEQUENTIAL_SLACK = 2 << 20
 """The kernel's own read-ahead can arrive a little out of order."""
@@ -25,13 +26,14 @@ class Content:
         self._ends = [extent.end for extent in self._extents]
         self._checked_slices: set[int] = set()
         # These steer read-ahead and nothing else, so threads may race on them.
-        self._run_start = self._run_end = self._ahead = 0
+        self._run_start = self._run_end = self._ahead = self._behind = 0
 
     def read_at(self, offset: int, length: int) -> bytes:
         end = min(offset + length, self.size)
         number = bisect_right(self._ends, offset)
         if len(self._extents) > 1:
             self._read_ahead(number, offset, end)
+            self._drop_behind(offset)
         parts = []
         while offset < end:
             if number == len(self._extents) or (extent := self._extents[number]).start > offset:
@@ -57,7 +59,7 @@ class Content:
     def _read_ahead(self, number: int, offset: int, end: int) -> None:
         """The longer a reader has gone straight on, the further ahead of it blocks are decoded."""
         if abs(offset - self._run_end) > SEQUENTIAL_SLACK:
-            self._run_start, self._ahead = offset, 0
+            self._run_start, self._ahead, self._behind = offset, 0, number
         self._run_end = end
         room = self._blocks.cache.capacity // 4
         horizon = end + min(offset - self._run_start, READ_AHEAD, room)
@@ -68,3 +70,11 @@ class Content:
             if MIN_READ_AHEAD_BLOCK <= extent.header.orig_size <= room:
                 self._blocks.prefetch(extent.header)
             self._ahead = ahead + 1
+
+    def _drop_behind(self, offset: int) -> None:
+        """A long run is not read again soon, and would push all that is out of the cache."""
+        if offset - self._run_start > LONG_RUN:
+            passed = bisect_right(self._ends, offset - SEQUENTIAL_SLACK)
+            for extent in self._extents[self._behind : passed]:
+                self._blocks.forget(extent.header)
+            self._behind = passed

@@ -1,5 +1,6 @@
 """Where each block of a member lies in it. The index has no lengths, so they come from the headers."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -33,6 +34,11 @@ class Layout(NamedTuple):
 def lay_out(source: Source, member: Member, *, scanned: bool) -> Layout:
     """`scanned` says that the member comes from a scan, so that its blocks need not be adjacent."""
     refs = member.refs
+    if len(refs) == 1 and member.size and not scanned:  # most members, and worth a short cut
+        with suppress(Damaged):
+            only = _header_of(source, refs[0])
+            if _length(refs[0], only) == member.size:
+                return Layout([Extent(0, member.size, refs[0], only)], "")
     headers: list[Header | None] = []
     fault = "the scan found no block for it" if scanned else ""
     for ref in refs:

@@ -81,7 +81,7 @@ class Members(Sequence[Member]):
     @overload
     def __getitem__(self, position: slice) -> list[Member]: ...
     def __getitem__(self, position: int | slice) -> Member | list[Member]:
-        chosen = range(len(self))[position]
+        chosen = range(len(self._starts) - 1)[position]
         return self._row(chosen) if isinstance(chosen, int) else list(map(self._row, chosen))
 
     def _row(self, position: int) -> Member:

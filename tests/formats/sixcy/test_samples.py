@@ -9,6 +9,7 @@ from formats import BytesSource, Damaged, Locked, sixcy
 from formats.blocking import WouldBlock, hurried
 from formats.cache import Cache
 from formats.sixcy import encryption
+from formats.source import chunks
 from tests.formats.sixcy.forging import offsets
 from tests.formats.sixcy.samples import FOLDER, MANIFEST, flipped, opened, packed, sample, text
 from tests.programs import PASSPHRASE
@@ -131,6 +132,14 @@ class RecordingCache(Cache):
 
     def prefetch(self, key, load):
         self.ahead.append(key[1])
+
+
+def test_a_long_sequential_read_leaves_the_rest_of_the_cache_alone():
+    cache = Cache(24 << 20)
+    content = opened(packed({"a": text(40 << 20)}, codec="none"), cache=cache).open("a")
+    cache.put("another file's", b"block")
+    assert b"".join(chunks(content)) == text(40 << 20)
+    assert cache.peek("another file's") == b"block"
 
 
 def test_blocks_are_decoded_ahead_of_a_sequential_reader_only():
