@@ -1,0 +1,201 @@
+"""Real programs save through the mount. Each save must keep the recipients, and leak nothing."""
+
+import os
+import pty
+import signal
+import subprocess
+from contextlib import contextmanager
+
+import pytest
+
+from tests.mount.mounted import eventually
+from tests.programs import run, sixfs
+from tests.safe_samples import OUR_KEYRING, read, write
+
+SECRET = "tangerine-7391"
+OLD, NEW = f"{SECRET} old\n".encode(), f"{SECRET} new\n".encode()
+VIM = "vim", "-u", "NONE", "-N", "-i", "NONE"
+
+
+class Vault:
+    def __init__(self, mount, source, key, home, single=False):
+        self.stored = write(source / "notes.txt.safe", OLD)
+        self._mount = lambda: mount(self.stored if single else source, *key)
+        self._places = source, home
+        self.mounted = self._mount()
+
+    def run(self, *command, **options):
+        return run(*command, cwd=self.mounted, **options).stdout
+
+    def remount(self):
+        assert SECRET not in self.mounted.status()
+        self.mounted.unmount()
+        self.mounted = self._mount()
+
+    def check(self, expected=NEW):
+        self.remount()
+        assert (self.mounted / "notes.txt").read_bytes() == expected
+        assert read(self.stored) == expected
+        self.check_for_leaks()
+
+    def check_for_leaks(self):
+        for path in (path for place in self._places for path in place.rglob("*") if path.is_file()):
+            assert SECRET.encode() not in path.read_bytes(), path
+            assert path.suffix == ".safe" or not path.is_relative_to(self._places[0])
+
+
+@pytest.fixture
+def vault(mount, source, key, home):
+    return Vault(mount, source, key, home)
+
+
+@pytest.fixture(params=["folder", "single file"])
+def either(request, mount, source, key, home):
+    return Vault(mount, source, key, home, single=request.param != "folder")
+
+
+@contextmanager
+def on_a_terminal(*command, cwd):
+    """Yields the process, and a function that types and then waits for some text on the screen."""
+    run(command[0], "--version")
+    ours, theirs = pty.openpty()
+    process = subprocess.Popen(
+        command,
+        stdin=theirs,
+        stdout=theirs,
+        stderr=theirs,
+        cwd=cwd,
+        start_new_session=True,
+        env=os.environ | {"TERM": "xterm"},
+    )
+    os.set_blocking(ours, False)
+
+    def type_until(keys, text):
+        screen = bytearray()
+
+        def shown():
+            try:
+                screen.extend(os.read(ours, 65536))
+            except BlockingIOError:
+                return False
+            return text in screen
+
+        os.write(ours, keys)
+        eventually(shown, within=30)
+
+    try:
+        yield process, type_until
+    finally:
+        process.kill()
+        process.wait()
+        os.close(ours)
+        os.close(theirs)
+
+
+@pytest.mark.parametrize("backupcopy", ["yes", "no", "auto"])
+def test_vim(either, backupcopy):
+    settings = f"set backupcopy={backupcopy} backupskip= backup undofile updatecount=1"
+    either.run(*VIM, "-e", "--cmd", settings, "-c", "s/old/older/|w|s/older/new/|wq", "notes.txt")
+    assert "notes.txt~" in either.mounted.names()
+    either.check()
+
+
+def test_vim_recovers_from_its_swap_file_after_a_kill(either):
+    with on_a_terminal(*VIM, "notes.txt", cwd=either.mounted) as (vim, type_until):
+        type_until(b":s/old/new/\r:preserve\r", b"File preserved")
+        vim.send_signal(signal.SIGKILL)
+    either.check(OLD)
+    either.run(*VIM, "-e", "-r", "notes.txt", "-c", "wq", input=b"\n\n", code=None)
+    either.check()
+
+
+def test_emacs(either):
+    script = """(progn (setq make-backup-files t backup-enable-predicate (lambda (name) t))
+        (find-file "notes.txt") (auto-save-mode 1) (search-forward "old") (replace-match "new")
+        (do-auto-save) (unless (file-symlink-p ".#notes.txt") (kill-emacs 1)) (save-buffer))"""
+    either.run("emacs", "--batch", "-Q", "--eval", script)
+    assert "notes.txt~" in either.mounted.names()
+    either.check()
+
+
+def test_nano(vault):
+    with on_a_terminal(
+        "nano", "--ignorercfiles", "--locking", "--backup", "notes.txt", cwd=vault.mounted
+    ) as (nano, type_until):
+        type_until(b"", SECRET.encode())
+        type_until(b"\x05\x7f\x7f\x7fnew\x13", b"Wrote 1 line")
+        type_until(b"\x18", b"\x1b[?1049l")
+        assert nano.wait(10) == 0
+    vault.check()
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "sed -i s/old/new/ notes.txt",
+        "sed -i.bak s/old/new/ notes.txt",
+        "cat | gio save notes.txt",
+        "cat | gio save --backup notes.txt",
+        "cat > notes.txt",
+        "cat > other && cp other notes.txt",
+        "cat > other && cp --remove-destination --preserve=all other notes.txt",
+        "cat > other && install -m 600 other notes.txt",
+        "cat > other && rsync -aI other notes.txt",
+        "cat > other && rsync -I --inplace other notes.txt",
+        "mkdir d && cat > d/notes.txt && tar c -C d notes.txt | tar x",
+    ],
+)
+def test_a_command(either, command):
+    run("gio", "version"), run("rsync", "--version")
+    either.run("sh", "-c", command, input=NEW)
+    either.check()
+
+
+def test_sixfs_edit(source, key, home):
+    stored = write(source / "notes.txt.safe", OLD)
+    editor = {"VISUAL": f"{' '.join(VIM)} -e -c s/old/new/ -c wq", "EDITOR": "false"}
+    sixfs("edit", stored, *key, env=os.environ | editor)
+    assert (read(stored), os.listdir(source), os.listdir(home / "tmp")) == (NEW, ["notes.txt.safe"], [])
+
+
+def test_sixfs_edit_creates_a_file_and_takes_any_name(source, key):
+    stored = source / "-it's $(a) name.safe"
+    sixfs("edit", stored, *key, env=os.environ | {"EDITOR": "echo new >"})
+    assert read(stored, OUR_KEYRING) == b"new\n"
+    assert b"code 1" in sixfs("edit", stored, *key, env=os.environ | {"EDITOR": "false"}, code=1).stderr
+
+
+def test_git(vault):
+    def git(*arguments):
+        return vault.run("git", "-c", "user.name=Test", "-c", "user.email=test@example.invalid", *arguments)
+
+    git("init", "-b", "main")
+    git("add", ".")
+    git("commit", "-m", "Old")
+    git("checkout", "-b", "next")
+    (vault.mounted / "notes.txt").write_bytes(NEW)
+    git("commit", "-am", "New")
+    git("checkout", "main")
+    vault.check(OLD)
+    git("gc", "--aggressive", "--prune=now")
+    git("checkout", "next")
+    vault.check()
+    git("fsck", "--full", "--strict")
+    assert git("status", "--porcelain") == b""
+
+
+@pytest.mark.parametrize("journal", ["delete", "truncate", "wal"])
+def test_sqlite(vault, source, journal):
+    stored = write(source / "db.safe", b"")
+    script = f"""pragma journal_mode={journal}; create table t(n, text);
+        with recursive c(n) as (select 1 union all select n + 1 from c limit 20000)
+        insert into t select n, '{SECRET}' from c;
+        begin; delete from t; rollback; update t set n = -n where n = 5;
+        .system sqlite3 db 'delete from t where n > 10000'
+        vacuum;""".replace("        ", "")
+    vault.run("sqlite3", "-bail", "db", input=script.encode())
+    vault.remount()
+    answer = vault.run("sqlite3", "db", "pragma integrity_check; select count(*), min(n) from t")
+    assert answer == b"ok\n10000|-5\n"
+    assert read(stored).startswith(b"SQLite format 3")
+    vault.check_for_leaks()

@@ -1,0 +1,220 @@
+"""Who can open a new or saved file: a test for each row of the table in docs/safe.md."""
+
+import errno
+import os
+import shutil
+import time
+
+import pytest
+
+from formats import Locked, safe
+from formats.output import RENAME_EXCHANGE, rename
+from sixfs.tree.locksmith import VACANCY_LIFE
+from tests.mount.mounted import fails_with
+from tests.programs import PASSPHRASE, sixfs
+from tests.safe_samples import (
+    CONFIGS,
+    EVERYTHING,
+    KEYS,
+    OUR_KEYRING,
+    OURS,
+    SAMPLES,
+    THEIRS,
+    layout_of,
+    read,
+    write,
+)
+
+
+@pytest.fixture
+def shared(source):
+    return write(source / "f.safe", b"old", CONFIGS["armored"])
+
+
+def header(path):
+    return layout_of(path).header.text
+
+
+def by_renaming_over(folder):
+    (folder / "temporary").write_text("new")
+    (folder / "temporary").rename(folder / "f")
+
+
+def by_renaming_away(folder):
+    (folder / "f").rename(folder / "f~")
+    (folder / "f").write_text("new")
+
+
+def by_deleting(folder):
+    (folder / "f").unlink()
+    (folder / "f").write_text("new")
+
+
+def by_two_renames(folder):
+    (folder / "temporary").write_text("new")
+    (folder / "f").rename(folder / "f~")
+    (folder / "temporary").rename(folder / "f")
+
+
+def by_exchanging(folder):
+    (folder / "temporary").write_text("new")
+    rename(-100, str(folder / "temporary"), -100, str(folder / "f"), RENAME_EXCHANGE)
+    (folder / "temporary").unlink()
+
+
+def from_another_folder(folder):
+    (folder / "staging").mkdir(exist_ok=True)
+    (folder / "staging" / "a").write_text("new")
+    (folder / "staging" / "a").rename(folder / "staging" / "b")
+    (folder / "staging" / "b").rename(folder / "f")
+
+
+WAYS = [by_renaming_over, by_renaming_away, by_deleting, by_two_renames, by_exchanging, from_another_folder]
+
+
+@pytest.mark.parametrize("save", WAYS)
+def test_however_a_file_is_saved_it_keeps_its_locks_byte_for_byte(mount, source, key, shared, save):
+    before, mounted = header(shared), mount(source, *key)
+    for _ in range(3):
+        save(mounted)
+        assert (read(shared), header(shared)) == (b"new", before)
+
+
+def test_one_temporary_name_can_serve_files_with_different_recipients(mount, source, key, shared):
+    private = write(source / "private.safe", b"old", locks=[OURS.public])
+    before, mounted = [header(shared), header(private)], mount(source, *key)
+    for name in ("f", "private", "f"):
+        (mounted / "temporary").write_text("new")
+        (mounted / "temporary").rename(mounted / name)
+    assert [header(shared), header(private)] == before
+
+
+def test_a_separate_file_gets_a_new_payload_salt(mount, source, key, shared):
+    by_renaming_away(mount(source, *key))
+    assert layout_of(shared).salt != layout_of(source / "f~.safe").salt
+
+
+def test_a_lock_with_an_unknown_step_is_kept(mount, source):
+    stored = shutil.copyfile(SAMPLES / "unknown_step_first.txt.safe", source / "f.safe")
+    before = header(stored)
+    options = [
+        part for name, identity in KEYS.items() for part in ("-i", _saved(source.parent / name, identity))
+    ]
+    by_renaming_away(mount(source, *options, "--passphrase-file", "-", input=PASSPHRASE.encode()))
+    assert (read(stored, EVERYTHING), header(stored)) == (b"new", before)
+
+
+def _saved(path, identity):
+    path.write_bytes(identity.pem())
+    return path
+
+
+def test_a_file_that_comes_back_with_its_folder_keeps_its_locks(mount, source, key):
+    (source / "d").mkdir()
+    write(source / "d" / "f.safe", b"old")
+    mounted = mount(source, *key)
+    shutil.rmtree(mounted / "d")
+    (mounted / "d").mkdir()
+    (mounted / "d" / "f").write_text("new")
+    assert read(source / "d" / "f.safe") == b"new"
+
+
+def test_a_name_is_free_again_after_fifteen_seconds(mount, source, key, shared):
+    mounted = mount(source, *key)
+    (mounted / "f").unlink()
+    time.sleep(VACANCY_LIFE + 0.1)
+    (mounted / "f").write_text("new")
+    with pytest.raises(Locked):
+        read(shared)
+
+
+def test_an_existing_file_keeps_its_own_locks_when_it_is_renamed(mount, source, key, shared):
+    before = header(write(source / "private.safe", b"old", locks=[OURS.public]))
+    mounted = mount(source, *key)
+    (mounted / "private").rename(mounted / "moved")
+    (mounted / "moved").unlink()
+    (mounted / "moved").write_text("saved as by vim")
+    (mounted / "moved").rename(mounted / "f")
+    assert header(shared) == before
+
+
+def test_a_file_without_a_key_cannot_be_replaced(mount, source, key):
+    before = write(source / "f.safe", b"theirs", locks=[THEIRS.public]).read_bytes()
+    mounted = mount(source, *key)
+    for save in (lambda folder: (folder / "f").write_text("new"), by_renaming_over, by_exchanging):
+        with fails_with(errno.ENOKEY):
+            save(mounted)
+    assert (source / "f.safe").read_bytes() == before
+    with fails_with(errno.ENOKEY):
+        by_renaming_away(mounted)
+    assert (source / "f~.safe").read_bytes() == before
+
+
+def test_a_new_file_is_locked_to_both_own_credentials_and_to_each_recipient(mount, source, key, tmp_path):
+    for name in ("second-x25519", "second-p-256", "first-ml-kem-768"):
+        (tmp_path / name).write_bytes(KEYS[name].public.pem())
+    recipients = "-r", "second-x25519", "-r", "second-p-256+first-ml-kem-768"
+    mounted = mount(source, *key, *recipients, "--passphrase-command", "echo open sesame", cwd=tmp_path)
+    (mounted / "a").write_text("new")
+    (mounted / "b").write_text("new")
+    assert mounted.said.count("\n") == 1 and "your passphrase together with the key" in mounted.said
+    hybrid = [KEYS["second-p-256"], KEYS["first-ml-kem-768"]]
+    for keyring in (
+        safe.Keyring(["open sesame"], [OURS]),
+        safe.Keyring([], [THEIRS]),
+        safe.Keyring([], hybrid),
+    ):
+        assert read(source / "a.safe", keyring) == b"new"
+    for keyring in (safe.Keyring(["open sesame"]), OUR_KEYRING, safe.Keyring([], hybrid[:1])):
+        with pytest.raises(Locked):
+            read(source / "a.safe", keyring)
+    assert header(source / "a.safe") != header(source / "b.safe")
+    assert layout_of(source / "a.safe").config == safe.Config(key_epoch=5, data_encoding="binary")
+
+
+def test_the_default_key_and_a_profile_are_used(mount, source, home):
+    sixfs("keygen")
+    (mount(source, "--profile", "streaming") / "f").write_text("new")
+    identity = safe.load_identity((home / ".config/sixfs/keys/default").read_bytes())
+    assert read(source / "f.safe", safe.Keyring([], [identity])) == b"new"
+    assert layout_of(source / "f.safe").config == safe.PROFILES["streaming"]
+
+
+@pytest.mark.parametrize("name", ["f.safe", "f.bin"])
+@pytest.mark.parametrize("save", WAYS)
+def test_a_single_file_is_saved_under_its_own_name_with_its_locks(mount, source, key, name, save):
+    stored = write(source / name, b"old")
+    mounted = mount(stored, *key)
+    shown = name.removesuffix(".safe")
+    assert mounted.names() == [shown]
+
+    class Folder:
+        def __truediv__(self, entry):
+            return mounted / (shown if entry == "f" else entry)
+
+    save(Folder())
+    assert read(stored) == b"new"
+
+
+def test_a_single_file_mount_shows_what_is_created_and_spares_hidden_siblings(mount, source, key, shared):
+    hidden = write(source / "hidden.safe", b"hidden").read_bytes()
+    mounted = mount(shared, *key)
+    (mounted / "saved as").write_text("copy")
+    with fails_with(errno.EEXIST):
+        (mounted / "hidden").write_text("new")
+    with fails_with(errno.EEXIST):
+        (mounted / "saved as").rename(mounted / "hidden")
+    assert mounted.names() == ["f", "saved as"]
+    assert (read(source / "saved as.safe"), header(source / "saved as.safe")) == (b"copy", header(shared))
+    assert (source / "hidden.safe").read_bytes() == hidden
+
+
+def test_after_a_rekey_new_files_of_a_single_file_mount_shut_out_the_former_recipient(
+    mount, source, key, shared
+):
+    mounted = mount(shared, *key)
+    sixfs("lock", "rekey", shared, *key)
+    (mounted / ".f.swp").write_text("draft")
+    with pytest.raises(Locked):
+        read(source / ".f.swp.safe")
+    assert sorted(os.listdir(source)) == [".f.swp.safe", "f.safe"]
