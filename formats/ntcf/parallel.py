@@ -1,5 +1,6 @@
 """Work on several segments at once. numpy, Arrow and the codecs release the GIL."""
 
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -16,6 +17,10 @@ Result = TypeVar("Result")
 THREADS = min(CORES, 4)
 SHORT_JOB = 0.001
 """In seconds."""
+
+in_turn = threading.BoundedSemaphore(2 * THREADS)
+"""Held while a chunk is decoded or a piece rendered, which waits for nothing else. So the memory in use
+does not grow with the number of questions, and each still gets its turns."""
 
 
 def in_order(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:

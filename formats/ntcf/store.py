@@ -10,10 +10,15 @@ from formats.ntcf.decoding.chunk import decode_chunk
 from formats.ntcf.decoding.indexes import Index
 from formats.ntcf.limits import MAX_CHUNK_SIZE, MAX_ROW_SIZE, MAX_SEGMENT_SIZE, check_limit
 from formats.ntcf.outline import Outline
+from formats.ntcf.parallel import in_turn
 from formats.ntcf.vector import Block, Vector, longest_row, row_bound
 
 SPARSE = 16
 """With fewer than one row in so many wanted, only those rows are decoded."""
+COMPACT_SIZE = 256 << 10
+
+_JUST_SEARCHED = Cache(6 << 20)
+"""So that a search of a large table neither sweeps the cache nor has to touch fresh memory."""
 
 
 class Store:
@@ -28,12 +33,25 @@ class Store:
 
     def vector(self, segment: int, column: int, picks: Numbers | None = None) -> Vector:
         """One column of one segment, or its rows at `picks`."""
-        key = (self.key, segment, column)
-        if picks is not None and len(picks) * SPARSE < self.segments[segment].rows:
-            whole: Vector | None = self.cache.peek(key)
-            return self.decode(segment, column, picks) if whole is None else whole.take(picks)
-        whole = self.cache.get(key, lambda: self.decode(segment, column))
+        if (whole := self._decoded(segment, column)) is None:
+            if picks is not None and len(picks) * SPARSE < self.segments[segment].rows:
+                return self.decode(segment, column, picks)
+            whole = self.cache.get((self.key, segment, column), lambda: self.decode(segment, column))
         return whole if picks is None else whole.take(picks)
+
+    def searched(self, segment: int, column: int) -> Vector:
+        """A column that a filter passes over. Unless it is compact, it is kept only for a moment."""
+        if (whole := self._decoded(segment, column)) is None:
+            whole = self.decode(segment, column)
+            (self.cache if whole.nbytes <= COMPACT_SIZE else _JUST_SEARCHED).put(
+                (self.key, segment, column), whole
+            )
+        return whole
+
+    def _decoded(self, segment: int, column: int) -> Vector | None:
+        key = (self.key, segment, column)
+        whole: Vector | None = self.cache.peek(key)
+        return _JUST_SEARCHED.peek(key) if whole is None else whole
 
     def block(self, segment: int, columns: Sequence[int], picks: Numbers | None = None) -> Block:
         vectors, size = [], 0
@@ -45,7 +63,7 @@ class Store:
         return vectors
 
     def is_decoded(self, segment: int, column: int) -> bool:
-        return self.cache.peek((self.key, segment, column)) is not None
+        return self._decoded(segment, column) is not None
 
     def decode(self, segment: int, column: int, picks: Numbers | None = None) -> Vector:
         """From the file, whatever the cache holds."""
@@ -54,9 +72,10 @@ class Store:
             data = self.outline.source.read_at(
                 entry.offset, check_limit(entry.length, MAX_CHUNK_SIZE, "bytes in a chunk")
             )
-            return decode_chunk(
-                data, self.schema.columns[column].type, self.segments[segment].rows, entry, picks
-            )
+            with in_turn:
+                return decode_chunk(
+                    data, self.schema.columns[column].type, self.segments[segment].rows, entry, picks
+                )
 
     def index(self, segment: int, column: int) -> Index | None:
         entry = self.segments[segment].chunks[column]

@@ -123,6 +123,14 @@ def test_by_day_and_hour_follow_the_first_timestamp(period, width):
     assert [count(root, f"by/{period}/{name}") for name in names] == [names.count(name) for name in names]
 
 
+@pytest.mark.parametrize("column", ["srcip", "country", "hour"])
+def test_a_listed_view_is_the_one_that_its_name_gives(column):
+    folder = find(root_of(FLOWS.data), f"by/{column}")
+    counts = {name: int(read(view, "count")) for name, view in folder.entries()}
+    assert counts == {name: count(folder, name) for name in counts}
+    assert sum(counts.values()) == len(FLOWS.rows)
+
+
 def test_a_table_with_no_timestamp_has_no_days():
     root = root_of(forging.table({"n": "uint"}, [[1]]))
     assert ls(root, "by") == ["n"]

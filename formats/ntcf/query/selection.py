@@ -166,7 +166,7 @@ class _Search:
             return mask
         if isinstance(condition, Within) and (posted := self._posted(condition)) is not None:
             return posted
-        vector = self._store.vector(self._segment, condition.column)
+        vector = self._store.searched(self._segment, condition.column)
         if isinstance(condition, IsNull):
             return np.asarray(vector.present == condition.negated)
         return vector.where(condition.passes(vector.entries))

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Numbers
-from formats.ntcf.parallel import in_order
+from formats.ntcf.parallel import in_order, in_turn
 from formats.ntcf.rendering import escaping, spelling
 from formats.ntcf.schema import Type
 from formats.ntcf.vector import Block, Vector, cuts
@@ -67,15 +67,15 @@ class Lines:
         return int(size)
 
     def render(self, block: Block, rows: slice) -> Numbers:
-        weave = _Weave(rows.stop - rows.start)
-        for vector, before, after in zip(_piece(block, rows), self._before, self._after, strict=True):
-            if vector.type.is_text:
-                cells = self._style.escape(vector.entries)
-            else:
-                cells = spelling.spelled(vector.type, vector.entries)
-            weave.add_constant(before)
-            weave.add_cells(cells, vector, self._quote(vector.type), self._null, after)
-        return weave.text()
+        with in_turn:
+            weave = _Weave(rows.stop - rows.start)
+            for vector, before, after in zip(_piece(block, rows), self._before, self._after, strict=True):
+                if vector.type.is_text:
+                    cells = self._style.escape(vector.entries)
+                else:
+                    cells = spelling.spelled(vector.type, vector.entries)
+                weave.add_cells(vector, cells, before, self._quote(vector.type), self._null, after)
+            return weave.text()
 
     def stream(self, blocks: Iterable[Block]) -> Iterator[memoryview]:
         """The text after the header, for a reader that needs no size."""
@@ -94,15 +94,14 @@ class _Weave:
         self._words: list[Array] = []
         self._places: list[tuple[int, Numbers | int]] = []  # the first word, and each row's among those
         self._count = 0
-        self._constant = b""
+        self._constant = b""  # what the last cell left for the next to put before it
 
-    def add_constant(self, text: bytes) -> None:
-        self._constant += text
-
-    def add_cells(self, cells: Array, vector: Vector, quote: bytes, null: bytes, after: bytes) -> None:
+    def add_cells(
+        self, vector: Vector, cells: Array, before: bytes, quote: bytes, null: bytes, after: bytes
+    ) -> None:
         """Joining a cell to its punctuation costs as much as placing three words, so it must be shared."""
         codes = np.arange(self._rows) if vector.codes is None else vector.codes
-        before, self._constant = self._constant, b""
+        before, self._constant = self._constant + before, b""
         if vector.present is not None:
             words = [arrays.surrounded(cells, before + quote, quote + after), _word(before + null + after)]
             self._place(pa.concat_arrays(words), np.where(vector.present, codes, np.int32(len(cells))))

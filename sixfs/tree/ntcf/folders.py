@@ -183,13 +183,17 @@ class ByValue(Directory):
             )
         if self._type.is_text:
             for value in values.to_pylist():
-                yield names.encoded(value), self._view_of_text(value)
+                yield names.encoded(value), Listed(self, value)
         else:
             for text in spelling.spelled(self._type, values).to_pylist():
-                yield (name := text[: self.width].decode()), self._view_of_literal(name)
+                yield text[: self.width].decode(), Listed(self, text[: self.width])
         nulls = self.selection.narrowed(IsNull(self.column))
         if nulls.count():
             yield names.NULL, View(nulls)
+
+    def view_of(self, value: bytes) -> View:
+        """`value` is text as it is stored, or any other value as it is spelled."""
+        return self._view_of_text(value) if self._type.is_text else self._view_of_literal(value.decode())
 
     def _view_of_text(self, value: bytes) -> View:
         return View(self.selection.narrowed(Within(self.column, ((value, value),))))
@@ -200,6 +204,20 @@ class ByValue(Directory):
         if self._type is Type.IP and "/" not in text:
             return View(selection, lambda rest: self._view_of_literal(f"{text}/{rest}"))
         return View(selection)
+
+
+@dataclass(frozen=True, slots=True)
+class Listed(Directory):
+    """Stands for a view in a listing, which can have a great many."""
+
+    folder: ByValue
+    value: bytes
+
+    def lookup(self, name: str) -> Content | None:
+        return self.folder.view_of(self.value).lookup(name)
+
+    def entries(self) -> Iterable[tuple[str, Content]]:
+        return self.folder.view_of(self.value).entries()
 
 
 @dataclass(frozen=True)

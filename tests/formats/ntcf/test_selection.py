@@ -7,7 +7,8 @@ import random
 import pytest
 
 from formats import BytesSource, ntcf
-from formats.ntcf import arrays
+from formats.cache import Cache
+from formats.ntcf import arrays, store
 from tests.formats.ntcf import forging
 from tests.formats.ntcf.forging import address, chunk
 from tests.formats.ntcf.samples import FLOWS, SAMPLES, Watched, json_rows, shown, shown_rows, whole
@@ -214,6 +215,17 @@ def test_only_the_columns_that_are_asked_for_are_read():
     file = three_days()
     assert json_rows(ntcf.open(file).where("n=102"), ["ip"]) == [{"ip": "10.1.0.1"}]
     assert file.chunks == {(1, "n"), (1, "ip")}
+
+
+def test_a_search_through_more_than_the_cache_holds_reads_each_chunk_once(monkeypatch):
+    monkeypatch.setattr(store, "COMPACT_SIZE", 1000)
+    monkeypatch.setattr(store, "_JUST_SEARCHED", Cache(100_000))
+    file = Watched(forging.table({"n": "uint"}, *[[range(2000)]] * 20))
+    source = ntcf.open(file, cache=Cache(50_000)).where("n=7").text()
+    assert len(file.chunks) == 20
+    file.forget()
+    assert whole(source) == b"n\n" + b"7\n" * 20
+    assert file.chunks == set()
 
 
 def test_a_dictionary_is_tested_once_for_each_value(monkeypatch):
