@@ -102,8 +102,9 @@ def _ratios(pairs: list[Pair]) -> list[float]:
 
 
 def _spread(ratios: list[float]) -> str:
-    digits = 2 if median(ratios) < 10 else 0
-    return f"{median(ratios):.{digits}f} ({min(ratios):.{digits}f} to {max(ratios):.{digits}f})"
+    digits = 2 if median(ratios) < 10 else 1
+    middle, low, high = (f"{ratio:.{digits}f}" for ratio in (median(ratios), min(ratios), max(ratios)))
+    return f"{middle} ({low} to {high})" if len(ratios) > 1 else middle
 
 
 def _time(trials: Sequence[Trial]) -> str:
