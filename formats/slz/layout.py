@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from formats.errors import Damaged, LimitExceeded, Unsupported
-from formats.slz.header import HEAD_SIZE, readings, refuse_later_format
+from formats.slz.header import HEAD_SIZE, Header, readings, refuse_later_format
 from formats.slz.trailer import TRAILER, Trailer
 from formats.source import Source
 
@@ -20,6 +20,11 @@ MAX_RATIO = 8192
 
 SPAN_SIZE = 1 << 20
 SCAN_SIZE = 4096
+
+
+def most_blocks(header: Header) -> int:
+    """Each block resets a table that doubles with every literal bit, so wide settings allow fewer."""
+    return MAX_BLOCKS >> max(0, header.lc + header.lp - 4)
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,12 +72,13 @@ class Layout:
     def spans(self) -> list[Span]:
         """Follow the whole chain of blocks. No block's decoded size is stored, so spans go by the average."""
         least = SPAN_SIZE * (self.end - self.start) // max(self.size, SPAN_SIZE)
+        most = min(map(most_blocks, self.headers))
         spans = []
         start, counted = self.start, 0
         with self._naming_later_formats():
             for count, (_, end) in enumerate(self.blocks(self.start, self.end), 1):
-                if count > MAX_BLOCKS:
-                    raise LimitExceeded(f"the file has more than the limit of {MAX_BLOCKS:,} blocks")
+                if count > most:
+                    raise LimitExceeded(f"the file has more than the limit of {most:,} blocks")
                 if end - start >= least or end == self.end:
                     spans.append(Span(start, end, count - counted))
                     start, counted = end, count

@@ -12,7 +12,7 @@ from blake3 import blake3
 from formats.errors import InvalidInput, LimitExceeded
 from formats.slz import codec
 from formats.slz.header import Header
-from formats.slz.layout import BLOCK_SIZE, END_OF_BLOCKS, MAX_BLOCKS
+from formats.slz.layout import BLOCK_SIZE, END_OF_BLOCKS, most_blocks
 from formats.slz.settings import Settings
 from formats.slz.trailer import Trailer
 from formats.source import Closing
@@ -96,6 +96,8 @@ class Writer(Closing):
         self._file.write(END_OF_BLOCKS + bytes(Trailer.of(self._size, self._hash.digest())))
 
     def close(self) -> None:
+        if self._open:  # an interrupt may have come before it was listed below
+            self._open.abandon()
         for block, _ in self._under_way:
             block.abandon()
         self._pool.shutdown(cancel_futures=True)
@@ -105,7 +107,7 @@ class Writer(Closing):
         self._size += len(piece)
 
     def _send(self) -> None:
-        block = self._open = self._open or self._new_block()
+        block = self._open or self._new_block()
         length = min(PIECE_SIZE, self._block_size - block.size) if self._block_size else PIECE_SIZE
         piece = bytes(self._unsent[:length])
         del self._unsent[:length]
@@ -117,11 +119,11 @@ class Writer(Closing):
 
     def _new_block(self) -> Block:
         self._blocks += 1
-        if self._blocks > MAX_BLOCKS:
-            raise InvalidInput(f"a file can have {MAX_BLOCKS:,} blocks at most; choose a larger block size")
+        if self._blocks > (most := most_blocks(self._header)):
+            raise InvalidInput(f"this file can have {most:,} blocks at most; choose a larger block size")
         while len(self._under_way) > self._threads:
             self._write_oldest()
-        block = Block(backlog=self._block_size or SINGLE_BLOCK_BACKLOG)
+        block = self._open = Block(backlog=self._block_size or SINGLE_BLOCK_BACKLOG)
         self._under_way.append((block, self._pool.submit(self._compress, block)))
         return block
 

@@ -89,6 +89,11 @@ def test_millions_of_tiny_blocks_are_refused_by_name(outcome):
     assert outcome(file) == "LimitExceeded: the file has more than the limit of 1,048,576 blocks"
 
 
+def test_fewer_blocks_are_allowed_where_each_resets_megabytes_of_tables(outcome):
+    file = framed([stream(b"")] * 100_000, b"", header=changed(HEADER, 6, bytes([4 * 9 + 8])))
+    assert outcome(file) == "LimitExceeded: the file has more than the limit of 4,096 blocks"
+
+
 def test_what_follows_an_end_marker_is_not_hoarded(outcome):
     wide = (SAMPLES / "lc8.slz").read_bytes()
     file = framed([streams_of(wide)[0] + bytes(2 * MIB)], read(wide), header=wide[:8])

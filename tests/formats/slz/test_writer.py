@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from formats import Damaged, InvalidInput, LimitExceeded, slz
-from formats.slz import codec, writer
+from formats.slz import codec, layout
 from tests.formats.slz.samples import (
     MANIFEST,
     MIB,
@@ -120,7 +120,7 @@ def test_impossible_settings_are_refused(settings):
 
 
 def test_the_writer_makes_no_more_blocks_than_the_reader_takes(monkeypatch):
-    monkeypatch.setattr(writer, "MAX_BLOCKS", 5)
+    monkeypatch.setattr(layout, "MAX_BLOCKS", 5)
     assert read(packed(b"12345", block_size=1)) == b"12345"
     with pytest.raises(InvalidInput, match="larger block size"):
         packed(b"123456", block_size=1)
