@@ -17,6 +17,7 @@ from sixfs.tree.context import Context
 from sixfs.tree.kinds import SAFE
 from sixfs.tree.locksmith import Locksmith
 from sixfs.tree.mirror import Mirror
+from sixfs.tree.mountpoints import MountPoints
 from sixfs.tree.nested import MAX_DEPTH
 from sixfs.tree.nodes import FolderNode
 from sixfs.tree.problems import Problem, Problems
@@ -62,7 +63,6 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
 
     try:
         with about(mountpoint):
-            mirror.mountpoint = os.stat(os.path.dirname(mountpoint)), os.path.basename(mountpoint)
             facts: dict[str, object] = {"new_files": new_files}
             settings = daemon.Settings(source, mountpoint, request.fuse_options, request.idle, facts)
             daemon.serve(root, mirror, settings, ready)
@@ -82,7 +82,8 @@ def _tree(request: Request, source: str) -> tuple[FolderNode, Mirror, str | None
         root_fd = os.open(folder, os.O_PATH | os.O_DIRECTORY)
     keyring = request.credentials.keyring(source)
     context = Context(keyring, Cache(request.cache_size), request.codec_plugins)
-    mirror = Mirror(root_fd, context, Problems(_announce), MAX_DEPTH if request.recursive else 1)
+    others = MountPoints(lambda: [mount.mountpoint for mount in mounts.mounts()])
+    mirror = Mirror(root_fd, context, Problems(_announce), others, MAX_DEPTH if request.recursive else 1)
     if is_folder:
         config = None if request.read_only else PROFILES[request.profile]
         choice = newfiles.for_folder(source, request.credentials, keyring, request.recipients, config)

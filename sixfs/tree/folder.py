@@ -24,7 +24,6 @@ from sixfs.tree.nodes import (
     FolderNode,
     LinkNode,
     Refused,
-    Stale,
     failure,
     read_only,
 )
@@ -47,7 +46,7 @@ class Link(Stored, LinkNode):
 
 class Folder(StoredFolder):
     def attributes(self) -> Attributes:
-        with suppress(Stale, PermissionError):  # a shell may still be in a folder that is gone
+        with suppress(OSError):  # a shell may still be in a folder that is gone
             status = self.status_on_disk()
             self.status = status if stat.S_ISDIR(status.st_mode) else self.status
         mode = self.status.st_mode | (0 if self.parent else stat.S_IXUSR)  # `sixfs status` looks in the root
@@ -77,7 +76,9 @@ class Folder(StoredFolder):
                 for stored in filter(is_private, modes):
                     sweep(fd, stored)
             modes |= dict.fromkeys(self.unborn(), stat.S_IFREG)
-            return [(name, partial(self._listed, name)) for name in self.rivals.shown_names(fd, modes)]
+            with self.mirror.lock:
+                names = self.rivals.shown_names(fd, modes)
+        return [(name, partial(self._listed, name)) for name in names]
 
     def create(self, name: str, mode: int, caller: Caller) -> Document:
         locksmith = self.mirror.writable()
@@ -86,7 +87,7 @@ class Folder(StoredFolder):
         vacancy = locksmith.vacancy(self.path_of(name))
         inherited = vacancy and locksmith.inherit(vacancy)
         envelope = (lambda: inherited) if inherited else locksmith.new_envelope
-        salt = locksmith.salt(for_newcomer=vacancy.was_newcomer if vacancy else True)
+        salt = locksmith.salt(for_newcomer=vacancy is None or vacancy.was_newcomer or vacancy.was_deleted)
         with self.opened() as fd:
             editor = Editor.new(
                 fd,

@@ -27,6 +27,8 @@ class Vacancy(NamedTuple):
 
     header: Header
     was_newcomer: bool
+    was_deleted: bool = False
+    """If it was renamed away, its heir is the same document as an editor saved it, and no newcomer."""
 
 
 class Locksmith:

@@ -11,6 +11,7 @@ from weakref import WeakValueDictionary
 
 from sixfs.tree.context import Context
 from sixfs.tree.locksmith import Locksmith
+from sixfs.tree.mountpoints import MountPoints
 from sixfs.tree.names import NAME_MAX
 from sixfs.tree.naming import Claim, Naming
 from sixfs.tree.nested import Layers
@@ -26,12 +27,11 @@ class Mirror:
     root_fd: int
     context: Context
     problems: Problems
+    mountpoints: MountPoints
     depth: int = 1
     """How many layers of containers are opened."""
     locksmith: Locksmith | None = None
     """None makes it read-only."""
-    mountpoint: tuple[os.stat_result, str] | None = None
-    """The mount point's parent, and its name there. To touch it would be a deadlock."""
     lock: threading.RLock = field(default_factory=threading.RLock)
     """Taken, briefly, by whoever reads or changes where nodes are. A document's own lock comes first."""
 
@@ -78,6 +78,7 @@ class Stored(Node):
         """Of whatever has its name now."""
         try:
             with self.mirror.lock, self.place() as (fd, name):
+                self.mirror.mountpoints.avoid(fd, name)
                 return os.stat(name, dir_fd=fd, follow_symlinks=False)
         except (FileNotFoundError, NotADirectoryError):
             raise Stale from None
@@ -152,9 +153,7 @@ class StoredFolder(Stored, FolderNode):
         return claim
 
     def _status_of(self, fd: int, stored: str) -> os.stat_result | None:
-        mountpoint = self.mirror.mountpoint
-        if mountpoint and stored == mountpoint[1] and os.path.samestat(os.fstat(fd), mountpoint[0]):
-            raise Refused(errno.ELOOP, "it is this mount's own mount point, and so is not shown")
+        self.mirror.mountpoints.avoid(fd, stored)
         if (child := self.children.get(stored)) and child.is_unborn:
             return child.status
         if not os.access(stored, os.F_OK, dir_fd=fd, follow_symlinks=False):  # cheaper than an exception
@@ -172,8 +171,10 @@ class StoredFolder(Stored, FolderNode):
                 names.append(folder.name)
                 folder = folder.home
             fd = root = self.mirror.root_fd
+            self.mirror.mountpoints.refresh()
             for name in reversed(names or ["."]):
                 try:
+                    self.mirror.mountpoints.avoid(fd, name)
                     below = _open_below(fd, name)
                 finally:
                     if fd != root:

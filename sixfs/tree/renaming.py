@@ -18,7 +18,7 @@ from sixfs.tree.packed import Packed
 
 
 def remove(node: Stored) -> None:
-    with _locked(node), _leaving(node), node.mirror.lock:
+    with _locked(node), _leaving(node, is_deleted=True), node.mirror.lock:
         _delete(node)
 
 
@@ -166,14 +166,14 @@ def _make_empty(folder: StoredFolder) -> None:
 
 
 @contextmanager
-def _leaving(node: Stored) -> Iterator[Vacancy | None]:
+def _leaving(node: Stored, *, is_deleted: bool = False) -> Iterator[Vacancy | None]:
     """Around whatever takes `node` from its name: keeps its rivals in place, and remembers its LOCKs."""
     path, vacancy = node.path, node.vacancy() if isinstance(node, Document) else None
     with node.mirror.lock, _home(node).opened() as fd:
         _home(node).rivals.keep_numbers(fd, node.shown_name)
     yield vacancy
     if vacancy:
-        node.mirror.writable().vacate(path, vacancy)
+        node.mirror.writable().vacate(path, vacancy._replace(was_deleted=is_deleted))
 
 
 @contextmanager

@@ -21,12 +21,12 @@ TIME_LIMIT = 150
 class Mounted:
     """A running mount. `mounted / "name"` is a path in it."""
 
-    def __init__(self, path, said=""):
+    def __init__(self, path, said="", limit=TIME_LIMIT):
         self.path = Path(path)
         self.said = said
         self.pid = self.report()["pid"]
         self._process = os.pidfd_open(self.pid)
-        self._watchdog = threading.Timer(TIME_LIMIT, self.signal, [signal.SIGKILL])  # frees whoever waits
+        self._watchdog = threading.Timer(limit, self.signal, [signal.SIGKILL])  # frees whoever waits
         self._watchdog.start()
 
     def __truediv__(self, name):
@@ -83,17 +83,22 @@ class Mounter(ExitStack):
         if not (shutil.which("fusermount3") and os.access("/dev/fuse", os.R_OK | os.W_OK)):
             missing("FUSE")
 
-    def __call__(self, source, *options, at="", **how):
+    def __call__(self, source, *options, at="", limit=TIME_LIMIT, **how):
         """With `at=None`, sixfs chooses the mount point."""
         place = [] if at is None else [at or next(self._paths)]
         result = sixfs("mount", source, *place, *options, **how)
-        return self.adopt(os.fsdecode(result.stdout.removesuffix(b"\n")), result.stderr.decode())
+        return self.adopt(os.fsdecode(result.stdout.removesuffix(b"\n")), result.stderr.decode(), limit)
 
-    def adopt(self, path, said=""):
+    def adopt(self, path, said="", limit=TIME_LIMIT):
         """Look after a mount that was started some other way."""
-        mounted = Mounted(path, said)
+        mounted = Mounted(path, said, limit)
         self.callback(mounted.tear_down)
         return mounted
+
+
+def needs_root():
+    if os.geteuid():
+        missing("root")
 
 
 def eventually(condition, within=10):

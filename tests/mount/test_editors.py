@@ -1,16 +1,12 @@
 """Real programs save through the mount. Each save must keep the recipients, and leak nothing."""
 
 import os
-import pty
-import signal
-import subprocess
-from contextlib import contextmanager
 
 import pytest
 
-from tests.mount.mounted import eventually
 from tests.programs import run, sixfs
 from tests.safe_samples import OUR_KEYRING, read, write
+from tests.terminal import Terminal
 
 SECRET = "tangerine-7391"
 OLD, NEW = f"{SECRET} old\n".encode(), f"{SECRET} new\n".encode()
@@ -54,44 +50,6 @@ def either(request, mount, source, key, home):
     return Vault(mount, source, key, home, single=request.param != "folder")
 
 
-@contextmanager
-def on_a_terminal(*command, cwd):
-    """Yields the process, and a function that types and then waits for some text on the screen."""
-    run(command[0], "--version")
-    ours, theirs = pty.openpty()
-    process = subprocess.Popen(
-        command,
-        stdin=theirs,
-        stdout=theirs,
-        stderr=theirs,
-        cwd=cwd,
-        start_new_session=True,
-        env=os.environ | {"TERM": "xterm"},
-    )
-    os.set_blocking(ours, False)
-
-    def type_until(keys, text):
-        screen = bytearray()
-
-        def shown():
-            try:
-                screen.extend(os.read(ours, 65536))
-            except BlockingIOError:
-                return False
-            return text in screen
-
-        os.write(ours, keys)
-        eventually(shown, within=30)
-
-    try:
-        yield process, type_until
-    finally:
-        process.kill()
-        process.wait()
-        os.close(ours)
-        os.close(theirs)
-
-
 @pytest.mark.parametrize("backupcopy", ["yes", "no", "auto"])
 def test_vim(either, backupcopy):
     settings = f"set backupcopy={backupcopy} backupskip= backup undofile updatecount=1"
@@ -101,9 +59,9 @@ def test_vim(either, backupcopy):
 
 
 def test_vim_recovers_from_its_swap_file_after_a_kill(either):
-    with on_a_terminal(*VIM, "notes.txt", cwd=either.mounted) as (vim, type_until):
-        type_until(b":s/old/new/\r:preserve\r", b"File preserved")
-        vim.send_signal(signal.SIGKILL)
+    with Terminal(*VIM, "notes.txt", cwd=either.mounted) as vim:
+        vim.type(b":s/old/new/\r:preserve\r")
+        vim.wait_for(b"File preserved")
     either.check(OLD)
     either.run(*VIM, "-e", "-r", "notes.txt", "-c", "wq", input=b"\n\n", code=None)
     either.check()
@@ -119,13 +77,12 @@ def test_emacs(either):
 
 
 def test_nano(vault):
-    with on_a_terminal(
-        "nano", "--ignorercfiles", "--locking", "--backup", "notes.txt", cwd=vault.mounted
-    ) as (nano, type_until):
-        type_until(b"", SECRET.encode())
-        type_until(b"\x05\x7f\x7f\x7fnew\x13", b"Wrote 1 line")
-        type_until(b"\x18", b"\x1b[?1049l")
-        assert nano.wait(10) == 0
+    with Terminal("nano", "--ignorercfiles", "--locking", "--backup", "notes.txt", cwd=vault.mounted) as nano:
+        nano.wait_for(SECRET.encode())
+        nano.type(b"\x05\x7f\x7f\x7fnew\x13")
+        nano.wait_for(b"Wrote 1 line")
+        nano.type(b"\x18")
+        assert nano.exit_code() == 0
     vault.check()
 
 
@@ -146,7 +103,6 @@ def test_nano(vault):
     ],
 )
 def test_a_command(either, command):
-    run("gio", "version"), run("rsync", "--version")
     either.run("sh", "-c", command, input=NEW)
     either.check()
 

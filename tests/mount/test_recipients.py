@@ -89,6 +89,14 @@ def test_one_temporary_name_can_serve_files_with_different_recipients(mount, sou
     assert [header(shared), header(private)] == before
 
 
+def test_a_temporary_file_of_an_earlier_mount_can_be_deleted_and_made_again(mount, source, key, shared):
+    write(source / "temporary.safe", b"left over", locks=[OURS.public])
+    mounted = mount(source, *key)
+    (mounted / "temporary").unlink()
+    by_renaming_over(mounted)
+    assert read(shared) == b"new"
+
+
 def test_a_separate_file_gets_a_new_payload_salt(mount, source, key, shared):
     by_renaming_away(mount(source, *key))
     assert layout_of(shared).salt != layout_of(source / "f~.safe").salt
@@ -132,7 +140,7 @@ def test_an_existing_file_keeps_its_own_locks_when_it_is_renamed(mount, source, 
     before = header(write(source / "private.safe", b"old", locks=[OURS.public]))
     mounted = mount(source, *key)
     (mounted / "private").rename(mounted / "moved")
-    (mounted / "moved").unlink()
+    (mounted / "moved").rename(mounted / "moved~")
     (mounted / "moved").write_text("saved as by vim")
     (mounted / "moved").rename(mounted / "f")
     assert header(shared) == before

@@ -7,8 +7,8 @@ import shutil
 import pytest
 
 from formats import safe
-from tests.mount.mounted import fails_with
-from tests.programs import PASSPHRASE, missing, sixfs
+from tests.mount.mounted import fails_with, needs_root
+from tests.programs import PASSPHRASE, sixfs
 from tests.safe_samples import (
     BLOCK,
     CONFIGS,
@@ -130,8 +130,7 @@ def test_what_an_edit_writes_does_not_grow_with_the_file(mount, source, key):
         with open(f"/proc/{mounted.pid}/io") as counters:
             return int(dict(line.split(": ") for line in counters)["wchar"])
 
-    if os.geteuid():
-        missing("root, to look into the daemon")
+    needs_root()
     assert written_by_edits(64 << 20) < 1.1 * written_by_edits(1 << 20) < 1 << 20
 
 

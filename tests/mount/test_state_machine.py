@@ -1,0 +1,185 @@
+"""The same operations on a mount and on a plain folder must have the same outcomes."""
+
+import itertools
+import mmap
+import os
+import stat
+from pathlib import Path
+
+import pytest
+from hypothesis import Phase, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+
+from formats.output import RENAME_EXCHANGE, RENAME_NOREPLACE, rename
+from tests.safe_samples import BLOCK, CONFIGS, OUR_KEYRING, noise, read, write
+
+paths = st.sampled_from(["a", "b", "c", "d", "d/a", "d/b"])
+sizes = st.sampled_from([0, 1, 4096, BLOCK - 1, BLOCK, 4 * BLOCK + 1]) | st.integers(0, 12 * BLOCK)
+contents = st.builds(noise, sizes, st.integers(0, 2))
+handles = st.integers(0, 3)
+flags = st.builds(
+    lambda access, others: access | sum(others),
+    st.sampled_from([os.O_WRONLY, os.O_RDWR]),
+    st.sets(st.sampled_from([os.O_CREAT, os.O_TRUNC, os.O_APPEND, os.O_EXCL]), max_size=2),
+)
+
+
+def outcome(action, *arguments):
+    try:
+        return action(*arguments)
+    except OSError as error:
+        return type(error), error.errno
+
+
+def described(root, content=Path.read_bytes):
+    def describe(path):
+        mode = path.lstat().st_mode
+        return mode, content(path) if stat.S_ISREG(mode) else stat.S_ISLNK(mode) and os.readlink(path)
+
+    return {str(path.relative_to(root)).removesuffix(".safe"): describe(path) for path in root.rglob("*")}
+
+
+class Comparison(RuleBasedStateMachine):
+    def __init__(self, bench):
+        super().__init__()
+        self.bench = bench
+        self.name = bench.new_folder()
+        self.files = []
+
+    @property
+    def roots(self):
+        return self.bench.plain / self.name, self.bench.mounted / self.name
+
+    def on_both(self, action):
+        expected, found = (outcome(action, root) for root in self.roots)
+        assert found == expected
+
+    def on_file(self, index, action):
+        expected, found = (outcome(action, fd) for fd in self.files[index % len(self.files)])
+        assert found == expected
+
+    @rule(path=paths, how=flags)
+    def open(self, path, how):
+        pair = [outcome(os.open, root / path, how | os.O_NOFOLLOW, 0o644) for root in self.roots]
+        if all(isinstance(fd, int) for fd in pair):
+            self.files.append(pair)
+        else:
+            assert pair[0] == pair[1]
+
+    @precondition(lambda self: self.files)
+    @rule(index=handles, data=contents, offset=sizes)
+    def write(self, index, data, offset):
+        self.on_file(index, lambda fd: os.pwrite(fd, data, offset))
+
+    @precondition(lambda self: self.files)
+    @rule(index=handles, size=sizes)
+    def resize(self, index, size):
+        self.on_file(index, lambda fd: os.ftruncate(fd, size))
+
+    @precondition(lambda self: self.files)
+    @rule(index=handles, offset=sizes)
+    def poke_through_a_mapping(self, index, offset):
+        def poke(fd):
+            if os.fstat(fd).st_size:
+                with mmap.mmap(fd, 0) as mapping:
+                    mapping[offset % len(mapping)] ^= 1
+
+        self.on_file(index, poke)
+
+    @precondition(lambda self: self.files)
+    @rule(index=handles, offset=sizes, length=sizes)
+    def read_past_the_page_cache(self, index, offset, length):
+        self.on_file(index, os.fsync)
+        self.on_file(index, lambda fd: os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED))
+        self.on_file(index, lambda fd: (os.fstat(fd).st_size, os.pread(fd, length, offset)))
+
+    @precondition(lambda self: self.files)
+    @rule(index=handles)
+    def close(self, index):
+        for fd in self.files.pop(index % len(self.files)):
+            os.close(fd)
+
+    @rule(path=paths, data=contents)
+    def save(self, path, data):
+        self.on_both(lambda root: (root / path).write_bytes(data))
+
+    @rule(path=paths, size=sizes)
+    def truncate(self, path, size):
+        self.on_both(lambda root: os.truncate(root / path, size))
+
+    @rule(old=paths, new=paths, how=st.sampled_from([0, 0, RENAME_NOREPLACE, RENAME_EXCHANGE]))
+    def rename(self, old, new, how):
+        self.on_both(lambda root: rename(-100, str(root / old), -100, str(root / new), how))
+
+    @rule(path=paths, action=st.sampled_from([os.unlink, os.mkdir, os.rmdir]))
+    def make_or_remove(self, path, action):
+        self.on_both(lambda root: action(root / path))
+
+    @rule(path=paths)
+    def link(self, path):
+        self.on_both(lambda root: (root / path).symlink_to("no/where"))
+
+    @rule(path=paths, mode=st.sampled_from([0o700, 0o755]), time=st.integers(0, 2**40))
+    def set_attributes(self, path, mode, time):
+        self.on_both(lambda root: (root / path).chmod(mode))
+        self.on_both(lambda root: (os.utime(root / path, ns=(time, time)), (root / path).stat().st_mtime_ns))
+
+    @invariant()
+    def the_trees_are_the_same(self):
+        self.on_both(described)
+
+    def teardown(self):
+        for fd in itertools.chain(*self.files):
+            os.close(fd)
+        self.bench.now_and_then_remount()
+
+
+class Bench:
+    """One mount serves many runs, each in a folder of its own that starts with files of every CONFIG."""
+
+    def __init__(self, mount, source, plain, options):
+        self.plain, self.source, self.runs = plain, source, 0
+        self._mount = lambda: mount(source, *options)
+        self.mounted = self._mount()
+
+    def new_folder(self):
+        self.runs += 1
+        name = str(self.runs)
+        (self.source / name / "d").mkdir(parents=True)
+        (self.plain / name / "d").mkdir(parents=True)
+        configs = itertools.islice(itertools.cycle(CONFIGS.values()), self.runs, None)
+        for path, config in zip(["a", "b", "d/a"], configs, strict=False):
+            data = noise(7 * BLOCK + self.runs)
+            (self.plain / name / path).write_bytes(data)
+            write(self.source / name / f"{path}.safe", data, config)
+        return name
+
+    def now_and_then_remount(self):
+        if self.runs % 8 == 0:
+            self.remount()
+
+    def remount(self):
+        assert not [problem for problem in self.mounted.problems() if "conflict" in problem]
+        self.mounted.unmount()
+        assert described(self.source, lambda path: read(path, OUR_KEYRING)) == described(self.plain)
+        self.mounted = self._mount()
+        assert described(self.mounted.path) == described(self.plain)
+
+
+@pytest.mark.parametrize("profile", ["fips-edit", "objects"])
+def test_a_mount_behaves_as_a_plain_folder(mount, source, key, tmp_path, profile):
+    bench = Bench(mount, source, tmp_path / "plain", (*key, "--profile", profile))
+    effort = settings(
+        max_examples=int(os.environ.get("SIXFS_LOAD", "1")) * 24,
+        stateful_step_count=30,
+        phases=[Phase.generate],
+    )
+    run_state_machine_as_test(lambda: Comparison(bench), settings=effort)
+    bench.remount()

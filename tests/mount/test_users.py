@@ -1,0 +1,114 @@
+"""Ordinary users, who have none of root's privileges."""
+
+import os
+import pwd
+import shutil
+import stat
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.mount.mounted import needs_root
+from tests.programs import DATA, ROOT, run
+from tests.safe_samples import OUR_KEYRING, OURS, read, write
+
+STRANGER = 61002
+
+# The checkout may lie in a folder that only root can enter.
+WITH_CHECKOUT = """mkdir checkout packages; mount --bind "$1" checkout; mount --bind "$2" packages
+    shift 2; exec "$@"
+"""
+
+
+def become(user):
+    return "setpriv", "--reuid", user, "--regid", user, "--clear-groups"
+
+
+def as_user(user, script, **options):
+    return run(*become(user), "sh", "-ec", script, **options)
+
+
+@pytest.fixture
+def place():
+    """A folder that other users can reach."""
+    needs_root()
+    with tempfile.TemporaryDirectory(dir="/tmp") as name:
+        os.chmod(name, 0o755)
+        (Path(name) / "source").mkdir()
+        (Path(name) / "key").write_bytes(OURS.pem())
+        yield Path(name)
+
+
+@pytest.fixture(params=["an ordinary user", "root with no privilege but to mount"])
+def as_owner(request, place):
+    """Runs a script in namespaces of its own, so that no mount or daemon outlives it."""
+    user, prefix = 0, ("setpriv", "--bounding-set=-all,+sys_admin", "--inh-caps=-all")
+    if request.param == "an ordinary user":
+        if not os.stat("/dev/fuse").st_mode & stat.S_IWOTH:
+            pytest.skip("/dev/fuse is open to root alone")
+        prefix = become(user := pwd.getpwnam("nobody").pw_uid)
+
+    python = shutil.which(f"python3.{sys.version_info.minor}", path=os.defpath) if user else None
+    sixfs = (
+        f'sixfs() {{ PYTHONPATH=$PWD/checkout:$PWD/packages {python or sys.executable} -m sixfs "$@"; }}; '
+    )
+
+    def run_script(script):
+        run("chown", "-R", f"{user}:{user}", place)
+        alone = "unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"
+        folders = ROOT, Path(pytest.__file__).parent.parent
+        command = "sh", "-ec", WITH_CHECKOUT, "sh", *folders, *prefix, "sh", "-ec", sixfs + script
+        return run(*alone, *command, cwd=place, env={"PATH": os.defpath, "HOME": str(place)}).stdout.decode()
+
+    return run_script
+
+
+def test_mounting_editing_and_file_modes_need_no_privilege(place, as_owner):
+    stored = write(place / "source" / "f.safe", b"old\n")
+    for sample in ("6cy/solid.6cy", "slz/x86.slz", "ntcf/empty.ntcf"):
+        shutil.copy(DATA / sample, place / "source")
+    script = """sixfs mount source mount -i key >/dev/null
+        sed -i s/old/new/ mount/f; echo more >> mount/f; cat mount/empty.ntcf/count
+        cat mount/x86 >/dev/null; find mount/solid.6cy -type f -exec cat {} + >/dev/null
+        (umask 222; echo once > mount/object)
+        if (echo twice > mount/object) 2>/dev/null; then exit 9; fi
+        chmod 0 mount/object; if cat mount/object 2>/dev/null; then exit 9; fi
+        chmod 444 mount/object; echo again > mount/temporary; mv -f mount/temporary mount/object
+        sixfs status mount >/dev/null; sixfs unmount mount; test ! -e mount"""
+    assert as_owner(script) == "0\n"
+    assert (read(stored), read(place / "source/object.safe", OUR_KEYRING)) == (b"new\nmore\n", b"again\n")
+
+
+def test_a_read_only_folder_can_be_read_even_with_a_save_to_finish(place, as_owner):
+    shutil.copytree(DATA / "journal-1", place / "source", dirs_exist_ok=True)
+    write(place / "source" / "closed.safe", b"text").chmod(0)
+    (place / "source" / "f.safe").chmod(0o444)
+    writable = write(place / "source" / "g.safe", b"text")
+    (place / "source").chmod(0o555)
+    script = """sixfs mount source mount -i key >/dev/null
+        tail -c 3 mount/f
+        for name in f g new; do if (echo x >> mount/$name) 2>/dev/null; then exit 9; fi; done
+        if cat mount/closed 2>/dev/null || rm -f mount/g 2>/dev/null; then exit 9; fi
+        chmod 600 mount/closed; cat mount/closed; sixfs status mount; sixfs unmount mount"""
+    said = as_owner(script)
+    assert said.startswith("newtext") and "g: its folder is read-only" in said
+    assert read(writable) == b"text"
+
+
+def test_others_are_kept_out_unless_allowed_and_then_file_modes_apply(place, mount):
+    write(place / "source" / "public.safe", b"text").chmod(0o644)
+    write(place / "source" / "private.safe", b"text").chmod(0o600)
+    (place / "source").chmod(0o1777)
+    closed = mount(place / "source", "-i", place / "key", at=place / "closed")
+    as_user(STRANGER, f"cat {closed}/public", code=1)
+    mounted = mount(place / "source", "-i", place / "key", "-o", "allow_other", at=place / "open")
+    assert (
+        as_user(STRANGER, "cat public; mkdir d; echo new > d/f; ln -s f d/link", cwd=mounted).stdout
+        == b"text"
+    )
+    for script in ("cat private", "echo x > public", "rm -f public", "cat .sixfs-status", "chmod 666 public"):
+        assert as_user(STRANGER, script, cwd=mounted, code=None).returncode
+    made = [(place / "source" / name).lstat() for name in ("d", "d/f.safe", "d/link")]
+    assert {status.st_uid for status in made} == {STRANGER} and stat.S_ISREG(made[1].st_mode)
