@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 
 THREADS = min(CORES, 4)
 SHORT_JOB = 0.001
-"""In seconds."""
+"""In seconds of processor time, so that a busy machine is not taken for a long job."""
 
 in_turn = threading.BoundedSemaphore(2 * THREADS)
 """Held while a chunk is decoded or a piece rendered, which waits for nothing else. So the memory in use
@@ -47,9 +47,9 @@ def in_order_if_slow(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iter
     may_block()
     jobs, credit = iter(jobs), 4 * SHORT_JOB
     for job in jobs:
-        start = time.perf_counter()
+        start = time.thread_time()
         result = work(job)
-        credit = min(credit + SHORT_JOB - (time.perf_counter() - start), 10 * SHORT_JOB)
+        credit = min(credit + SHORT_JOB - (time.thread_time() - start), 10 * SHORT_JOB)
         yield result
         if credit < 0:
             yield from in_order(work, jobs)

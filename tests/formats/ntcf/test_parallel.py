@@ -15,7 +15,9 @@ def two_threads(monkeypatch):
 
 
 def slow(number):
-    time.sleep(0.01 if number % 2 == 0 else 0.002)
+    end = time.thread_time() + (0.01 if number % 2 == 0 else 0.002)
+    while time.thread_time() < end:
+        pass
     return number, threading.get_ident()
 
 
