@@ -2,6 +2,7 @@
 
 import hmac
 from collections.abc import Callable, Sequence
+from functools import cache
 
 from formats.errors import Damaged
 
@@ -13,7 +14,10 @@ HASHES = (SHA_256, TURBOSHAKE)
 
 
 def encode(*elements: bytes) -> bytes:
-    return b"".join([len(element).to_bytes(2) + element for element in elements])
+    encoded = b""
+    for element in elements:
+        encoded += len(element).to_bytes(2) + element
+    return encoded
 
 
 def decode(data: bytes) -> list[bytes]:
@@ -37,12 +41,17 @@ def derive(
 
 def deriver(hash: str, label: bytes, ikm: Sequence[bytes], size: int = KEY_SIZE) -> Callable[[bytes], bytes]:
     """SafeDerive with all but the encoded `info` fixed, for what is derived once a block."""
-    keyed = encode(VERSION, label, *ikm)
-    length = encode(size.to_bytes(2))
+    before, length = _framing(label, size)
+    keyed = before + encode(*ikm)
     if hash == TURBOSHAKE:
         return lambda info: turboshake(keyed + length + info, size)
-    prk, before = hkdf_extract(VERSION, keyed), encode(VERSION, label)
+    prk = hkdf_extract(VERSION, keyed)
     return lambda info: hkdf_expand(prk, before + info + length, size)
+
+
+@cache
+def _framing(label: bytes, size: int) -> tuple[bytes, bytes]:
+    return encode(VERSION, label), encode(size.to_bytes(2))
 
 
 def hkdf_extract(salt: bytes, ikm: bytes) -> bytes:

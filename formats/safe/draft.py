@@ -72,8 +72,10 @@ class Draft:
     def block_length(self, index: int) -> int:
         return max(0, min(self._config.block_size, self.size - index * self._config.block_size))
 
-    def would_spill(self, length: int) -> bool:
-        return len(self._plain) * self._config.block_size + length > MEMORY_LIMIT
+    def would_copy(self, size: int) -> bool:
+        """Whether growing to `size` could move all that is staged. Any other write is brief."""
+        count = self._config.blocks_for(size)
+        return self._config.is_aligned and self._staging is not None and not self._staging.has_room(count)
 
     def write_at(self, offset: int, data: bytes) -> None:
         block_size, rest = self._config.block_size, memoryview(data)
@@ -90,8 +92,7 @@ class Draft:
                 block[skip : skip + len(piece)] = piece
             offset += len(piece)
             self.size = max(self.size, offset)
-            if self.would_spill(0):
-                self._spill()
+            self._spill_if_full()
 
     def truncate(self, size: int) -> None:
         if size < self.size:
@@ -110,8 +111,7 @@ class Draft:
             self._plain[index] = self.block(index)
         for index in self._indexes(ZEROS):
             self._plain.setdefault(index, b"")
-            if self.would_spill(0):
-                self._spill()
+            self._spill_if_full()
         self._ends = dict(self._seal_plain())
         return sorted({*self._ends, *self._indexes(STAGED)})
 
@@ -178,8 +178,10 @@ class Draft:
             stream.writelines(payload)
         return self._linear
 
-    def _spill(self) -> None:
+    def _spill_if_full(self) -> None:
         """Stage all but the last block, which is the only one that can be final."""
+        if len(self._plain) * self._config.block_size <= MEMORY_LIMIT:
+            return
         last = self.count - 1
         self._extend(self.count)
         staging = self._staging_for(self.count)

@@ -11,7 +11,7 @@ from formats.cache import Cache
 from formats.errors import Damaged, FormatError
 from formats.output import PendingFile, copy_attributes
 from formats.safe.draft import Draft
-from formats.safe.header import Envelope
+from formats.safe.header import Envelope, Header
 from formats.safe.keyring import Keyring
 from formats.safe.layout import Layout, read_layout
 from formats.safe.payload import SALT_SIZE, PayloadKeys
@@ -120,7 +120,7 @@ class Editor(Closing):
         if data:
             self._check_room(offset + len(data))
             draft = self._changing()
-            if draft.would_spill(len(data) + 2 * draft.keys.config.block_size):
+            if draft.would_copy(offset + len(data)):
                 may_block()
             self.modified = True
             draft.write_at(offset, bytes(data))
@@ -267,13 +267,14 @@ class Editor(Closing):
 
     def _saved(self, draft: Draft) -> None:
         self._drop_draft()
-        self._set_base(Reader(self._read_layout(snapshot=self._keeps_snapshot), draft.keys, draft.table()))
+        layout = self._read_layout(draft.keys.envelope.header, snapshot=self._keeps_snapshot)
+        self._set_base(Reader(layout, draft.keys, draft.table()))
 
-    def _read_layout(self, *, snapshot: bool) -> Layout:
+    def _read_layout(self, header: Header | None = None, *, snapshot: bool) -> Layout:
         assert self._stored
         content = self._stored.content
         is_copied = snapshot and content.size <= SNAPSHOT_LIMIT
-        return read_layout(BytesSource(content.read_at(0, content.size)) if is_copied else content)
+        return read_layout(BytesSource(content.read_at(0, content.size)) if is_copied else content, header)
 
     def _set_base(self, base: Reader) -> None:
         self._base = base

@@ -1,9 +1,8 @@
 """The text at the start of a file: CONFIG, if any, and the LOCKs (section 6)."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Self
 
 from formats.blocking import may_block
@@ -33,10 +32,11 @@ class Header:
     lock_blocks: tuple[bytes, ...]
 
     @classmethod
-    def new(cls, config: Config, locks: Iterable[Lock]) -> Self:
+    @cache
+    def without_locks(cls, config: Config) -> Self:
+        config.check_writable()
         lines = [f"{name}: {value}" for name, value in config.fields()]
-        config_block = text.fenced("CONFIG", lines) if lines else b""
-        return cls(config, config_block, tuple(lock.render(config) for lock in locks))
+        return cls(config, text.fenced("CONFIG", lines) if lines else b"", ())
 
     @cached_property
     def text(self) -> bytes:

@@ -4,6 +4,8 @@ It is composed from primitives because no library has export, auth mode, ML-KEM 
 TurboSHAKE256 schedule of draft-ietf-hpke-hpke together.
 """
 
+from functools import cache
+
 from cryptography.hazmat.primitives.asymmetric import mlkem
 
 from formats.errors import InvalidInput
@@ -64,9 +66,13 @@ def export(hash: str, kem: str, shared: bytes, context: bytes, *, authenticated:
     if hash == TURBOSHAKE:
         exporter = _derive(suite, encode(b"", shared), b"secret", mode + encode(b"", VERSION), TURBOSHAKE_NH)
         return _derive(suite, exporter, b"sec", context)
-    schedule = mode + _extract(suite, b"", b"psk_id_hash", b"") + _extract(suite, b"", b"info_hash", VERSION)
-    exporter = _expand(suite, _extract(suite, shared, b"secret", b""), b"exp", schedule)
+    exporter = _expand(suite, _extract(suite, shared, b"secret", b""), b"exp", mode + _schedule(suite))
     return _expand(suite, exporter, b"sec", context)
+
+
+@cache
+def _schedule(suite: bytes) -> bytes:
+    return _extract(suite, b"", b"psk_id_hash", b"") + _extract(suite, b"", b"info_hash", VERSION)
 
 
 def _dhkem_secret(hash: str, kem: str, dh: bytes, context: bytes) -> bytes:

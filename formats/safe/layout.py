@@ -171,8 +171,8 @@ class Aligned(Layout):
         return [(len(self.header.text), ALIGNED_START.size), *accumulators]
 
 
-def read_layout(source: Source) -> Layout:
-    header = read_header(source)
+def read_layout(source: Source, known: Header | None = None) -> Layout:
+    header = known or read_header(source)
     return Aligned(source, header) if header.config.is_aligned else Linear(source, header)
 
 

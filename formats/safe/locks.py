@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 from cryptography.exceptions import InvalidTag
@@ -75,8 +76,13 @@ def evaluate_hpke(hash: str, step: HpkeStep, shared: bytes) -> Evaluated:
     return token, hpke.export(hash, step.kem, shared, context, authenticated=step.authenticated)
 
 
+@cache
+def _first_aggregate(config: Config) -> bytes:
+    return derive(config.hash, b"kek_init", [b""], config.parameters)
+
+
 def _kek(config: Config, evaluated: Iterable[Evaluated]) -> Cipher:
-    aggregate = derive(config.hash, b"kek_init", [b""], config.parameters)
+    aggregate = _first_aggregate(config)
     for token, secret in evaluated:
         aggregate = derive(config.hash, b"kek_step", [aggregate, secret], [token])
     return config.cipher.keyed(derive(config.hash, b"kek", [aggregate], config.parameters))

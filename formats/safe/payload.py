@@ -12,6 +12,7 @@ from formats.safe.derive import KEY_SIZE, derive, deriver, encode
 from formats.safe.header import Envelope
 
 SALT_SIZE = COMMITMENT_SIZE = ACCUMULATOR_SIZE = KEY_SIZE
+KEPT_CIPHERS = 1024
 
 # Encode(...) of fields that have fixed sizes, packed directly since it is done for every block.
 _AAD = struct.Struct(">H9sHQH?")
@@ -39,7 +40,7 @@ class PayloadKeys:
         self._nonce_base = (
             key(b"nonce_base", config.cipher.nonce_size) if config.cipher.derives_nonces else None
         )
-        self._latest: tuple[int, Cipher] | None = None
+        self._ciphers: dict[int, Cipher] = {}  # by epoch
 
     def seal(self, index: int, plaintext: Bytes, *, is_final: bool) -> Sealed:
         stored_nonce = os.urandom(self.config.entry_size - TAG_SIZE)
@@ -65,14 +66,17 @@ class PayloadKeys:
         return stored if base is None else (int.from_bytes(base) ^ index).to_bytes(len(base))
 
     def _cipher(self, index: int) -> Cipher:
-        config, latest = self.config, self._latest
+        config = self.config
         epoch = 0 if config.key_epoch is None else index >> config.key_epoch
-        if latest is None or latest[0] != epoch:
+        cipher = self._ciphers.get(epoch)
+        if cipher is None:
+            if len(self._ciphers) >= KEPT_CIPHERS:
+                self._ciphers = {}
             key = self._payload_key
             if config.key_epoch is not None:
                 key = deriver(config.hash, b"epoch_key", [key])(encode(epoch.to_bytes(8)))
-            self._latest = latest = (epoch, config.cipher.keyed(key))
-        return latest[1]
+            cipher = self._ciphers[epoch] = config.cipher.keyed(key)
+        return cipher
 
 
 def _aad(index: int, is_final: bool) -> bytes:

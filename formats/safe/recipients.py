@@ -48,8 +48,7 @@ LockPlan = Factor | Sequence[Factor]
 
 def new_envelope(config: Config, plans: Iterable[LockPlan], keyring: Keyring | None = None) -> Envelope:
     """A fresh CEK in fresh LOCKs. A `keyring` keeps their passphrase secrets, to open them at no cost."""
-    config.check_writable()
-    return with_locks(Envelope(Header.new(config, []), pinned(os.urandom(KEY_SIZE))), plans, keyring)
+    return with_locks(Envelope(Header.without_locks(config), pinned(os.urandom(KEY_SIZE))), plans, keyring)
 
 
 def with_locks(envelope: Envelope, plans: Iterable[LockPlan], keyring: Keyring | None = None) -> Envelope:
@@ -57,13 +56,13 @@ def with_locks(envelope: Envelope, plans: Iterable[LockPlan], keyring: Keyring |
     locks = [_new_lock(envelope, plan if isinstance(plan, Sequence) else [plan], keyring) for plan in plans]
     if not locks:
         raise InvalidInput("no passphrase or key was given to lock it with")
-    _check_openable([lock for lock in header.locks if isinstance(lock, Lock)], locks)
-    header = replace(
-        header, lock_blocks=(*header.lock_blocks, *(lock.render(header.config) for lock in locks))
-    )
+    if any(lock.needs_passphrase for lock in locks):
+        _check_openable([lock for lock in header.locks if isinstance(lock, Lock)], locks)
+    blocks = [lock.render(header.config) for lock in locks]
+    header = Header(header.config, header.config_block, (*header.lock_blocks, *blocks))
     if len(header.lock_blocks) > MAX_LOCKS or len(header.text) > MAX_HEADER_SIZE // 2:
         raise InvalidInput(f"the LOCKs are too many: at most {MAX_LOCKS}, in {MAX_HEADER_SIZE >> 21} MiB")
-    return replace(envelope, header=header)
+    return Envelope(header, envelope.cek)
 
 
 def _new_lock(envelope: Envelope, factors: Sequence[Factor], keyring: Keyring | None) -> Lock:
@@ -130,5 +129,5 @@ def _check_openable(old: list[Lock], new: list[Lock]) -> None:
                 f"a file may have only one LOCK that is just an {kdf} passphrase; try another KDF"
             )
     slow = sum(isinstance(step, PassStep) for lock in old + new for step in lock.steps)
-    if slow > MAX_PASSPHRASE_STEPS and any(lock.needs_passphrase for lock in new):
+    if slow > MAX_PASSPHRASE_STEPS:
         raise InvalidInput(f"a file may have at most {MAX_PASSPHRASE_STEPS} passphrase steps")

@@ -20,6 +20,7 @@ Arguments = TypeVarTuple("Arguments")
 
 _EVERYDAY = {errno.ENOENT, errno.EEXIST, errno.ENOTEMPTY, errno.ESTALE}
 _workers = trio.CapacityLimiter(WORKERS)
+_waiting: list[None] = []  # outlasts the limiter's own count, until the caller has run again
 
 
 async def call(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
@@ -31,7 +32,15 @@ async def call(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T
 
 
 async def on_worker(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
-    return await trio.to_thread.run_sync(function, *arguments, limiter=_workers)
+    _waiting.append(None)
+    try:
+        return await trio.to_thread.run_sync(function, *arguments, limiter=_workers)
+    finally:
+        _waiting.pop()
+
+
+def any_on_worker() -> bool:
+    return bool(_waiting)
 
 
 def explain(error: Exception) -> tuple[int, str | None]:

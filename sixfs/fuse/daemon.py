@@ -12,8 +12,8 @@ import pyfuse3
 import trio
 
 from formats.blocking import hurried
-from sixfs.fuse import mounts, process
-from sixfs.fuse.calls import call, on_worker
+from sixfs.fuse import eager, mounts, process
+from sixfs.fuse.calls import any_on_worker, call, on_worker
 from sixfs.fuse.handles import announce_growth, drop_pages
 from sixfs.fuse.operations import Operations
 from sixfs.tree.mirror import Mirror
@@ -44,6 +44,7 @@ def serve(root: FolderNode, mirror: Mirror, settings: Settings, on_ready: Callab
         *settings.fuse_options,
     }
     process.prepare_to_serve()
+    eager.install(any_on_worker)
     with hurried():
         trio.run(_run, operations, options, settings, on_ready)
 
@@ -80,6 +81,7 @@ async def _keep_house(operations: Operations, settings: Settings) -> None:
     handles = operations.handles
     while True:
         await trio.sleep(TICK)
+        operations.mirror.lingering.end()
         await operations.retries.expire()
         for node, inode in {h.node: h.inode for h in handles.values() if h.node.grows}.items():
             try:

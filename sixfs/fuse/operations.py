@@ -72,7 +72,7 @@ class Operations(pyfuse3.Operations):
         self.listings: dict[int, tuple[FolderNode, list[Entry]]] = {}
         self.retries = Retries()
         self.background: trio.Nursery
-        self._mirror = mirror
+        self.mirror = mirror
         self._facts = facts
 
     def subject(self, number: int, is_handle: bool) -> Node:
@@ -83,7 +83,7 @@ class Operations(pyfuse3.Operations):
     def report(self, error: Exception, node: Node, name: str = "") -> int:
         code, reason = explain(error)
         if reason:
-            self._mirror.problems.report("/".join(filter(None, (node.path, name))), reason)
+            self.mirror.problems.report("/".join(filter(None, (node.path, name))), reason)
         return code
 
     @guarded()
@@ -220,6 +220,8 @@ class Operations(pyfuse3.Operations):
 
     @guarded(by_handle=True)
     async def flush(self, fh: int) -> None:
+        if self.mirror.locksmith is None:
+            raise FUSEError(errno.ENOSYS)  # the kernel then never asks again, which saves a request a file
         handle = self.handles[fh]
         if handle.is_writable:
             await self._saving(handle.node, handle.node.flush)
@@ -270,7 +272,7 @@ class Operations(pyfuse3.Operations):
 
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
         try:
-            space = os.fstatvfs(self._mirror.root_fd)
+            space = os.fstatvfs(self.mirror.root_fd)
         except OSError as error:
             raise FUSEError(explain(error)[0]) from None
         reply = pyfuse3.StatvfsData()
@@ -286,7 +288,7 @@ class Operations(pyfuse3.Operations):
         ):
             setattr(reply, field, getattr(space, field))
         reply.f_namemax = (
-            min(space.f_namemax, NAME_MAX) - len(SAFE.suffix) if self._mirror.locksmith else NAME_MAX
+            min(space.f_namemax, NAME_MAX) - len(SAFE.suffix) if self.mirror.locksmith else NAME_MAX
         )
         return reply
 
@@ -298,7 +300,7 @@ class Operations(pyfuse3.Operations):
 
     def _status_file(self) -> EntryAttributes:
         counts = {"open_files": len(self.handles), "inodes": len(self.inodes)}
-        file = status.StatusFile(self._mirror.problems, **self._facts, **counts)
+        file = status.StatusFile(self.mirror.problems, **self._facts, **counts)
         reply = self.inodes.remember(file, file.attributes())
         reply.entry_timeout = 0
         return reply

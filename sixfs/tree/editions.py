@@ -11,7 +11,7 @@ from formats import FileSource, Source
 from formats.safe.stored import StoredFile
 from sixfs.tree.content import Directory, File
 from sixfs.tree.kinds import SAFE
-from sixfs.tree.mirror import Stored
+from sixfs.tree.mirror import Stored, signature
 from sixfs.tree.nested import Once, unwrap
 from sixfs.tree.nodes import Refused, Stale
 
@@ -67,6 +67,17 @@ class Edition:
             if self._file and not self._holders:
                 self._file.close()
                 self._file = None
+
+    def linger(self) -> None:
+        """Keep the descriptor for a moment, since a search opens one member after another."""
+        if self._node.mirror.lingering.owner is not self:
+            self.hold()
+            self._node.mirror.lingering.replace(self, self.release)
+
+    def is_unchanged(self) -> bool:
+        """A quick yes where the file is open: to rename, delete or replace it would move its change time."""
+        with self._lock:
+            return self._file is not None and signature(os.fstat(self._file.fd)) == signature(self.status)
 
     def read_at(self, offset: int, length: int) -> bytes:
         source = self.hold()

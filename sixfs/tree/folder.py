@@ -77,18 +77,18 @@ class Folder(StoredFolder):
                     sweep(fd, stored)
             modes |= dict.fromkeys(self.unborn(), stat.S_IFREG)
             with self.mirror.lock:
+                self.naming.learn(modes)
                 names = self.rivals.shown_names(fd, modes)
         return [(name, partial(self._listed, name)) for name in names]
 
     def create(self, name: str, mode: int, caller: Caller) -> Document:
         locksmith = self.mirror.writable()
-        with self.mirror.lock, self.opened() as fd:
-            claim = self.free_claim(fd, name, stat.S_IFREG, (SAFE,), SAFE.suffix)
         vacancy = locksmith.vacancy(self.path_of(name))
         inherited = vacancy and locksmith.inherit(vacancy)
         envelope = (lambda: inherited) if inherited else locksmith.new_envelope
         salt = locksmith.salt(for_newcomer=vacancy is None or vacancy.was_newcomer or vacancy.was_deleted)
-        with self.opened() as fd:
+        with self.mirror.lock, self.opened() as fd:
+            claim = self.free_claim(fd, name, stat.S_IFREG, (SAFE,), SAFE.suffix)
             editor = Editor.new(
                 fd,
                 claim.stored,

@@ -79,7 +79,8 @@ class ContentFile(FileNode):
             raise read_only()
         with self._lock:
             if not (any_version and self._users):
-                self.follow()
+                if self._users:
+                    self.follow()
                 if self.latest_edition() is not self.edition:
                     raise Stale
             if not self._users:

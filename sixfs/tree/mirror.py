@@ -4,7 +4,7 @@ import errno
 import os
 import stat
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
@@ -22,6 +22,24 @@ from sixfs.tree.rivals import Rivals
 _FOLDER = os.O_DIRECTORY | os.O_NOFOLLOW
 
 
+class Lingering:
+    """One thing that stays open until the next one comes, or until `end`."""
+
+    def __init__(self) -> None:
+        self.owner: object = None
+        self._close: Callable[[], None] | None = None
+        self._lock = threading.Lock()  # for the swap alone
+
+    def replace(self, owner: object, close: Callable[[], None] | None) -> None:
+        with self._lock:
+            self.owner, self._close, close = owner, close, self._close
+        if close:
+            close()
+
+    def end(self) -> None:
+        self.replace(None, None)
+
+
 @dataclass
 class Mirror:
     root_fd: int
@@ -32,6 +50,7 @@ class Mirror:
     """How many layers of containers are opened."""
     locksmith: Locksmith | None = None
     """None makes it read-only."""
+    lingering: Lingering = field(default_factory=Lingering)
     lock: threading.RLock = field(default_factory=threading.RLock)
     """Taken, briefly, by whoever reads or changes where nodes are. A document's own lock comes first."""
 

@@ -1,11 +1,12 @@
 """Which names on disk are shown in a mirrored folder, and as what."""
 
 import errno
-import itertools
 import os
+import re
 import stat
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 from formats.output import TEMPORARY_NAME
@@ -14,14 +15,10 @@ from sixfs.tree.kinds import KINDS, SAFE, SLZ
 from sixfs.tree.nested import Layers, peeled
 from sixfs.tree.nodes import Refused
 
-LAYERED_NAMES_LIFE = 1.0
+LISTING_LIFE = 1.0
 
-_DROPPED_SUFFIXES = [
-    "".join(letters)
-    for kind in KINDS
-    if not kind.is_folder
-    for letters in itertools.product(*(dict.fromkeys((letter, letter.upper())) for letter in kind.suffix))
-]
+_DROPPED = [kind.suffix for kind in KINDS if not kind.is_folder]
+_ENDS_IN_DROPPED = re.compile(f"({'|'.join(map(re.escape, _DROPPED))})\\Z", re.IGNORECASE)
 
 
 class Claim(NamedTuple):
@@ -45,24 +42,32 @@ def is_private(stored: str) -> bool:
 
 
 class Naming:
-    """A lookup tries the few names that could be meant, so its cost does not grow with the folder."""
+    """A lookup tries the usual names on disk, so its cost does not grow with the folder.
+
+    Unusual ones, with a suffix in capitals or with several to lose, are known from a recent listing.
+    """
 
     def __init__(self, depth: int) -> None:
         self._depth = depth
-        self._layered: dict[str, list[str]] = {}
-        self._layered_until = 0.0
+        self._unusual: dict[str, set[str]] = {}
+        self._listed_at = -LISTING_LIFE
+        self._listed_ctime_ns = 0
 
     def claim(self, stored: str, mode: int) -> Claim | None:
         if is_private(stored):
             return None
         return Claim(stored, *peeled(stored, self._depth if stat.S_ISREG(mode) else 0))
 
-    def candidates(self, shown: str, dir_fd: int) -> Iterator[str]:
+    def candidates(self, shown: str, dir_fd: int) -> list[str]:
         """Every name on disk that might want `shown`."""
-        yield from (shown + suffix for suffix in _DROPPED_SUFFIXES)
-        yield shown
-        if self._depth > 1:
-            yield from self._layered_names(dir_fd).get(shown, ())
+        if time.monotonic() > self._listed_at + LISTING_LIFE:
+            self._look_again(dir_fd)
+        return [shown, *[shown + suffix for suffix in _DROPPED], *self._unusual.get(shown, ())]
+
+    def learn(self, listing: Iterable[str]) -> None:
+        self._unusual = {}
+        for stored in listing:
+            self.admit(stored)
 
     def new_claim(self, shown: str, mode: int, layers: Layers = (), suffix: str = "") -> Claim:
         """For an entry that the mount is about to call `shown`."""
@@ -72,24 +77,23 @@ class Naming:
         return claim
 
     def admit(self, stored: str) -> None:
-        """The mount itself has put something under this name."""
-        if len(peeled(stored, self._depth)[1]) > 1:
-            self._layered_until = 0.0
+        """Something has this name on disk now."""
+        found = _ENDS_IN_DROPPED.search(stored)
+        if found and (self._depth > 1 or not found[1].islower()):
+            shown = peeled(stored, self._depth)[0]
+            if shown != stored and not (found[1].islower() and shown + found[1] == stored):
+                self._unusual.setdefault(shown, set()).add(stored)
 
     def dismiss(self, stored: str) -> None:
         """The mount itself has taken this name away."""
         return
 
-    def _layered_names(self, dir_fd: int) -> dict[str, list[str]]:
-        """Names that lose several suffixes are too many to try, so they come from a recent listing."""
-        if time.monotonic() > self._layered_until:
-            self._layered = {}
-            for stored in os.listdir(dir_fd):
-                shown, _ = peeled(stored, self._depth)
-                if "." in stored[len(shown) + 1 :]:
-                    self._layered.setdefault(shown, []).append(stored)
-            self._layered_until = time.monotonic() + LAYERED_NAMES_LIFE
-        return self._layered
+    def _look_again(self, dir_fd: int) -> None:
+        ctime_ns = os.fstat(dir_fd).st_ctime_ns
+        if ctime_ns != self._listed_ctime_ns:
+            with suppress(OSError):  # a folder may be searched but not read
+                self.learn(os.listdir(dir_fd))
+        self._listed_at, self._listed_ctime_ns = time.monotonic(), ctime_ns
 
 
 class Narrowed(Naming):
@@ -105,12 +109,12 @@ class Narrowed(Naming):
             return self._subject
         return super().claim(stored, mode) if stored in self._admitted else None
 
-    def candidates(self, shown: str, dir_fd: int) -> Iterator[str]:
-        if shown == self._subject.shown:
-            yield self._subject.stored
-        for stored in (shown + SAFE.suffix, shown):
-            if stored in self._admitted and stored != self._subject.stored:
-                yield stored
+    def candidates(self, shown: str, dir_fd: int) -> list[str]:
+        subject = {self._subject.stored} if shown == self._subject.shown else set()
+        return list(subject | self._admitted & {shown, shown + SAFE.suffix})
+
+    def learn(self, listing: Iterable[str]) -> None:
+        return
 
     def new_claim(self, shown: str, mode: int, layers: Layers = (), suffix: str = "") -> Claim:
         if (shown, layers) == self._subject[1:]:

@@ -20,6 +20,9 @@ class Packed(Stored):
         self._newest = Edition(self, status)
 
     def latest_edition(self) -> Edition:
+        newest = self._newest
+        if newest.is_unchanged():
+            return newest
         with self.mirror.lock:
             return self._edition_for(self.status_on_disk())
 
@@ -55,6 +58,7 @@ class PackedFolder(Packed, ContentFolder):
             raise Refused(errno.ENOENT, f"{self.name} has been moved or deleted") from None
         content = edition.content()
         assert isinstance(content, Directory)
+        edition.linger()
         return edition, content
 
 

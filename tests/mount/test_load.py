@@ -3,10 +3,12 @@
 import os
 import random
 import shutil
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from sixfs.fuse.daemon import TICK
 from tests.mount.mounted import eventually, needs_root
 from tests.programs import DATA, run
 from tests.safe_samples import BLOCK, CONFIGS, noise, read, write
@@ -84,6 +86,7 @@ def test_fio_verifies_what_it_wrote_after_a_remount(mount, source, key, tmp_path
 
 def descriptors(mounted):
     eventually(lambda: mounted.report()["open_files"] == 0)
+    time.sleep(3 * TICK)  # the last container lingers
     return len(os.listdir(f"/proc/{mounted.pid}/fd"))
 
 

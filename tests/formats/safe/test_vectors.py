@@ -17,7 +17,7 @@ from tests.safe_samples import read
 
 hex = bytes.fromhex
 CEK = b"\xaa" * 32
-EMPTY = Envelope(Header.new(safe.Config(), []), CEK)
+EMPTY = Envelope(Header.without_locks(safe.Config()), CEK)
 DATA = """-----BEGIN SAFE DATA-----
 BAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBARCMwpzeTV/TzafAnE2lUYE
 f3Av83xTqOF+sjQnMWg5BUtBYPGvhL10+7HPf9zK5psgJ8f/3GenoDvDPBuUiaTo
