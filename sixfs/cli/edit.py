@@ -5,6 +5,7 @@ import secrets
 import signal
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable
 
 import click
@@ -80,5 +81,9 @@ def _finish(mountpoint: str) -> None:
     report = mount and mount.report()
     for problem in report["problems"] if report else []:
         say(f"{problem['path']}: {problem['reason']}")
+    if mount and (users := mount.users()):
+        say(f"waiting for {', '.join(users)} to close the file")
+        while mount.users():
+            time.sleep(0.2)
     if mount:
         mountpoints.unmount(mount)

@@ -255,8 +255,11 @@ class Operations(pyfuse3.Operations):
             name, find = entries[index]
             try:
                 found = await call(_listed, find)
-            except Stale:
+            except (Stale, FileNotFoundError):
                 continue
+            except (OSError, FormatError) as error:  # it is still listed, and fails when it is used
+                self.report(error, folder, name)
+                found = folder, Attributes(stat.S_IFREG, 0, 0, 0, 0, 0, 0, is_exact=False)
             if found:
                 reply = self.inodes.remember(*found) if index > 1 else entry(found[0].inode or 1, found[1])
                 if not pyfuse3.readdir_reply(token, os.fsencode(name), reply, index + 1):

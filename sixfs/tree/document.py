@@ -64,8 +64,8 @@ class Document(Stored, FileNode):
         if self._is_saving or signature(status) == signature(self.status):
             return True
         editor = self._editor
-        # A backup tool's chmod or hard link must not split an open file, and its locks, in two.
-        if editor and signature(status)[:-1] == signature(self.status)[:-1] and editor.is_current():
+        # A backup tool's touch, chmod or hard link must not split an open file, and its locks, in two.
+        if editor and os.path.samestat(status, self.status) and editor.is_current():
             self.status = status
             return True
         return False

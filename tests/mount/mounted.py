@@ -16,6 +16,8 @@ import pytest
 from tests.programs import missing, run, sixfs
 
 TIME_LIMIT = 150
+ALONE = "unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"
+"""Runs a command in namespaces of its own, so that no mount or daemon outlives it."""
 
 
 class Mounted:

@@ -121,6 +121,13 @@ def test_sixfs_edit_creates_a_file_and_takes_any_name(source, key):
     assert b"code 1" in sixfs("edit", stored, *key, env=os.environ | {"EDITOR": "false"}, code=1).stderr
 
 
+def test_sixfs_edit_waits_for_an_editor_that_went_into_the_background(source, key):
+    stored = write(source / "notes.txt.safe", OLD)
+    editor = 'later() { exec 3> "$1"; (sleep 2; echo new >&3) & }; later'
+    assert b"waiting for" in sixfs("edit", stored, *key, env=os.environ | {"EDITOR": editor}).stderr
+    assert read(stored) == b"new\n"
+
+
 def test_git(vault):
     def git(*arguments):
         return vault.run("git", "-c", "user.name=Test", "-c", "user.email=test@example.invalid", *arguments)

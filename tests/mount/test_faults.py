@@ -9,6 +9,7 @@ import sys
 
 import pytest
 
+from formats.safe.journal import journal_name
 from tests.mount.mounted import eventually, fails_with, needs_root
 from tests.programs import DATA, run
 from tests.safe_samples import BLOCK, noise, read, write
@@ -145,6 +146,15 @@ def test_when_descriptors_run_short_opens_fail_and_nothing_is_lost(mount, source
         file.close()
     eventually(lambda: mounted.report()["open_files"] == 0)
     assert {(mounted / str(number)).read_bytes() for number in range(40)} == {b"old"}
+
+
+def test_a_file_that_cannot_be_looked_at_does_not_spoil_the_listing(mount, source, key):
+    (source / journal_name("a.safe")).mkdir()
+    for name in "ab":
+        write(source / f"{name}.safe", b"text")
+    mounted = mount(source, *key)
+    assert (mounted.names(), (mounted / "b").read_bytes()) == (["a", "b"], b"text")
+    assert mounted.problems() == ["a: not a regular file"]
 
 
 def test_a_bug_in_a_handler_gives_eio_and_its_place_but_not_its_message(mount, source, key, tmp_path):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.mount.mounted import fails_with, needs_root
+from tests.mount.mounted import ALONE, fails_with, needs_root
 from tests.programs import DATA, SIXFS, run, sixfs
 from tests.safe_samples import read, write
 
@@ -172,8 +172,7 @@ def test_mount_8_and_an_fstab_line_work(source, key, tmp_path, command):
     script = f"""set -e
         mount -t tmpfs tmpfs /usr/local/sbin && ln -s "$1" /usr/local/sbin
         {command} && echo new > mount/f && grep -F "$2" /proc/mounts && umount mount"""
-    alone = "unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"
-    line = run(*alone, "sh", "-c", script, "sh", SIXFS, tmp_path, options, cwd=tmp_path).stdout
+    line = run(*ALONE, "sh", "-c", script, "sh", SIXFS, tmp_path, options, cwd=tmp_path).stdout
     assert b"fuse.sixfs rw,nosuid,nodev,noatime" in line
     assert read(stored) == b"new\n"
 

@@ -130,6 +130,15 @@ def test_of_two_mounts_the_second_to_save_keeps_a_conflict_copy(mount, source, k
     assert (read(stored), read(conflict_copy(source))) == (b"1" + data[1:], data[:-1] + b"2")
 
 
+def test_touching_an_open_file_underneath_is_no_change(mount, source, key):
+    stored, mounted = write(source / "f.safe", b"old text"), mount(source, *key)
+    with open(mounted / "f", "r+b", buffering=0) as file:
+        file.write(b"new")
+        os.utime(stored, (1, 1))
+        assert (mounted / "f").read_bytes() == b"new text"
+    assert (read(stored), os.listdir(source)) == (b"new text", ["f.safe"])
+
+
 def test_two_who_create_one_name_both_keep_their_files(mount, source, key):
     mounted = mount(source, *key)
     with open(mounted / "f", "w") as file:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.mount.mounted import needs_root
+from tests.mount.mounted import ALONE, needs_root
 from tests.programs import DATA, ROOT, run
 from tests.safe_samples import OUR_KEYRING, OURS, read, write
 
@@ -57,10 +57,9 @@ def as_owner(request, place):
 
     def run_script(script):
         run("chown", "-R", f"{user}:{user}", place)
-        alone = "unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"
         folders = ROOT, Path(pytest.__file__).parent.parent
         command = "sh", "-ec", WITH_CHECKOUT, "sh", *folders, *prefix, "sh", "-ec", sixfs + script
-        return run(*alone, *command, cwd=place, env={"PATH": os.defpath, "HOME": str(place)}).stdout.decode()
+        return run(*ALONE, *command, cwd=place, env={"PATH": os.defpath, "HOME": str(place)}).stdout.decode()
 
     return run_script
 

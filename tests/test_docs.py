@@ -1,0 +1,56 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import os
+import re
+import shutil
+import sys
+
+import pytest
+
+from tests.mount.mounted import ALONE, needs_root
+from tests.programs import DATA, ROOT, SIXFS, run
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE)
+
+
+def run_alone(script, **options):
+    needs_root()
+    environment = os.environ | {"PATH": f"{SIXFS.parent}:{os.environ['PATH']}"}
+    return run(*ALONE, "bash", "-ec", script, env=environment, **options).stdout.decode()
+
+
+@pytest.mark.parametrize("example", blocks("docs/library.md", "python"), ids=lambda code: str(len(code)))
+def test_an_example_of_the_library_runs(tmp_path, example):
+    assert "assert " in example
+    run(sys.executable, "-c", example, cwd=shutil.copytree(DATA, tmp_path / "data"))
+
+
+@pytest.mark.parametrize(("page", "shown"), [("README.md", "journal.md:"), ("docs/safe.md", "code is 4711")])
+def test_the_commands_of_a_page_run_in_order(tmp_path, page, shown):
+    for name in ("docs", "tests/data/ntcf"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    script = "".join(block for block in blocks(page, "sh") if "scripts/" not in block)
+    assert shown in run_alone(script, cwd=tmp_path)
+
+
+def test_the_demo_runs(tmp_path):
+    """With the installing left out, which `scripts/test` has done."""
+    (tmp_path / "scripts").mkdir()
+    shutil.copy(ROOT / "scripts" / "demo", tmp_path / "scripts")
+    (tmp_path / "scripts" / "install").symlink_to(shutil.which("true"))
+    (tmp_path / "tests").symlink_to(ROOT / "tests")
+    said = run_alone('scripts/demo | tee said; eval "$(tail -1 said)"', cwd=tmp_path)
+    assert "\nThe door code is 4711.\n" in said and "\nno plaintext on disk\n" in said
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_to_a_page_and_a_heading(page):
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
