@@ -1,5 +1,6 @@
 """The text at the start of a file: CONFIG, if any, and the LOCKs (section 6)."""
 
+import codecs
 import re
 from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache
@@ -20,6 +21,7 @@ LONGEST_FENCE = 256
 
 _BEGIN = re.compile(rb"(?:[ \t]*\r?\n){0,16}-----BEGIN SAFE ([A-Z-]{1,32}?)-----[ \t]*\r?\n")
 _END = {kind: re.compile(rb"\n-----END SAFE %b-----[ \t]*\r?\n" % kind) for kind in (b"CONFIG", b"LOCK")}
+_BYTE_ORDER_MARKS = codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 _NOT_TEXT = re.compile(rb"[^\x20-\x7e\t\r\n]")
 
 
@@ -99,6 +101,8 @@ def _parse(data: bytes, *, is_all: bool) -> Header | None:
         position = end.end()
     if not is_all and position + LONGEST_FENCE > len(data):
         return None
+    if data.startswith(_BYTE_ORDER_MARKS):
+        raise Damaged("it starts with a byte-order mark, which SAFE forbids; save it again as plain ASCII")
     if not lock_blocks:
         raise Damaged("there is no LOCK" if begin or config_block else "not a SAFE file")
     if len(config_block) > MAX_CONFIG_SIZE:

@@ -55,6 +55,8 @@ def with_blocks(order):
 
 REJECTED = {
     "an empty file": (b"", Damaged, "not a SAFE file"),
+    "a byte-order mark": (READABLE.decode().encode("utf-8-sig"), Damaged, "byte-order mark"),
+    "UTF-16": (READABLE.decode().encode("utf-16"), Damaged, "byte-order mark"),
     "no LOCK": (CONFIG + PAYLOAD, Damaged, "no LOCK"),
     "no DATA": (CONFIG + LOCK, Damaged, "DATA"),
     "two DATA blocks": (READABLE + PAYLOAD, Damaged, ""),
