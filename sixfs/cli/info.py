@@ -36,11 +36,20 @@ def command(file: str, as_json: bool, codec_plugins: tuple[str, ...], credential
 
 
 def _lines(facts: dict[str, Any]) -> Iterator[str]:
+    facts = dict(_flattened(facts))
     width = max(map(len, facts)) + 2
     for key, value in facts.items():
         items = value if isinstance(value, list) and value else [value]
         for index, item in enumerate(items):
             yield f"{'' if index else key.replace('_', ' '):{width}}{_text(item)}"
+
+
+def _flattened(facts: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in facts.items():
+        if isinstance(value, dict) and value:
+            yield from _flattened(value, f"{prefix}{key} ")
+        else:
+            yield prefix + key, value
 
 
 def _text(value: object) -> str:

@@ -1,5 +1,6 @@
 """From a request to a running mount, for `sixfs mount` and `sixfs edit`."""
 
+import importlib
 import os
 import shutil
 from collections.abc import Callable
@@ -117,6 +118,6 @@ def _check_fuse() -> None:
         remedy = "run 'modprobe fuse', or start the container with '--device /dev/fuse'"
         raise Failure(f"{DEVICE}: {error.strerror}; {remedy}") from None
     try:
-        import pyfuse3  # noqa: F401
+        importlib.import_module("sixfs.fuse.daemon")
     except ImportError as error:
         raise Failure(f"FUSE cannot be loaded ({error}); install the package fuse3, then pyfuse3") from None

@@ -52,7 +52,11 @@ class Edition:
         if not node.layers:
             self.content.known = Plain(self)
             self.lineage = earlier.lineage if earlier and self.size > earlier.size else self.lineage
-        self._earlier = earlier and (earlier.lineage, earlier.content.known)
+        # The last edition that was decoded, of those that this one may continue.
+        self._earlier: tuple[object, File | Directory] | None = None
+        if earlier and node.layers:
+            before = earlier._earlier
+            self._earlier = (earlier.lineage, earlier.content.known) if earlier.content.known else before
 
     def hold(self) -> Source:
         with self._lock:
@@ -105,7 +109,6 @@ class Edition:
         self.hold()
         try:
             lineage, before = self._earlier or (None, None)
-            self._earlier = None
             if isinstance(before, Directory) and len(node.layers) == 1 and (after := before.successor(self)):
                 self.lineage = lineage
                 return after
