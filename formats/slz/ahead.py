@@ -30,11 +30,12 @@ class Ahead:
         self._ended = False
         self._error: BaseException | None = None
 
-    def allow(self, room: int) -> None:
-        """Keep up to `room` pages ready."""
+    def allow(self, room: int) -> bool:
+        """Keep up to `room` pages ready. Returns whether that leaves work to do."""
         with self._changed:
             self._room = room
             self._queue()
+            return not self._ended and len(self._ready) < room
 
     def take(self) -> bytes | None:
         """The next page, or None after the last. An error comes in its turn, after the pages before it."""

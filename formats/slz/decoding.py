@@ -105,8 +105,9 @@ class Cursor:
             wanted = self.span + (self._most_under_way if ahead else 1)
             for span in self._plan.spans[self.span + len(self._under_way) : wanted]:
                 self._under_way.append(Ahead(self._plan.pages(span)))
+            idle = WORKERS  # earlier spans come first, or all would end together and then wait to be read
             for pages in self._under_way:
-                pages.allow(min(ahead, PAGES_AHEAD))
+                idle -= pages.allow(min(ahead, PAGES_AHEAD) if idle else 0)
             if page := self._under_way[0].take():
                 return page
             self._under_way.popleft()
