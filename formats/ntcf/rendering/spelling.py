@@ -78,7 +78,7 @@ def _digits(numbers: Numbers) -> Numbers:
 @cache
 def _time_tables() -> tuple[Numbers, Numbers, Numbers]:
     pairs = np.array([b"%02d" % number for number in range(100)])
-    minutes = b"T" + pairs[:24, None] + b":" + pairs[:60] + b":"
+    minutes = np.array([b"T%02d:" % hour for hour in range(24)])[:, None] + pairs[:60] + b":"
     tenths = pairs[:60, None] + np.array([b".%d" % digit for digit in range(10)])
     return minutes.ravel(), tenths.ravel(), (pairs[:, None] + pairs).ravel()
 
