@@ -57,6 +57,10 @@ class Directory(Content, ABC):
     @abstractmethod
     def entries(self) -> Iterable[tuple[str, Content]]: ...
 
+    def unlock(self) -> None:
+        """Raises `Locked` if the names are in the clear, but the files need a key that is not at hand."""
+        return
+
     def successor(self, source: Source) -> "Directory | None":
         """Asked of a container's root: its new root, if `source` is the same container with more added."""
         return None

@@ -91,6 +91,9 @@ class _Opening(_Wrapper, Directory):
     def entries(self) -> Iterable[tuple[str, Content]]:
         return self._members().items()
 
+    def unlock(self) -> None:
+        self._folder.unlock()
+
     def _name_members(self) -> dict[str, Content]:
         members: dict[str, Content] = {}
         losers = []

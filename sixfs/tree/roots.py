@@ -10,6 +10,7 @@ from formats.safe import Keyring
 from formats.safe.header import Envelope, Header, read_header
 from sixfs.tree.folder import Folder
 from sixfs.tree.kinds import SAFE, recognise
+from sixfs.tree.members import ContentFolder
 from sixfs.tree.mirror import Mirror
 from sixfs.tree.naming import Claim, Narrowed
 from sixfs.tree.nested import peeled
@@ -35,8 +36,9 @@ def file_root(mirror: Mirror, subject: Claim) -> FolderNode:
     companions = _companions(mirror.root_fd, subject) if subject.layers == (SAFE,) else []
     folder.rivals.naming = Narrowed(mirror.depth, subject, companions)
     node = folder.lookup(subject.shown)
-    if isinstance(node, FolderNode):
+    if isinstance(node, ContentFolder):
         node.entries()
+        node.latest()[1].unlock()
         if subject.layers[0].is_folder:
             node.parent = None
             return node

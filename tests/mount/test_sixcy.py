@@ -59,11 +59,12 @@ def test_the_mount_and_unpack_agree_on_odd_names(mount, tmp_path):
     assert len(set(shown.values())) == len(names) + 2
 
 
-def test_a_wrong_passphrase_for_a_single_archive_mounts_nothing(tmp_path):
+@pytest.mark.parametrize("options", [[], ["--recursive"]])
+def test_a_wrong_passphrase_for_a_single_archive_mounts_nothing(tmp_path, options):
     (tmp_path / "wrong").write_text("wrong")
     arguments = (FOLDER / "encrypted.6cy", tmp_path / "at", "--passphrase-file", tmp_path / "wrong")
     try:
-        [line] = sixfs("mount", *arguments, code=3).stderr.splitlines()
+        [line] = sixfs("mount", *arguments, *options, code=3).stderr.splitlines()
         assert b"encrypted.6cy: wrong passphrase" in line
         assert not os.path.ismount(tmp_path / "at")
     finally:

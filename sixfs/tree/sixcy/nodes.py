@@ -59,7 +59,6 @@ class Folder(Directory):
         return ((name, self._node(child)) for name, child in self.children.items())
 
     def unlock(self) -> None:
-        """Raises `Locked` if the files need a passphrase that is not at hand."""
         self._archive.unlock()
 
     def _node(self, child: "Folder | int") -> Content:
