@@ -1,8 +1,10 @@
 """Encode (section 4.1) and SafeDerive (5.4.1), from which every key in a SAFE file comes."""
 
-import hmac
 from collections.abc import Callable, Sequence
 from functools import cache
+
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.hmac import HMAC
 
 from formats.errors import Damaged
 
@@ -45,8 +47,8 @@ def deriver(hash: str, label: bytes, ikm: Sequence[bytes], size: int = KEY_SIZE)
     keyed = before + encode(*ikm)
     if hash == TURBOSHAKE:
         return lambda info: turboshake(keyed + length + info, size)
-    prk = hkdf_extract(VERSION, keyed)
-    return lambda info: hkdf_expand(prk, before + info + length, size)
+    expand = HMAC(hkdf_extract(VERSION, keyed), SHA256())  # a copy costs a third of keying it again
+    return lambda info: _finished(expand.copy(), before + info + length + b"\x01")[:size]
 
 
 @cache
@@ -55,12 +57,17 @@ def _framing(label: bytes, size: int) -> tuple[bytes, bytes]:
 
 
 def hkdf_extract(salt: bytes, ikm: bytes) -> bytes:
-    return hmac.digest(salt, ikm, "sha256")
+    return _finished(HMAC(salt, SHA256()), ikm)
 
 
 def hkdf_expand(prk: bytes, info: bytes, size: int) -> bytes:
     """RFC 5869 for up to 32 bytes, which is one HMAC."""
-    return hmac.digest(prk, info + b"\x01", "sha256")[:size]
+    return _finished(HMAC(prk, SHA256()), info + b"\x01")[:size]
+
+
+def _finished(mac: HMAC, message: bytes) -> bytes:
+    mac.update(message)
+    return mac.finalize()
 
 
 def turboshake(message: bytes, size: int) -> bytes:
