@@ -13,7 +13,6 @@ from formats.source import Source, read_exact
 
 LINEAR_START = struct.Struct("32s32s32s")  # salt, commitment, accumulator
 ALIGNED_START = struct.Struct(">32s32sII")  # salt, commitment, N, D
-MAX_ALIGNED_BLOCKS = 2**32 - 1
 
 Patch = tuple[int, Bytes]
 """An offset in the file, and the bytes to write there."""

@@ -11,7 +11,7 @@ from formats.safe.aead import TAG_SIZE, Bytes, Cipher
 from formats.safe.derive import KEY_SIZE, derive, deriver, encode
 from formats.safe.header import Envelope
 
-SALT_SIZE = COMMITMENT_SIZE = ACCUMULATOR_SIZE = KEY_SIZE
+SALT_SIZE = ACCUMULATOR_SIZE = KEY_SIZE
 KEPT_CIPHERS = 1024
 
 # Encode(...) of fields that have fixed sizes, packed directly since it is done for every block.

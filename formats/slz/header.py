@@ -15,7 +15,6 @@ MAX_LC, MAX_LP, MAX_PB = 8, 4, 4
 MAX_DISTANCE = 256
 MIN_DICTIONARY = 1 << 16
 MAX_DICTIONARY_CODE = 15
-MIN_HEADER_SIZE = 8
 HEAD_SIZE = 10
 """Enough bytes for any header, and to tell a later format."""
 

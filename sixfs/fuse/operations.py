@@ -34,6 +34,8 @@ from sixfs.tree.nodes import (
     Stale,
 )
 
+SPACE_FIELDS = ("f_bsize", "f_frsize", "f_blocks", "f_bfree", "f_bavail", "f_files", "f_ffree", "f_favail")
+
 T = TypeVar("T")
 N = TypeVar("N", bound=Node)
 Rest = ParamSpec("Rest")
@@ -279,16 +281,7 @@ class Operations(pyfuse3.Operations):
         except OSError as error:
             raise FUSEError(explain(error)[0]) from None
         reply = pyfuse3.StatvfsData()
-        for field in (
-            "f_bsize",
-            "f_frsize",
-            "f_blocks",
-            "f_bfree",
-            "f_bavail",
-            "f_files",
-            "f_ffree",
-            "f_favail",
-        ):
+        for field in SPACE_FIELDS:
             setattr(reply, field, getattr(space, field))
         reply.f_namemax = (
             min(space.f_namemax, NAME_MAX) - len(SAFE.suffix) if self.mirror.locksmith else NAME_MAX
