@@ -19,9 +19,10 @@ from sixfs.cli.errors import Failure, about, say
     "-o", "--output", metavar="FILE", type=click.Path(), help="Where to put it, if not as your default key."
 )
 def command(kem: str, output: str | None) -> None:
-    """Make a key pair: FILE, which stays private, and FILE.pub, to give to others.
+    """Make a key pair for SAFE files.
 
-    With no FILE it becomes your default key, which sixfs uses unasked. A key is never replaced.
+    FILE stays private, and FILE.pub is to give to others. With no FILE it becomes your default key, which
+    sixfs uses unasked. A key is never replaced.
 
     \b
     Examples:

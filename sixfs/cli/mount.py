@@ -77,9 +77,10 @@ class MountCommand(click.Command):
 @options.codec_plugins
 @credential_options
 def command(foreground: bool, **settings: Any) -> int:
-    """Mount a folder or a single file, and print the mount's path once it is ready.
+    """Mount a folder or a single file.
 
-    MOUNTPOINT defaults to a new folder beside SOURCE, which is removed at unmount.
+    The mount's path is printed once it is ready. MOUNTPOINT defaults to a new folder beside SOURCE, which
+    is removed at unmount.
 
     \b
     Examples:
