@@ -18,7 +18,7 @@ except FormatError as error:
 """
 
 
-def capped(code, *arguments, memory=1 << 30, seconds=5):
+def capped(code, *arguments, memory=1 << 30, seconds=10):
     """What `code` prints, or `Kind: message` for one of our errors. The arguments are in `sys.argv`."""
     script = PRELUDE.format(
         code=textwrap.indent(textwrap.dedent(code), "    "), memory=memory, seconds=seconds

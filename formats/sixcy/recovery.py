@@ -8,7 +8,7 @@ from contextlib import suppress
 from formats.errors import Damaged, LimitExceeded
 from formats.sixcy import superblock
 from formats.sixcy.header import DATA, INDEX, MAGIC, SIZE, SOLID, Header, claimed_end, read_header
-from formats.sixcy.limits import MAX_MEMBER_SIZE, MAX_SCANNED_HEADERS
+from formats.sixcy.limits import MAX_BAD_HEADERS, MAX_MEMBER_SIZE, MAX_SCANNED_HEADERS
 from formats.sixcy.members import REF, Member, Members, nameless
 from formats.source import Source
 
@@ -26,7 +26,7 @@ class Scan:
 
     def __init__(self, source: Source) -> None:
         self._source = _Window(source)
-        self._headers_tried = 0
+        self._headers_tried = self._headers_failed = 0
         self._run = 0
         self._chunks: defaultdict[int, bytearray] = defaultdict(bytearray)  # by run and file_id
         self._solid = Members()
@@ -93,6 +93,9 @@ class Scan:
             raise LimitExceeded(f"recovery would scan more than the limit of {MAX_SCANNED_HEADERS:,} blocks")
         with suppress(Damaged):
             return read_header(self._source, offset)
+        self._headers_failed += 1
+        if self._headers_failed > MAX_BAD_HEADERS:
+            raise LimitExceeded(f"recovery met more than the limit of {MAX_BAD_HEADERS:,} bad block headers")
         return None
 
     def _header_after(self, damage: int) -> Header | None:

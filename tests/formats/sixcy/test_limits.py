@@ -86,7 +86,7 @@ BOMBS = {
     ),
     "long name": (lambda: Forge().file("/" * (20 * MIB)).finish(), "limit of 65,535 characters"),
     "a byte from each of many huge blocks": (scattered, "limit of 16 times"),
-    "false magic numbers": (lambda: superblock() + b"KCLB" * (4 * MIB), "limit of 1,000,000 blocks"),
+    "false magic numbers": (lambda: superblock() + b"KCLB" * (4 * MIB), "limit of 100,000 bad block headers"),
 }
 
 
@@ -94,7 +94,7 @@ BOMBS = {
 def test_a_bomb_is_refused_by_name(tmp_path, name):
     build, cause = BOMBS[name]
     (tmp_path / "bomb.6cy").write_bytes(build())
-    outcome = capped(READ_ALL, tmp_path / "bomb.6cy", memory=400 * MIB, seconds=10)
+    outcome = capped(READ_ALL, tmp_path / "bomb.6cy", memory=400 * MIB)
     assert outcome == cause if cause.isdigit() else cause in outcome
 
 
