@@ -23,7 +23,8 @@ _libc = ctypes.CDLL(None, use_errno=True)
 class PendingFile(Closing):
     """A file with no name yet, so that a crash leaves nothing behind.
 
-    Where the filesystem lacks O_TMPFILE it has a hidden name, and a lock that tells `sweep` it is in use.
+    It has a hidden name where the filesystem lacks O_TMPFILE, and for a moment when it replaces another.
+    All that while it holds a lock, which tells `sweep` that it is in use.
     """
 
     def __init__(self, dir_fd: int, mode: int = 0o666) -> None:
@@ -34,31 +35,27 @@ class PendingFile(Closing):
         except OSError as error:
             if error.errno not in (errno.EOPNOTSUPP, errno.EISDIR):
                 raise
-            name = temporary_name()
-            self.fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_RDWR, mode, dir_fd=dir_fd)
-            self._hide_as(dir_fd, name)
+            self.fd, name = _create_hidden(dir_fd, mode)
+            self._hidden = os.dup(dir_fd), name
         self._resources.callback(os.close, self.fd)
         self._resources.callback(self._remove_hidden)
 
     def publish(self, dir_fd: int, name: str, *, replace: bool) -> None:
         """Give the file its name in one step. The caller decides what to sync."""
         if self._hidden is None:
-            link = temporary_name() if replace else name
-            os.link(f"/proc/self/fd/{self.fd}", link, dst_dir_fd=dir_fd, follow_symlinks=True)
             if not replace:
+                self._link(dir_fd, name)
                 return
-            self._hide_as(dir_fd, link)
-        assert self._hidden
+            _flock(self.fd, fcntl.LOCK_EX)
+            self._link(dir_fd, hidden := _temporary_name())
+            self._hidden = os.dup(dir_fd), hidden
         rename(*self._hidden, dir_fd, name, 0 if replace else RENAME_NOREPLACE)
         os.close(self._hidden[0])
         self._hidden = None
-        with suppress(OSError):
-            fcntl.flock(self.fd, fcntl.LOCK_UN)
+        _flock(self.fd, fcntl.LOCK_UN)
 
-    def _hide_as(self, dir_fd: int, name: str) -> None:
-        with suppress(OSError):  # not every filesystem has locks
-            fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        self._hidden = (os.dup(dir_fd), name)
+    def _link(self, dir_fd: int, name: str) -> None:
+        os.link(f"/proc/self/fd/{self.fd}", name, dst_dir_fd=dir_fd, follow_symlinks=True)
 
     def _remove_hidden(self) -> None:
         if self._hidden:
@@ -67,8 +64,24 @@ class PendingFile(Closing):
             os.close(self._hidden[0])
 
 
-def temporary_name() -> str:
+def _temporary_name() -> str:
     return f".sixfs-{secrets.token_hex(8)}.tmp"
+
+
+def _create_hidden(dir_fd: int, mode: int) -> tuple[int, str]:
+    """A locked file and its name. It cannot be locked before it exists, so `sweep` may get there first."""
+    while True:
+        name = _temporary_name()
+        fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_RDWR, mode, dir_fd=dir_fd)
+        _flock(fd, fcntl.LOCK_EX)
+        if os.access(name, os.F_OK, dir_fd=dir_fd, effective_ids=True):
+            return fd, name
+        os.close(fd)
+
+
+def _flock(fd: int, operation: int) -> None:
+    with suppress(OSError):  # not every filesystem has locks
+        fcntl.flock(fd, operation)
 
 
 def sweep(dir_fd: int, name: str) -> None:

@@ -6,12 +6,13 @@ Every step names one entry of an open folder and follows no symlink, so nothing 
 import ctypes
 import errno
 import os
+import secrets
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from formats import Damaged, FormatError
-from formats.output import RENAME_NOREPLACE, parent_of, rename, temporary_name
+from formats.output import RENAME_NOREPLACE, parent_of, rename
 from formats.source import Progress, chunks
 from sixfs.tree.content import Content, Directory, File, Symlink
 
@@ -81,7 +82,7 @@ class _Extraction:
                 self.place(node, fd, name, below)
 
     def place(self, node: Content, dir_fd: int, name: str, path: str) -> None:
-        hidden = temporary_name()
+        hidden = f".sixfs-{secrets.token_hex(8)}.unpacking"  # a mount keeps the suffix .tmp to itself
         try:
             self._write(node, dir_fd, hidden, path, sync=True)
             rename(dir_fd, hidden, dir_fd, name, 0 if self._overwrite else RENAME_NOREPLACE)

@@ -162,6 +162,9 @@ class Document(Stored, FileNode):
                 editor.save(sync=sync or self.is_urgent, times=times)
         except Conflict:
             self._keep_both()
+        except OSError as error:  # as `Refused`, it is reported whatever its errno
+            self._fail()
+            raise Refused(error.errno or errno.EIO, f"not saved: {error.strerror}") from error
         except Exception:
             self._fail()
             raise

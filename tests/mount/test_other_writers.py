@@ -191,3 +191,31 @@ def test_a_block_swapped_for_its_older_self_is_caught(mount, source, key, when):
     with fails_with(errno.EIO), open(path, "rb") as file:
         swap()
         file.read()
+
+
+def test_listing_a_folder_never_spoils_a_save_in_it(mount, source, key):
+    write(source / "f.safe", b"old")
+    mounted, other, is_done = mount(source, *key), mount(source, *key), threading.Event()
+
+    def keep_listing():
+        while not is_done.is_set():
+            other.names()
+
+    lister = threading.Thread(target=keep_listing)
+    lister.start()
+    try:
+        for number in range(100):
+            (mounted / "f").write_bytes(b"%d" % number)
+    finally:
+        is_done.set()
+        lister.join()
+    assert (read(source / "f.safe"), mounted.problems()) == (b"99", [])
+
+
+def test_a_save_that_fails_after_the_last_close_is_reported(mount, source, key):
+    (source / "d").mkdir()
+    write(source / "d/f.safe", b"old")
+    mounted = mount(source, *key)
+    with open(mounted / "d/f", "wb"):
+        shutil.rmtree(source / "d")
+    eventually(lambda: any(problem.startswith("d/f: not saved") for problem in mounted.problems()))

@@ -130,3 +130,11 @@ def test_many_readers_get_their_own_bytes_through_a_small_cache(mount, source, p
     mounted = mount(source / "x.6cy", "--cache-size", "1M", *passphrase)
     with ThreadPoolExecutor(16) as pool:
         assert list(pool.map(lambda name: (mounted / name).read_bytes(), files)) == list(files.values())
+
+
+def test_an_archive_can_be_unpacked_into_a_mount(mount, source, key):
+    mounted = mount(source, *key)
+    sixfs("unpack", FOLDER / "solid.6cy", "-o", mounted / "out")
+    expected = contents(sample("solid"))
+    assert {name: (mounted / "out" / name).read_bytes() for name in expected} == expected
+    assert os.listdir(source) == ["out"]

@@ -18,7 +18,7 @@ from hypothesis.stateful import (
 )
 
 from formats.output import RENAME_EXCHANGE, RENAME_NOREPLACE, rename
-from tests.safe_samples import BLOCK, CONFIGS, OUR_KEYRING, noise, read, write
+from tests.safe_samples import BLOCK, CONFIGS, OUR_KEYRING, noise, read, sha256, write
 
 paths = st.sampled_from(["a", "b", "c", "d", "d/a", "d/b"])
 sizes = st.sampled_from([0, 1, 4096, BLOCK - 1, BLOCK, 4 * BLOCK + 1]) | st.integers(0, 12 * BLOCK)
@@ -38,10 +38,14 @@ def outcome(action, *arguments):
         return type(error), error.errno
 
 
+def summary(data):
+    return len(data), sha256(data)
+
+
 def described(root, content=Path.read_bytes):
     def describe(path):
         mode = path.lstat().st_mode
-        return mode, content(path) if stat.S_ISREG(mode) else stat.S_ISLNK(mode) and os.readlink(path)
+        return mode, summary(content(path)) if stat.S_ISREG(mode) else path.is_symlink() and os.readlink(path)
 
     return {str(path.relative_to(root)).removesuffix(".safe"): describe(path) for path in root.rglob("*")}
 
