@@ -20,6 +20,8 @@ from hypothesis.stateful import (
 from formats.output import RENAME_EXCHANGE, RENAME_NOREPLACE, rename
 from tests.safe_samples import BLOCK, CONFIGS, OUR_KEYRING, noise, read, sha256, write
 
+LENGTH = int(os.environ.get("SIXFS_LOAD", "1"))
+
 paths = st.sampled_from(["a", "b", "c", "d", "d/a", "d/b"])
 sizes = st.sampled_from([0, 1, 4096, BLOCK - 1, BLOCK, 4 * BLOCK + 1]) | st.integers(0, 12 * BLOCK)
 contents = st.builds(noise, sizes, st.integers(0, 2))
@@ -177,11 +179,12 @@ class Bench:
         assert described(self.mounted.path) == described(self.plain)
 
 
+@pytest.mark.timeout(180 * LENGTH)
 @pytest.mark.parametrize("profile", ["fips-edit", "objects"])
 def test_a_mount_behaves_as_a_plain_folder(mount, source, key, tmp_path, profile):
     bench = Bench(mount, source, tmp_path / "plain", (*key, "--profile", profile))
     effort = settings(
-        max_examples=int(os.environ.get("SIXFS_LOAD", "1")) * 24,
+        max_examples=24 * LENGTH,
         stateful_step_count=30,
         phases=[Phase.generate],
     )
