@@ -16,10 +16,10 @@ from formats.safe.keyring import Keyring
 from formats.safe.layout import Layout, read_layout
 from formats.safe.payload import SALT_SIZE, PayloadKeys
 from formats.safe.reader import MAX_BLOCKS, QUICK_BLOCKS, Reader, checked_reader
+from formats.safe.snapshot import Snapshot
 from formats.safe.stored import StoredFile
-from formats.source import BytesSource, Closing, chunks
+from formats.source import Closing, chunks
 
-SNAPSHOT_LIMIT = 8 << 20
 LARGE_GAP = 16 << 20
 QUICK_SIZE = 256 << 10
 
@@ -54,6 +54,7 @@ class Editor(Closing):
         self._spare: PendingFile | None = None  # a new file's first temporary file, until the draft takes it
         self._new_fd: int | None = None
         self._keeps_snapshot = False
+        self._snapshot: Snapshot | None = None
         self._resources.callback(self._release)
 
     @classmethod
@@ -151,7 +152,7 @@ class Editor(Closing):
         self._draft, self.modified = draft, True
 
     def keep_snapshot(self) -> None:
-        """Hold a small file's ciphertext in memory, in case another program overwrites it in place."""
+        """From now on, hold on to the saved version, in case another program overwrites it in place."""
         if self._base and not self._draft and not self._keeps_snapshot:
             layout = self._read_layout(snapshot=True)
             if layout.fingerprint == self._base.layout.fingerprint:
@@ -214,6 +215,8 @@ class Editor(Closing):
                 return False
             if changed:
                 size, landmarks = base.layout.file_size(draft.size), base.layout.landmarks(count)
+                if self._snapshot:
+                    self._snapshot.release()
                 stored.patch(self._dir_fd, self.name, size, landmarks, draft.patches(changed))
             _set_times(stored.fd, times)
             self._saved(draft)
@@ -255,6 +258,8 @@ class Editor(Closing):
                     found = None
             if found:
                 stack.enter_context(found.gate())
+                if found is self._stored and self._snapshot and self._snapshot.is_contested():
+                    raise Conflict
                 found.recover(self._dir_fd, self.name)
                 if not found.is_at(self._dir_fd, self.name) or not self._is_base(found):
                     raise Conflict
@@ -272,9 +277,10 @@ class Editor(Closing):
 
     def _read_layout(self, header: Header | None = None, *, snapshot: bool) -> Layout:
         assert self._stored
-        content = self._stored.content
-        is_copied = snapshot and content.size <= SNAPSHOT_LIMIT
-        return read_layout(BytesSource(content.read_at(0, content.size)) if is_copied else content, header)
+        self._drop_snapshot()
+        if snapshot:
+            self._snapshot = Snapshot(self._stored, lambda: PendingFile(self._dir_fd, 0o600))
+        return read_layout(self._snapshot or self._stored.content, header)
 
     def _set_base(self, base: Reader) -> None:
         self._base = base
@@ -310,7 +316,13 @@ class Editor(Closing):
             self._draft.close()
         self._draft, self.modified = None, False
 
+    def _drop_snapshot(self) -> None:
+        if self._snapshot:
+            self._snapshot.close()
+        self._snapshot = None
+
     def _close_stored(self) -> None:
+        self._drop_snapshot()
         if self._stored:
             self._stored.close()
         elif self._new_fd is not None:

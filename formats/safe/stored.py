@@ -32,8 +32,7 @@ class StoredFile(FileSource):
         super().__init__(name if fresh is None else fresh, dir_fd=dir_fd)
         self.content: Source = self
         """This file, or its view through a journal that could not be applied."""
-        with suppress(OSError):
-            fcntl.fcntl(self.fd, fcntl.F_OFD_SETLK, _FLOCK.pack(fcntl.F_RDLCK, os.SEEK_SET, 0, 1, 0))
+        _show_presence(self.fd)
         if fresh is not None:
             return
         with self._closed_on_error():
@@ -48,6 +47,13 @@ class StoredFile(FileSource):
     def refresh(self) -> None:
         self.status = os.fstat(self.fd)
         self.size = self.status.st_size
+
+    def give_up_writing(self) -> None:
+        """A fresh file's descriptor is open for writing, and no lease is granted while it is."""
+        if fcntl.fcntl(self.fd, fcntl.F_GETFL) & os.O_ACCMODE != os.O_RDONLY:
+            with suppress(OSError), FileSource(self._path) as reopened:
+                _show_presence(reopened.fd)
+                os.dup2(reopened.fd, self.fd, inheritable=False)
 
     @contextmanager
     def gate(self, kind: int = fcntl.LOCK_EX) -> Iterator[None]:
@@ -145,6 +151,11 @@ class StoredFile(FileSource):
     @property
     def _path(self) -> str:
         return f"/proc/self/fd/{self.fd}"
+
+
+def _show_presence(fd: int) -> None:
+    with suppress(OSError):
+        fcntl.fcntl(fd, fcntl.F_OFD_SETLK, _FLOCK.pack(fcntl.F_RDLCK, os.SEEK_SET, 0, 1, 0))
 
 
 def has_journal(dir_fd: int, name: str) -> bool:

@@ -46,6 +46,8 @@ class Document(Stored, FileNode):
         self._only_emptied = False
         self._lost: Exception | None = None  # why a write is missing from the editor
         self._has_failed = False
+        if new:
+            new.keep_snapshot()
 
     @property
     def is_unborn(self) -> bool:
@@ -216,6 +218,8 @@ class Document(Stored, FileNode):
             with suppress(PermissionError):
                 os.utime(editor.fd, ns=self._current_times())
             own.close()
+            if self._users > 1:
+                editor.keep_snapshot()
             with self._changing_disk():
                 self._editor, self._times, self._only_emptied = editor, None, False
                 yield
@@ -329,6 +333,7 @@ class Document(Stored, FileNode):
         with self.place() as (dir_fd, _):
             copy, lost = conflicts.save_copy(self._editor, dir_fd, self.shown_name, self._times)
         self._editor.close()
+        copy.keep_snapshot()
         self._editor, self._has_failed = copy, False
         self.home.naming.admit(copy.name)
         self.mirror.problems.report(self.path, conflicts.explanation(copy.name, lost))

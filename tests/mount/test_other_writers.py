@@ -9,7 +9,7 @@ import pytest
 
 from tests.mount.mounted import eventually, fails_with
 from tests.programs import DATA
-from tests.safe_samples import BLOCK, CONFIGS, layout_of, noise, read, write
+from tests.safe_samples import BLOCK, CONFIGS, OUR_KEYRING, layout_of, noise, read, write
 
 
 def by_replacing(path, data):
@@ -155,12 +155,48 @@ def test_a_file_that_is_deleted_under_unsaved_edits_is_put_back(mount, source, k
     assert read(stored) == b"new text"
 
 
-def test_edits_outlive_a_large_file_that_is_overwritten_in_place_and_the_copy_says_what_it_lacks(
-    mount, source, key
+@pytest.mark.parametrize("blocks", [10, 600])
+@pytest.mark.parametrize("history", ["opened", "patched", "replaced", "created"])
+def test_a_file_of_any_size_that_is_overwritten_in_place_loses_neither_version(
+    mount, source, key, blocks, history
 ):
+    data, theirs, stored = noise(blocks * BLOCK), noise(blocks * BLOCK, 1), source / "f.safe"
+    if history != "created":
+        write(stored, b"short" if history == "replaced" else data)
+    with open(mount(source, *key) / "f", "w+b" if history == "created" else "r+b", buffering=0) as file:
+        if history != "opened":
+            data = b"saved" + data[5:]
+            file.write(data)
+            os.fsync(file.fileno())
+        os.pwrite(file.fileno(), b"ours", BLOCK)
+        in_place(stored, theirs)
+    assert read(conflict_copy(source), OUR_KEYRING) == data[:BLOCK] + b"ours" + data[BLOCK + 4 :]
+    assert (read(stored), len(os.listdir(source))) == (theirs, 2)
+
+
+def test_a_large_file_is_not_saved_under_a_program_that_is_about_to_overwrite_it(mount, source, key):
+    data = noise(600 * BLOCK)
+    stored = write(source / "f.safe", data)
+    with open(mount(source, *key) / "f", "r+b", buffering=0) as file:
+        file.write(b"ours")
+        with open(stored, "r+b"):
+            os.fsync(file.fileno())
+    assert (read(stored), read(conflict_copy(source))) == (data, b"ours" + data[4:])
+
+
+def test_a_writer_that_leaves_a_large_file_as_it_was_is_no_conflict(mount, source, key):
+    data = noise(600 * BLOCK)
+    stored = write(source / "f.safe", data)
+    with open(mount(source, *key) / "f", "r+b", buffering=0) as file:
+        file.write(b"ours")
+        open(stored, "r+b").close()
+    assert (read(stored), os.listdir(source)) == (b"ours" + data[4:], ["f.safe"])
+
+
+def test_with_no_lease_on_a_large_file_the_copy_says_what_it_lacks(mount, source, key):
     stored = write(source / "f.safe", noise(600 * BLOCK))
     mounted = mount(source, *key)
-    with open(mounted / "f", "r+b", buffering=0) as file:
+    with open(stored, "r+b"), open(mounted / "f", "r+b", buffering=0) as file:
         file.write(b"ours" * 1024)
         in_place(stored, noise(600 * BLOCK, 1))
     copy = conflict_copy(source)

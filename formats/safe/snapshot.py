@@ -1,0 +1,101 @@
+"""Holds on to the version of a file that is being edited, even if another program overwrites it in place.
+
+A small file is simply read into memory. A large one is left where it is, under a read lease: the kernel
+then makes any program that opens it for writing wait, and only in that case is it copied.
+"""
+
+import fcntl
+import signal
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+
+from formats.errors import Damaged
+from formats.output import PendingFile, write_at
+from formats.safe.stored import StoredFile
+from formats.source import CHUNK_SIZE, BytesSource, Closing, FileSource, Source
+
+MEMORY_LIMIT = 8 << 20
+POLL = 0.05
+
+
+class Snapshot(Closing):
+    """A `Source` of the ciphertext. Where the kernel grants no lease, a large file is read unprotected."""
+
+    def __init__(self, stored: StoredFile, new_file: Callable[[], PendingFile]) -> None:
+        """It must be closed before `stored` is."""
+        super().__init__()
+        self.size = stored.content.size
+        self._source: Source = stored.content
+        self._fd = stored.fd
+        self._switching = threading.Lock()
+        self._guard: threading.Thread | None = None
+        if self.size <= MEMORY_LIMIT:
+            self._source = BytesSource(self._source.read_at(0, self.size))
+            return
+        stored.give_up_writing()
+        if self._take_lease():
+            self._is_released = threading.Event()
+            self._guard = threading.Thread(target=self._watch, args=(new_file,), daemon=True)
+            self._guard.start()
+
+    def read_at(self, offset: int, length: int) -> bytes:
+        with self._switching:
+            return self._source.read_at(offset, length)
+
+    def is_contested(self) -> bool:
+        """Whether a program that had to wait for the file still has it open for writing."""
+        if self._guard is None or self._holds_lease():
+            return False
+        self._guard.join()
+        is_free = self._take_lease()
+        self._drop_lease()
+        return not is_free
+
+    def release(self) -> None:
+        """Let writers in without making a copy, as our own save needs."""
+        if self._guard:
+            self._is_released.set()
+            self._guard.join()
+            self._guard = None
+
+    def close(self) -> None:
+        self.release()
+        super().close()
+
+    def _watch(self, new_file: Callable[[], PendingFile]) -> None:
+        try:
+            while not self._is_released.wait(POLL):
+                if not self._holds_lease():
+                    with suppress(OSError, Damaged):  # with no room for a copy, the original must do
+                        self._move_to(new_file)
+                    return
+        finally:
+            self._drop_lease()
+
+    def _move_to(self, new_file: Callable[[], PendingFile]) -> None:
+        with new_file() as file:
+            for offset in range(0, self.size, CHUNK_SIZE):
+                if self._is_released.is_set():
+                    return
+                write_at(file.fd, offset, self.read_at(offset, CHUNK_SIZE))
+            copy = self._resources.enter_context(FileSource(file.fd))
+        with self._switching:
+            self._source = copy
+
+    def _take_lease(self) -> bool:
+        try:
+            # The kernel announces a writer with a signal. SIGIO would end the process, and SIGURG is ignored.
+            fcntl.fcntl(self._fd, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(self._fd, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        except OSError:
+            return False
+        return True
+
+    def _holds_lease(self) -> bool:
+        """False as soon as a writer waits."""
+        return fcntl.fcntl(self._fd, fcntl.F_GETLEASE) == fcntl.F_RDLCK
+
+    def _drop_lease(self) -> None:
+        with suppress(OSError):
+            fcntl.fcntl(self._fd, fcntl.F_SETLEASE, fcntl.F_UNLCK)
