@@ -89,7 +89,7 @@ def test_a_source_that_turns_read_only_fails_the_save_and_keeps_the_old_version(
             file.write(b"new")
             run("mount", "-o", "remount,ro", source)
         assert read(stored) == (mounted / "f").read_bytes() == BIG
-        assert mounted.problems() == ["f: Read-only file system"]
+        assert mounted.problems() == ["f: not saved: Read-only file system"]
     finally:
         run("umount", "--lazy", source)
 
