@@ -279,7 +279,7 @@ class Editor(Closing):
         assert self._stored
         self._drop_snapshot()
         if snapshot:
-            self._snapshot = Snapshot(self._stored, lambda: PendingFile(self._dir_fd, 0o600))
+            self._snapshot = Snapshot(self._stored, self._new_file)
         return read_layout(self._snapshot or self._stored.content, header)
 
     def _set_base(self, base: Reader) -> None:
