@@ -8,10 +8,11 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 from bench.programs import ENVIRONMENT, TIME_LIMIT, Failed, run
 
@@ -23,6 +24,15 @@ class Mount:
     path: Path
     pid: int
     seconds_to_ready: float
+    seconds_to_listing: float
+    """From the same start to the root's first listing, which shows any work that mounting has put off."""
+
+    @classmethod
+    def just_ready(cls, path: Path, started: float, pid: Callable[[], int]) -> Self:
+        ready = time.perf_counter() - started
+        run("ls", path)
+        listing = time.perf_counter() - started
+        return cls(path, pid(), ready, listing)
 
     def peak_memory(self) -> int:
         """The daemon's highest resident size so far, in bytes."""
@@ -35,11 +45,12 @@ def sixfs(source: Path, *options: object) -> Iterator[Mount]:
     with _mount_point() as path:
         started = time.perf_counter()
         run("sixfs", "mount", source, path, *options)
-        seconds = time.perf_counter() - started
         try:
-            (status,) = json.loads(run("sixfs", "status", path, "--json"))
-            with _time_limit(status["pid"]):
-                yield Mount(path, status["pid"], seconds)
+            mount = Mount.just_ready(
+                path, started, lambda: json.loads(run("sixfs", "status", path, "--json"))[0]["pid"]
+            )
+            with _time_limit(mount.pid):
+                yield mount
         finally:
             run("sixfs", "unmount", path)
 
@@ -60,7 +71,7 @@ def peer(*command: object) -> Iterator[Mount]:
                         log.seek(0)
                         raise Failed(f"{words[0]} did not mount: {log.read().decode(errors='replace')}")
                     time.sleep(POLL_SECONDS)
-                yield Mount(path, daemon.pid, time.perf_counter() - started)
+                yield Mount.just_ready(path, started, lambda: daemon.pid)
                 run("fusermount3", "-u", path)
             except BaseException:
                 daemon.kill()

@@ -50,14 +50,17 @@ def costs(results: Results, data: Data) -> str:
             [
                 data.describe(row.work),
                 _marked(f"{ready:.2f} s", missed=ready >= READY_SECONDS),
+                f"{median(trial.seconds_to_listing for trial in ours):.2f} s",
                 _marked(_memory(ours), missed=_peak(ours) >= MEMORY_LIMIT),
                 _memory(theirs),
             ]
         )
-    table = _table(["Work", "Mount ready in", "Peak memory", "Peer daemon's peak"], lines)
+    table = _table(["Work", "Mount ready in", "Root listed in", "Peak memory", "Peer daemon's peak"], lines)
     return (
         f"A mount should be ready in under {READY_SECONDS} s, and its daemon should stay under "
-        f"{MEMORY_LIMIT // MIB} MiB. Memory is the highest resident size in any run.\n\n{table}"
+        f"{MEMORY_LIMIT // MIB} MiB. Memory is the highest resident size in any run.\n"
+        "A table or a large archive is still opening when its mount is ready, so the first listing waits. "
+        f"Both times count from the command's start.\n\n{table}"
     )
 
 
@@ -92,7 +95,7 @@ def setting(root: Path, runs: int) -> str:
         f"{memory:.0f} GiB, {filesystem}, Linux {platform.release()}.\n"
         f"Software: Python {platform.python_version()}, {', '.join(programs)}.\n"
         f"Figures are medians of {runs} run{'s' * (runs > 1)}, with the lowest and highest in brackets.\n"
-        "Every run has a fresh mount, and the stored files are in the page cache.\n"
+        "Every run has a fresh mount with its root listed once, and the stored files are in the page cache.\n"
         "A time covers the whole work, from opening to closing, and mounting only where it says so."
     )
 

@@ -23,6 +23,7 @@ class Trial:
     """An empty folder on the same disk as the data."""
     seconds: float = 0
     seconds_to_ready: float = 0
+    seconds_to_listing: float = 0
     peak_memory: int = 0
     """Of the daemon, if the side has one."""
 
@@ -37,7 +38,8 @@ class Trial:
         """The mount that is measured."""
         with mounting as mount:
             yield mount.path
-            self.seconds_to_ready, self.peak_memory = mount.seconds_to_ready, mount.peak_memory()
+            self.seconds_to_ready, self.seconds_to_listing = mount.seconds_to_ready, mount.seconds_to_listing
+            self.peak_memory = mount.peak_memory()
 
 
 Side = Callable[[Trial], None]

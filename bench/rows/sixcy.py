@@ -41,7 +41,7 @@ def read(mounting: Callable[[Trial], Mounting], trial: Trial) -> None:
 def mount_and_list(mounting: Callable[[Trial, Tree], Mounting], trial: Trial) -> None:
     with trial.on(mounting(trial, LISTED)) as root, trial.timed():
         listing = run("ls", "-lR", cwd=root)
-    trial.seconds += trial.seconds_to_ready
+    trial.seconds += trial.seconds_to_listing
     check(_names_and_sizes(listing), _names_and_sizes(run("ls", "-lR", cwd=trial.data.tree(LISTED))))
 
 

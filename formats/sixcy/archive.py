@@ -12,7 +12,7 @@ from formats.sixcy.content import Content
 from formats.sixcy.encryption import KeySearch, Passphrases
 from formats.sixcy.extents import lay_out
 from formats.sixcy.header import Header, read_header
-from formats.sixcy.index import read_index
+from formats.sixcy.index import check_index, find_index, read_index
 from formats.sixcy.members import REF, Member, Members
 from formats.sixcy.plugins import registry
 from formats.sixcy.recovery import Scan
@@ -48,7 +48,7 @@ class Archive(Closing):
             self.codecs = [codecs[uuid].name for uuid in required]
             self.encrypted = bool(superblock and superblock.encrypted)
             try:
-                self.members = self._indexed_members()
+                self.members = read_index(self._source, find_index(self._source, superblock))
             except Damaged as error:
                 self.members = self._recover(str(error))
         keys = KeySearch(passphrase, superblock.archive_uuid if superblock else None)
@@ -97,18 +97,6 @@ class Archive(Closing):
         verify_recovery_map(self._source, index)
         progress(self._source.size - index.offset)
 
-    def _indexed_members(self) -> Members:
-        if not self.superblock:
-            raise Damaged("the superblock is all zeros")
-        if not self.superblock.index_offset:
-            raise Damaged("packing did not finish")
-        if self.superblock.index_offset >= self._source.size:
-            raise Damaged("the file ends before its INDEX")
-        header = read_header(self._source, self.superblock.index_offset)
-        if header.comp_size != self.superblock.index_size:
-            raise Damaged("the superblock and the INDEX disagree on its size")
-        return read_index(self._source, header)
-
     def _recover(self, cause: str) -> Members:
         scan = Scan(self._source)
         if scan.found_nothing:
@@ -122,6 +110,17 @@ class Archive(Closing):
         self._scanned = True
         self.recovered = f"{cause}; recovered by a scan: {scan.losses()}"
         return scan.members()
+
+
+def sound_index_size(source: Source) -> int | None:
+    """The size of the INDEX, if it passes its hash and the archive takes no key or plugin."""
+    with suppress(Damaged):
+        superblock = read_superblock(source)
+        if superblock and not superblock.encrypted and set(superblock.required_codecs) <= set(registry(())):
+            header = find_index(source, superblock)
+            check_index(source, header)
+            return header.orig_size
+    return None
 
 
 def _samples(source: Source, members: Sequence[Member]) -> Iterator[Header]:

@@ -10,9 +10,10 @@ from blake3 import blake3
 from formats.errors import Damaged, LimitExceeded
 from formats.sixcy import limits
 from formats.sixcy.codecs import ZSTD
-from formats.sixcy.header import INDEX, Header
+from formats.sixcy.header import INDEX, Header, read_header
 from formats.sixcy.members import Members
 from formats.sixcy.records import FileIndex, to_member
+from formats.sixcy.superblock import Superblock
 from formats.source import Source, read_exact
 
 PIECE_SIZE = 1 << 20
@@ -21,12 +22,26 @@ BETWEEN_RECORDS = b'},{"id":'
 _decoder = msgspec.json.Decoder(FileIndex)
 
 
+def find_index(source: Source, superblock: Superblock | None) -> Header:
+    if not superblock:
+        raise Damaged("the superblock is all zeros")
+    if not superblock.index_offset:
+        raise Damaged("packing did not finish")
+    if superblock.index_offset >= source.size:
+        raise Damaged("the file ends before its INDEX")
+    header = read_header(source, superblock.index_offset)
+    if header.comp_size != superblock.index_size:
+        raise Damaged("the superblock and the INDEX disagree on its size")
+    return header
+
+
+def check_index(source: Source, header: Header) -> None:
+    """Only against its hash, which takes a small part of the time that parsing does."""
+    for _ in _checked_json(source, header):
+        pass
+
+
 def read_index(source: Source, header: Header) -> Members:
-    if header.block_type != INDEX:
-        raise Damaged(f"{header} is not an INDEX")
-    if header.encrypted or header.codec_uuid != ZSTD.uuid:
-        raise Damaged("the INDEX is not plain zstd")
-    limits.INDEX.check("the INDEX", max(header.orig_size, header.comp_size), header.comp_size)
     members, root, root_hash = Members(), blake3(), None
     for part in _parts(_checked_json(source, header)):
         if len(members) + len(part.records) > limits.MAX_MEMBERS:
@@ -42,6 +57,11 @@ def read_index(source: Source, header: Header) -> Members:
 
 
 def _checked_json(source: Source, header: Header) -> Iterator[bytes]:
+    if header.block_type != INDEX:
+        raise Damaged(f"{header} is not an INDEX")
+    if header.encrypted or header.codec_uuid != ZSTD.uuid:
+        raise Damaged("the INDEX is not plain zstd")
+    limits.INDEX.check("the INDEX", max(header.orig_size, header.comp_size), header.comp_size)
     payload = io.BytesIO(read_exact(source, header.payload_offset, header.comp_size, "the INDEX"))
     stream = zstandard.ZstdDecompressor().stream_reader(payload, read_across_frames=True)
     digest, size = blake3(), 0

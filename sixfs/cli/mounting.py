@@ -1,6 +1,6 @@
 """From a request to a running mount, for `sixfs mount` and `sixfs edit`."""
 
-import importlib
+import gc
 import os
 import shutil
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from sixfs.cli import mountpoints, newfiles
 from sixfs.cli.credentials import Credentials
 from sixfs.cli.errors import BAD_USAGE, Failure, about, say
 from sixfs.fuse import mounts, process
+from sixfs.imports import imported
 from sixfs.tree import roots
 from sixfs.tree.context import Context
 from sixfs.tree.kinds import SAFE
@@ -46,6 +47,7 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
     """Mount, tell `on_ready` the path, and serve until the mount ends."""
     process.guard_secrets()
     _check_fuse()
+    gc.freeze()  # what is loaded so far stays, and a full collection would hold up a request to search it
     if request.mountpoint:
         with about(request.mountpoint):
             mountpoints.clear_dead(request.mountpoint)  # before all else, as it may be the source too
@@ -118,6 +120,6 @@ def _check_fuse() -> None:
         remedy = "run 'modprobe fuse', or start the container with '--device /dev/fuse'"
         raise Failure(f"{DEVICE}: {error.strerror}; {remedy}") from None
     try:
-        importlib.import_module("sixfs.fuse.daemon")
+        imported("sixfs.fuse.daemon")
     except ImportError as error:
         raise Failure(f"FUSE cannot be loaded ({error}); install the package fuse3, then pyfuse3") from None

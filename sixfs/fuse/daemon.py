@@ -16,6 +16,7 @@ from sixfs.fuse import eager, mounts, process
 from sixfs.fuse.calls import any_on_worker, call, on_worker
 from sixfs.fuse.handles import announce_growth, drop_pages
 from sixfs.fuse.operations import Operations
+from sixfs.tree.members import ContentFolder
 from sixfs.tree.mirror import Mirror
 from sixfs.tree.nodes import FolderNode
 
@@ -59,6 +60,7 @@ async def _run(
             async with trio.open_nursery() as operations.background:
                 operations.background.start_soon(_stop_on, signals, operations)
                 operations.background.start_soon(_keep_house, operations, settings)
+                operations.background.start_soon(_open_ahead, operations)
                 on_ready()
                 await pyfuse3.main()
                 operations.background.cancel_scope.cancel()
@@ -75,6 +77,16 @@ async def _stop_on(signals: AsyncIterator[int], operations: Operations) -> None:
         await drop_pages(node)
         await call(node.cut_short)
     pyfuse3.terminate()
+
+
+async def _open_ahead(operations: Operations) -> None:
+    """A container that is the root may still have to be opened. Requests that come meanwhile wait for it."""
+    root = operations.inodes[pyfuse3.ROOT_INODE].node
+    if isinstance(root, ContentFolder):
+        try:
+            await call(root.latest)
+        except Exception as error:  # noqa: BLE001
+            operations.report(error, root)
 
 
 async def _keep_house(operations: Operations, settings: Settings) -> None:

@@ -1,11 +1,11 @@
 """The table of formats. A new format is a package in `formats`, a module here, and a row below."""
 
-import importlib
 from dataclasses import dataclass
 from typing import Any, Protocol, cast
 
 from formats import Source, Unsupported
 from formats.source import Progress
+from sixfs.imports import imported
 from sixfs.tree.content import Directory, File
 from sixfs.tree.context import Context
 
@@ -23,6 +23,13 @@ class FormatModule(Protocol):
         """Check every checksum, hash and tag. The progress adds up to about `source.size`."""
 
 
+class ContainerModule(FormatModule, Protocol):
+    """For a format that is shown as a folder."""
+
+    def can_open_later(self, source: Source, context: Context) -> bool:
+        """Whether `view` would be slow, and quick checks find nothing to ask or to warn of."""
+
+
 @dataclass(frozen=True)
 class Kind:
     module_name: str
@@ -37,7 +44,7 @@ class Kind:
     @property
     def module(self) -> FormatModule:
         """Imported on first use, since some formats need heavy libraries."""
-        return cast(FormatModule, importlib.import_module(f"sixfs.tree.{self.module_name}"))
+        return cast(FormatModule, imported(f"sixfs.tree.{self.module_name}"))
 
     def shown_name(self, name: str) -> str:
         """A container keeps its name, and a decoded file loses the suffix."""

@@ -4,12 +4,13 @@ import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from typing import cast
 
 from formats import FileSource, FormatError
 from formats.safe import Keyring
 from formats.safe.header import Envelope, Header, read_header
 from sixfs.tree.folder import Folder
-from sixfs.tree.kinds import SAFE, recognise
+from sixfs.tree.kinds import SAFE, ContainerModule, recognise
 from sixfs.tree.members import ContentFolder
 from sixfs.tree.mirror import Mirror
 from sixfs.tree.naming import Claim, Narrowed
@@ -31,14 +32,15 @@ def subject_claim(dir_fd: int, name: str, depth: int) -> Claim:
 
 
 def file_root(mirror: Mirror, subject: Claim) -> FolderNode:
-    """Opens the file once, so that damage or a missing key shows before anything is mounted."""
+    """Opens or checks the file once, so that damage or a missing key shows before anything is mounted."""
     folder = folder_root(mirror)
     companions = _companions(mirror.root_fd, subject) if subject.layers == (SAFE,) else []
     folder.rivals.naming = Narrowed(mirror.depth, subject, companions)
     node = folder.lookup(subject.shown)
     if isinstance(node, ContentFolder):
-        node.entries()
-        node.latest()[1].unlock()
+        if not _can_open_later(mirror, subject):
+            node.entries()
+            node.latest()[1].unlock()
         if subject.layers[0].is_folder:
             node.parent = None
             return node
@@ -65,6 +67,14 @@ def envelope_of(dir_fd: int, name: str, keyring: Keyring) -> Callable[[], Envelo
 def header_of(dir_fd: int, name: str) -> Header:
     with FileSource(name, dir_fd=dir_fd) as file:
         return read_header(file)
+
+
+def _can_open_later(mirror: Mirror, subject: Claim) -> bool:
+    kind = subject.layers[0]
+    if not kind.is_folder:
+        return False
+    with FileSource(subject.stored, dir_fd=mirror.root_fd) as file:
+        return cast(ContainerModule, kind.module).can_open_later(file, mirror.context)
 
 
 def _companions(dir_fd: int, subject: Claim) -> list[str]:

@@ -7,11 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from formats import sixcy
+from sixfs.tree.sixcy import LARGE_INDEX
 from tests.formats.sixcy.compiling import PLUGIN_NAME, compiled
 from tests.formats.sixcy.forging import Forge, offsets, superblock, without_index
 from tests.formats.sixcy.samples import FOLDER, MANIFEST, contents, flipped, packed, sample, text
 from tests.formats.sixcy.trees import make_tree, snapshot
-from tests.mount.mounted import fails_with
+from tests.mount.mounted import eventually, fails_with
 from tests.programs import PASSPHRASE, run, sixfs
 
 
@@ -138,3 +140,42 @@ def test_an_archive_can_be_unpacked_into_a_mount(mount, source, key):
     expected = contents(sample("solid"))
     assert {name: (mounted / "out" / name).read_bytes() for name in expected} == expected
     assert os.listdir(source) == ["out"]
+
+
+def with_many_members():
+    """Enough for the index to be parsed after the mount is ready."""
+    forge = Forge()
+    for number in range(6000):
+        forge.file(f"{number}", b"%d" % number)
+    assert len(forge.json()) > LARGE_INDEX
+    return forge
+
+
+def test_requests_wait_for_a_large_index(mount, tmp_path):
+    (tmp_path / "x.6cy").write_bytes(with_many_members().finish())
+    mounted = mount(tmp_path / "x.6cy")
+    assert (mounted / "5999").read_bytes() == b"5999"
+    assert len(mounted.names()) == 6000
+    assert not mounted.problems()
+
+
+def test_damage_to_a_large_index_is_told_before_the_mount_returns(mount, tmp_path):
+    archive = with_many_members().finish()
+    (tmp_path / "x.6cy").write_bytes(flipped(archive, offsets(archive)[-1] + 1000))
+    assert "recovered by a scan" in mount(tmp_path / "x.6cy").said
+
+
+def test_a_large_index_that_is_past_a_limit_is_reported_unasked(mount, tmp_path):
+    (tmp_path / "x.6cy").write_bytes(with_many_members().file("n" * 70_000).finish())
+    mounted = mount(tmp_path / "x.6cy")
+    assert "name is over the limit" in eventually(mounted.problems)[0]
+    with fails_with(errno.EIO):
+        mounted.names()
+
+
+def test_a_large_encrypted_archive_needs_its_passphrase_to_mount(mount, tmp_path, passphrase):
+    with sixcy.create(tmp_path / "x.6cy", passphrase="another") as writer:
+        for number in range(6000):
+            writer.add(f"{number}", b"%d" % number)
+    sixfs("mount", tmp_path / "x.6cy", tmp_path / "mount", *passphrase, code=3)
+    assert not (tmp_path / "mount").exists()

@@ -1,11 +1,12 @@
 """An NTCF table as a folder that can be asked questions."""
 
 import os
-from typing import Any
+from typing import Any, cast
 
 from formats import Source, ntcf
 from formats.ntcf.outline import Outline
 from formats.source import Progress
+from sixfs.imports import imported
 from sixfs.tree.content import Directory
 from sixfs.tree.context import Context
 
@@ -16,9 +17,11 @@ def view(source: Source, context: Context) -> Directory:
         context.warn(outline.recovery)
     # Nothing here does linear algebra, whose threads would spin for as long as numpy takes to import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from sixfs.tree.ntcf.folders import Root
+    return cast(Directory, imported("sixfs.tree.ntcf.folders").Root(outline, context.cache))
 
-    return Root(outline, context.cache)
+
+def can_open_later(source: Source, context: Context) -> bool:
+    return not Outline(source).recovery  # all that is left is to import numpy and pyarrow
 
 
 def describe(source: Source, context: Context) -> dict[str, Any]:

@@ -3,10 +3,14 @@
 from typing import Any
 
 from formats import Source, sixcy
+from formats.sixcy.archive import sound_index_size
 from formats.source import Progress
 from sixfs.tree.content import Directory
 from sixfs.tree.context import Context
 from sixfs.tree.sixcy.placement import arrange
+
+LARGE_INDEX = 1 << 20
+"""About 3,000 members."""
 
 
 def view(source: Source, context: Context) -> Directory:
@@ -14,6 +18,10 @@ def view(source: Source, context: Context) -> Directory:
     if archive.recovered:
         context.warn(archive.recovered)
     return arrange(archive)
+
+
+def can_open_later(source: Source, context: Context) -> bool:
+    return not context.codec_plugins and (sound_index_size(source) or 0) > LARGE_INDEX
 
 
 def describe(source: Source, context: Context) -> dict[str, Any]:

@@ -1,0 +1,17 @@
+"""Imports that are put off until they are needed, and then made as short as they can be."""
+
+import gc
+import importlib
+import sys
+from types import ModuleType
+
+
+def imported(name: str) -> ModuleType:
+    """The garbage collector is paused meanwhile: it would search the new objects often, and find nothing."""
+    if name in sys.modules or not gc.isenabled():
+        return importlib.import_module(name)
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.enable()
