@@ -53,7 +53,7 @@ def to_mask(array: Array) -> Mask:
 def from_lengths(lengths: Numbers, data: bytes | Numbers) -> Array:
     """Strings that lie end to end in `data`."""
     offsets = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=offsets[1:])
+    lengths.cumsum(out=offsets[1:])
     return from_offsets(offsets, data)
 
 
@@ -86,6 +86,13 @@ def bytes_of(strings: Array) -> Numbers:
     """All the strings, end to end."""
     offsets = offsets_of(strings)
     return np.frombuffer(strings.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
+
+
+def size_of(array: Array) -> int:
+    """`nbytes`, whose first use starts an allocator of Arrow's own, and takes 8 ms."""
+    if array.type == STRING:
+        return len(bytes_of(array)) + 8 * len(array)
+    return int(array.type.byte_width) * len(array)
 
 
 def compute(kernel: str, *arguments: Array, options: object = None) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pyarrow as pa
 
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Mask, Numbers
@@ -39,6 +40,18 @@ class Vector:
             entries = arrays.from_numpy(np.zeros(1, np.int64 if type is Type.TIMESTAMP else np.uint64))
         return cls(type, entries, None, np.array([False]))
 
+    @classmethod
+    def joined(cls, vectors: Sequence[Self]) -> Self:
+        """The rows of each in turn."""
+        codes, present, first = [], [], 0
+        for vector in vectors:
+            own = np.arange(len(vector)) if vector.codes is None else vector.codes.astype(np.int64)
+            codes.append(own + first)
+            present.append(np.ones(len(vector), np.bool_) if vector.present is None else vector.present)
+            first += len(vector.entries)
+        entries, mask = pa.concat_arrays([vector.entries for vector in vectors]), np.concatenate(present)
+        return cls(vectors[0].type, entries, np.concatenate(codes), None if mask.all() else mask)
+
     def __len__(self) -> int:
         return len(self.entries if self.codes is None else self.codes)
 
@@ -65,7 +78,7 @@ class Vector:
 
     def trimmed(self, size: int) -> Self:
         """Without the entries that no row uses, if they outnumber the rows or take more than `size` bytes."""
-        if self.codes is None or (len(self.entries) <= len(self.codes) and self.entries.nbytes <= size):
+        if self.codes is None or (len(self.entries) <= len(self) and arrays.size_of(self.entries) <= size):
             return self
         return type(self)(self.type, arrays.take(self.entries, self.codes), None, self.present)
 

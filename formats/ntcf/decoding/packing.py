@@ -83,22 +83,42 @@ def read_bits(data: memoryview, count: int, width: int, picks: Numbers | None = 
     dtype = np.min_scalar_type(mask)
     if width == 0:
         return np.zeros(count if picks is None else len(picks), dtype)
-    padded = _padded(data)
-    if picks is None and width <= 57:
+    if picks is not None or width > 57:
+        values = _bits_at(data, np.arange(count) if picks is None else picks, width).astype(dtype)
+    elif width <= 8:
+        return _bits_as_bytes(_padded(data), count, width)
+    else:
         # Every eighth number starts at the same bit of a byte, and fits in the word that starts there.
-        values = np.empty(count, dtype)
+        values, padded = np.empty(count, dtype), _padded(data)
         for phase in range(min(8, count)):
             offset, shift = divmod(phase * width, 8)
             values[phase::8] = _words(padded, (count - phase + 7) // 8, offset, width) >> shift
-    else:
-        bits = (np.arange(count) if picks is None else picks.astype(np.int64)) * width
-        offsets, shifts = bits >> 3, (bits & 7).astype(np.uint64)
-        values = _words(padded, len(data))[offsets] >> shifts
-        if width > 57:
-            values |= padded[offsets + 8].astype(np.uint64) << 1 << (63 - shifts)
-        values = values.astype(dtype, copy=False)
     values &= mask
     return values
+
+
+def _bits_at(data: memoryview, positions: Numbers, width: int) -> Numbers:
+    """Each with whatever bits follow it. Loads that would pass the end start earlier, which spares a copy."""
+    octets = np.frombuffer(data, np.uint8) if len(data) >= 8 else _padded(data)
+    bits = positions.astype(np.int64) * width
+    offsets = np.minimum(bits >> 3, len(octets) - 8)
+    shifts = (bits - 8 * offsets).view(np.uint64)
+    values: Numbers = _words(octets, len(octets) - 7)[offsets] >> shifts
+    if width > 57:
+        values |= octets.take(offsets + 8, mode="clip").astype(np.uint64) << 1 << (63 - shifts)
+    return values
+
+
+def _bits_as_bytes(padded: Numbers, count: int, width: int) -> Numbers:
+    """Eight numbers fit in a word. Open gaps between them: between its fours, their pairs, and those."""
+    words = _words(padded, (count + 7) // 8, stride=width) & (1 << 8 * width) - 1
+    for numbers in (4, 2, 1):
+        lower = _repeated(((1 << numbers * width) - 1).to_bytes(2 * numbers, "little"), 8)
+        upper = words & lower << numbers * width
+        words ^= upper
+        upper <<= numbers * (8 - width)
+        words |= upper
+    return words.astype("<u8", copy=False).view(np.uint8)[:count]
 
 
 def read_strings(data: memoryview, count: int) -> Array:
@@ -112,8 +132,7 @@ def read_strings(data: memoryview, count: int) -> Array:
 
     lengths = _walk_lengths(bytes(data), count)
     check_limit(int(lengths.max(initial=0)), MAX_VALUE_SIZE, "bytes in a value")
-    prefixes = lengths[0::2]
-    is_text = np.repeat(np.tile([False, True], len(prefixes)), lengths)
+    is_text = np.frombuffer(b"\0\1" * count, np.bool_).repeat(lengths)
     return arrays.from_lengths(lengths[1::2], octets[is_text])
 
 

@@ -62,9 +62,8 @@ class Summary:
 
     @property
     def nbytes(self) -> int:
-        return (
-            self.kept.nbytes + int(self.extremes.nbytes) + _weight(self.band_starts) + 100 * len(self.parts)
-        )
+        values = self.kept.nbytes + arrays.size_of(self.extremes) + _weight(self.band_starts)
+        return values + 100 * len(self.parts)
 
 
 class Ranking:

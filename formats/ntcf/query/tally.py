@@ -37,7 +37,8 @@ class Tally:
             counts = np.bincount(vector.codes, minlength=len(vector.entries))
             if vector.present is not None:
                 counts -= np.bincount(vector.codes[np.flatnonzero(~vector.present)], minlength=len(counts))
-            return cls(vector.entries, counts, rows - int(counts.sum())).take(np.flatnonzero(counts))
+            tally = cls(vector.entries, counts, rows - int(counts.sum()))
+            return tally if counts.all() else tally.take(np.flatnonzero(counts))
         if vector.present is not None:
             vector = vector.take(np.flatnonzero(vector.present))
         if not pa.types.is_integer(vector.entries.type):
@@ -55,7 +56,7 @@ class Tally:
 
     @property
     def nbytes(self) -> int:
-        return int(self.values.nbytes) + self.counts.nbytes
+        return arrays.size_of(self.values) + self.counts.nbytes
 
     def take(self, positions: Numbers) -> Self:
         return type(self)(arrays.take(self.values, positions), self.counts[positions], self.nulls)

@@ -11,7 +11,7 @@ from formats.ntcf.arrays import Array, Numbers
 from formats.ntcf.parallel import in_order, in_turn
 from formats.ntcf.rendering import escaping, spelling
 from formats.ntcf.schema import Type
-from formats.ntcf.vector import Block, Vector, cuts
+from formats.ntcf.vector import CELL_WEIGHT, Block, Vector, cuts, row_bound
 
 PIECE_SIZE = 4 << 20
 """Small enough for the allocator to reuse a piece's arrays, where fresh ones would cost page faults."""
@@ -46,10 +46,16 @@ class Lines:
         self._after = [style.separator] * (len(names) - 1) + [b"}\n" if style.is_json else b"\n"]
         if style.is_json:
             self._before[0] = b"{" + self._before[0]
+        self._row_weight = ROW_WEIGHT + sum(map(len, self._before))
 
     def cuts(self, block: Block) -> Iterator[slice]:
         """The pieces of a block that are small enough to render."""
-        return cuts(block, PIECE_SIZE, ROW_WEIGHT + sum(map(len, self._before)))
+        return cuts(block, PIECE_SIZE, self._row_weight)
+
+    def weight(self, block: Block) -> int:
+        """About the most memory that a block and its text take."""
+        row = self._row_weight + CELL_WEIGHT * len(block) + row_bound(block)
+        return sum(vector.nbytes for vector in block) + len(block[0]) * row
 
     def measure(self, block: Block, rows: slice) -> int:
         """The length of what `render` gives."""
@@ -76,6 +82,14 @@ class Lines:
                     cells = spelling.spelled(vector.type, vector.entries)
                 weave.add_cells(vector, cells, before, self._quote(vector.type), self._null, after)
             return weave.text()
+
+    def render_each(self, blocks: Sequence[Block]) -> list[Numbers]:
+        """For blocks of a few rows, which take no longer all together than one does alone."""
+        rows = np.cumsum([len(block[0]) for block in blocks])
+        joined = [Vector.joined(column) for column in zip(*blocks, strict=True)]
+        text = self.render(joined, slice(0, int(rows[-1])))
+        ends = np.flatnonzero(text == ord("\n"))[rows[:-1] - 1] + 1
+        return [part.copy() for part in np.split(text, ends)]
 
     def stream(self, blocks: Iterable[Block]) -> Iterator[memoryview]:
         """The text after the header, for a reader that needs no size."""

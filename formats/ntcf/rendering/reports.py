@@ -1,22 +1,36 @@
 """The files that a selection can be read as. Their sizes come from the widths of the values."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Sequence
-from functools import partial
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from formats.blocking import may_block
 from formats.ntcf.arrays import Numbers
-from formats.ntcf.parallel import in_order
+from formats.ntcf.parallel import in_order_if_slow
 from formats.ntcf.query.ranking import Ranking
 from formats.ntcf.query.selection import ANSWERS, Selection
-from formats.ntcf.rendering.lines import TSV, Lines, Style
+from formats.ntcf.rendering.lines import PIECE_SIZE, TSV, Lines, Style
 from formats.ntcf.rendering.text import PIECE, Plan, Text
 from formats.ntcf.vector import Block
 
 FEW_ROWS = 2048
 """A piece this short costs no more to render than to measure, so it is rendered at once and kept."""
+SMALL_ENTRIES = 16 << 10
+"""Up to this many bytes, it is quicker to carry unused entries along than to drop them."""
+
+Piece = tuple[int, int, int, int]
+"""A block's number, the start and stop of some rows in it, and the length of their text."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Short:
+    """A block of few rows, which waits to be rendered with others."""
+
+    number: int
+    block: Block
+    weight: int
 
 
 class Report(ABC):
@@ -57,19 +71,37 @@ class Report(ABC):
     def _measure(self, lines: Lines, numbers: Iterable[int]) -> Numbers:
         """The pieces of these blocks."""
 
-        def measure(number: int) -> list[tuple[int, int, int, int]]:
+        def measure(number: int) -> list[Piece] | _Short:
             if not (block := self._block(number)):
                 return []
             cuts = list(lines.cuts(block))
             if len(cuts) == 1 and cuts[0].stop <= FEW_ROWS:
-                render = partial(lines.render, block, cuts[0])
-                text = self._selection.store.cache.get((self._text_key, number, 0), render)
-                return [(number, 0, cuts[0].stop, len(text))]
+                light = [v.trimmed(SMALL_ENTRIES) if v.nbytes > SMALL_ENTRIES else v for v in block]
+                return _Short(number, light, lines.weight(light))
             return [(number, rows.start, rows.stop, lines.measure(block, rows)) for rows in cuts]
 
-        pieces = np.fromiter((piece for some in in_order(measure, numbers) for piece in some), PIECE)
+        def all_pieces() -> Iterator[Piece]:
+            waiting: list[_Short] = []
+            weight = 0
+            for found in in_order_if_slow(measure, numbers):
+                if not isinstance(found, _Short):
+                    yield from found
+                    continue
+                waiting.append(found)
+                if (weight := weight + found.weight) > PIECE_SIZE:
+                    yield from self._render_and_keep(lines, waiting)
+                    waiting, weight = [], 0
+            if waiting:
+                yield from self._render_and_keep(lines, waiting)
+
+        pieces = np.sort(np.fromiter(all_pieces(), PIECE), order=("block", "start"))
         pieces["end"] = np.cumsum(pieces["end"])
         return pieces
+
+    def _render_and_keep(self, lines: Lines, shorts: list[_Short]) -> Iterator[Piece]:
+        for short, text in zip(shorts, lines.render_each([short.block for short in shorts]), strict=True):
+            self._selection.store.cache.put((self._text_key, short.number, 0), text)
+            yield short.number, 0, len(short.block[0]), len(text)
 
 
 class RowsReport(Report):

@@ -123,3 +123,18 @@ def test_rows_that_change_under_a_reader_are_an_error(tmp_path, always_measured)
         path.write_bytes(data(5000))
         with pytest.raises(Damaged, match="the file has changed"):
             whole(source)
+
+
+@pytest.mark.parametrize("piece_size", [2000, reports.PIECE_SIZE])
+def test_short_segments_between_long_ones_keep_their_places(monkeypatch, piece_size):
+    monkeypatch.setattr(reports, "FEW_ROWS", 10)
+    monkeypatch.setattr(reports, "PIECE_SIZE", piece_size)
+    types, rows, segments = {"uint": "uint", "string": "string"}, [], []
+    for number, length in enumerate([3, 1, 40, 2, 10, 9, 11, 1]):
+        numbers = [None if number == 3 else 100 * number + row for row in range(length)]
+        strings = [None if row == 5 else b"a\n%d" % (number + row % 3) for row in range(length)]
+        encoding = forging.DICT_BYTES if number % 2 else forging.RAW
+        segments.append([forging.chunk(numbers, forging.BITPACK), forging.chunk(strings, encoding)])
+        rows += [dict(zip(types, pair, strict=True)) for pair in zip(numbers, strings, strict=True)]
+    table = ntcf.open(BytesSource(forging.table(types, *segments)))
+    assert whole(table.text("csv")) == csv_of(types, rows)
