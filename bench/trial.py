@@ -1,5 +1,6 @@
 """One side of a row, run once; and rows, run in turn."""
 
+import mmap
 import os
 import sys
 import tempfile
@@ -69,6 +70,15 @@ def warmed(path: Path) -> Path:
             pass
     os.sync()
     return path
+
+
+def touch_memory(size: int) -> None:
+    """Before a read that fills this much page cache.
+
+    A virtual machine may hand free memory back to its host. The first touch of such a page can cost more
+    than the work that is measured, and a small read, which finds pages that were just freed, is spared it.
+    """
+    mmap.mmap(-1, size * 3 // 2, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
 
 def in_turn(name: str, sides: dict[str, tuple[Side, Data]], runs: int, root: Path) -> list[Pair]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from bench import mounts
 from bench.data import LISTED, SEARCHED, Tree
 from bench.programs import check, contents, digest, run
-from bench.trial import Row, Trial, warmed
+from bench.trial import Row, Trial, touch_memory, warmed
 
 Mounting = AbstractContextManager[mounts.Mount]
 
@@ -33,8 +33,10 @@ def tree_in_ratarmount(trial: Trial, tree: Tree) -> Mounting:
 
 
 def read(mounting: Callable[[Trial], Mounting], trial: Trial) -> None:
-    with trial.on(mounting(trial)) as root, trial.timed():
-        found = digest(contents(root / "big"))
+    with trial.on(mounting(trial)) as root:
+        touch_memory(trial.data.big_size)
+        with trial.timed():
+            found = digest(contents(root / "big"))
     check(found, digest(contents(trial.data.big())))
 
 
