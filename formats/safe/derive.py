@@ -14,6 +14,9 @@ SHA_256 = "sha-256"
 TURBOSHAKE = "turboshake256"
 HASHES = (SHA_256, TURBOSHAKE)
 
+_EXTRACT = HMAC(VERSION, SHA256())
+"""Only ever copied, which costs a third of keying it again."""
+
 
 def encode(*elements: bytes) -> bytes:
     encoded = b""
@@ -47,7 +50,7 @@ def deriver(hash: str, label: bytes, ikm: Sequence[bytes], size: int = KEY_SIZE)
     keyed = before + encode(*ikm)
     if hash == TURBOSHAKE:
         return lambda info: turboshake(keyed + length + info, size)
-    expand = HMAC(hkdf_extract(VERSION, keyed), SHA256())  # a copy costs a third of keying it again
+    expand = HMAC(_finished(_EXTRACT.copy(), keyed), SHA256())
     return lambda info: _finished(expand.copy(), before + info + length + b"\x01")[:size]
 
 

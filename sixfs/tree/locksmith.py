@@ -1,7 +1,7 @@
 """Decides who can open a file that is created in the mount."""
 
 import errno
-import hmac
+import hashlib
 import os
 import threading
 import time
@@ -73,7 +73,7 @@ class Locksmith:
             raise Refused(errno.ENOKEY, f"it would replace a file that cannot be opened: {error}") from None
 
     def _mark(self, half: bytes) -> bytes:
-        return hmac.digest(self._secret, half, "sha256")[:MARK_SIZE]
+        return hashlib.blake2b(half, key=self._secret, digest_size=MARK_SIZE).digest()
 
     def _expire(self) -> None:
         while self._vacancies and next(iter(self._vacancies.values()))[0] < time.monotonic():
