@@ -4,13 +4,15 @@ from functools import partial
 
 from bench import mounts
 from bench.programs import check, contents, digest, output_of
-from bench.trial import Row, Trial, warmed
+from bench.trial import Row, Trial, touch_memory, warmed
 
 
 def read(trial: Trial, *, one_block: bool) -> None:
     file = warmed(trial.data.slz(one_block=one_block))
-    with trial.on(mounts.sixfs(file)) as root, trial.timed():
-        found = digest(contents(root / file.stem))
+    with trial.on(mounts.sixfs(file)) as root:
+        touch_memory(trial.data.log_size)
+        with trial.timed():
+            found = digest(contents(root / file.stem))
     check(found, digest(contents(trial.data.log())))
 
 

@@ -26,7 +26,7 @@ SMALL_FILE = 4 << 20
 LONG_SPAN = 32 << 20
 """Too slow to decode again for one page."""
 PAGES_BEHIND = 8
-"""What the first pass leaves in the cache of a file that would not fit, and only push others out."""
+"""What the first pass leaves in the cache of a large file, which would push others out."""
 
 
 class Reader(Closing):
@@ -146,7 +146,7 @@ class Reader(Closing):
         self._checksums.append(xxh3_64_intdigest(page))
         self._ends.append(self._check.seen)
         self._first = cursor
-        if self.size > self._cache.capacity:
+        if self.size > self._cache.capacity // 4:
             self._cache.discard((self._key, number - PAGES_BEHIND))
         if self.size > SMALL_FILE and self._is_long(span):
             self._spill.put(number, page)

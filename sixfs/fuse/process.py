@@ -1,6 +1,7 @@
 """The daemon as a process: going into the background, and keeping its secrets."""
 
 import ctypes
+import gc
 import os
 import resource
 import signal
@@ -53,6 +54,7 @@ def in_background(serve: Callable[[Callable[[str], None]], int]) -> str | int:
     inherited = [
         fd for fd in inherited if fd > 2 and os.path.exists(f"/proc/self/fd/{fd}") and os.get_inheritable(fd)
     ]
+    gc.freeze()  # or the parent would end with a search of all its objects
     reading, writing = os.pipe()
     if (child := os.fork()) == 0:
         os.close(reading)

@@ -221,7 +221,7 @@ def test_damage_that_verify_finds_fails_later_reads():
             reader.read_at(0, 1)
 
 
-def test_reading_a_file_larger_than_the_cache_leaves_room_for_others():
+def test_reading_a_large_file_leaves_room_in_the_cache_for_others():
     cache = Cache(11 * MIB)
     cache.put("another file's", b"block")
     assert read(FILES["one block"], cache=cache) == CONTENT
