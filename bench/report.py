@@ -96,6 +96,7 @@ def setting(root: Path, runs: int) -> str:
         f"Software: Python {platform.python_version()}, {', '.join(programs)}.\n"
         f"Figures are medians of {runs} run{'s' * (runs > 1)}, with the lowest and highest in brackets.\n"
         "Every run has a fresh mount with its root listed once, and the stored files are in the page cache.\n"
+        "Before a long read, free memory is touched, so that no time goes into getting it from a VM's host.\n"
         "A time covers the whole work, from opening to closing, and mounting only where it says so."
     )
 
