@@ -78,5 +78,6 @@ def test_the_median_of_the_peers_time_over_ours_decides(data, peer_times, ending
 
 
 def test_the_highest_memory_of_any_run_decides(data):
-    pairs = [(Trial(data, None, 1, 0.3, peak * MIB), Trial(data, None, 1)) for peak in (100, 401, 100)]
-    assert report.costs([(ROW["safe-read"], pairs)], data).endswith("| 0.30 s | 401 MiB, **missed** |  |")
+    pairs = [(Trial(data, None, 1, 0.3, 0.6, peak * MIB), Trial(data, None, 1)) for peak in (100, 401, 100)]
+    table = report.costs([(ROW["safe-read"], pairs)], data)
+    assert table.endswith("| 0.30 s | 0.60 s | 401 MiB, **missed** |  |")
