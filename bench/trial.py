@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bench import mounts
 from bench.data import Data
-from bench.programs import Failed, contents
+from bench.programs import Failed, check, contents, digest
 
 
 @dataclass
@@ -42,6 +42,17 @@ class Trial:
             self.seconds_to_ready, self.seconds_to_listing = mount.seconds_to_ready, mount.seconds_to_listing
             self.peak_memory = mount.peak_memory()
 
+    def read_through(self, path: Path, original: Path) -> None:
+        """Times a long read, and checks it. The memory that its page cache will take is touched first.
+
+        A virtual machine may hand free memory back to its host. The first touch of such a page can cost
+        more than the work that is measured, and a small read, which finds pages just freed, is spared it.
+        """
+        mmap.mmap(-1, original.stat().st_size * 3 // 2, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+        with self.timed():
+            found = digest(contents(path))
+        check(found, digest(contents(original)))
+
 
 Side = Callable[[Trial], None]
 """Prepares, does the work under `timed`, and checks the result."""
@@ -70,15 +81,6 @@ def warmed(path: Path) -> Path:
             pass
     os.sync()
     return path
-
-
-def touch_memory(size: int) -> None:
-    """Before a read that fills this much page cache.
-
-    A virtual machine may hand free memory back to its host. The first touch of such a page can cost more
-    than the work that is measured, and a small read, which finds pages that were just freed, is spared it.
-    """
-    mmap.mmap(-1, size * 3 // 2, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
 
 def in_turn(name: str, sides: dict[str, tuple[Side, Data]], runs: int, root: Path) -> list[Pair]:

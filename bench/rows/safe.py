@@ -12,7 +12,7 @@ from pathlib import Path
 from bench import mounts
 from bench.data import MIB, UNTARRED, Data
 from bench.programs import check, contents, digest, output_of, run, shell
-from bench.trial import Row, Side, Trial, touch_memory, warmed
+from bench.trial import Row, Side, Trial, warmed
 
 PAGE = 4096
 PATCH = b"changed\n" * (PAGE // 8)
@@ -34,10 +34,7 @@ GOCRYPTFS = Vault(
 
 def read(vault: Vault, trial: Trial) -> None:
     with trial.on(vault.mount(trial.data, warmed(vault.with_big_file(trial.data)))) as root:
-        touch_memory(trial.data.big_size)
-        with trial.timed():
-            found = digest(contents(root / "big"))
-    check(found, digest(contents(trial.data.big())))
+        trial.read_through(root / "big", trial.data.big())
 
 
 def write(write_size: int, vault: Vault, trial: Trial) -> None:

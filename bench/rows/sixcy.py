@@ -7,8 +7,8 @@ from pathlib import Path
 
 from bench import mounts
 from bench.data import LISTED, SEARCHED, Tree
-from bench.programs import check, contents, digest, run
-from bench.trial import Row, Trial, touch_memory, warmed
+from bench.programs import check, run
+from bench.trial import Row, Trial, warmed
 
 Mounting = AbstractContextManager[mounts.Mount]
 
@@ -34,10 +34,7 @@ def tree_in_ratarmount(trial: Trial, tree: Tree) -> Mounting:
 
 def read(mounting: Callable[[Trial], Mounting], trial: Trial) -> None:
     with trial.on(mounting(trial)) as root:
-        touch_memory(trial.data.big_size)
-        with trial.timed():
-            found = digest(contents(root / "big"))
-    check(found, digest(contents(trial.data.big())))
+        trial.read_through(root / "big", trial.data.big())
 
 
 def mount_and_list(mounting: Callable[[Trial, Tree], Mounting], trial: Trial) -> None:

@@ -4,16 +4,13 @@ from functools import partial
 
 from bench import mounts
 from bench.programs import check, contents, digest, output_of
-from bench.trial import Row, Trial, touch_memory, warmed
+from bench.trial import Row, Trial, warmed
 
 
 def read(trial: Trial, *, one_block: bool) -> None:
     file = warmed(trial.data.slz(one_block=one_block))
     with trial.on(mounts.sixfs(file)) as root:
-        touch_memory(trial.data.log_size)
-        with trial.timed():
-            found = digest(contents(root / file.stem))
-    check(found, digest(contents(trial.data.log())))
+        trial.read_through(root / file.stem, trial.data.log())
 
 
 def read_with_xz(trial: Trial) -> None:
