@@ -112,15 +112,16 @@ class Archive(Closing):
         return scan.members()
 
 
-def sound_index_size(source: Source) -> int | None:
-    """The size of the INDEX, if it passes its hash and the archive takes no key or plugin."""
+def has_sound_index(source: Source, larger_than: int) -> bool:
+    """Whether the INDEX is that large and passes its hash, in an archive that takes no key or plugin."""
     with suppress(Damaged):
         superblock = read_superblock(source)
         if superblock and not superblock.encrypted and set(superblock.required_codecs) <= set(registry(())):
             header = find_index(source, superblock)
-            check_index(source, header)
-            return header.orig_size
-    return None
+            if header.orig_size > larger_than:
+                check_index(source, header)
+                return True
+    return False
 
 
 def _samples(source: Source, members: Sequence[Member]) -> Iterator[Header]:

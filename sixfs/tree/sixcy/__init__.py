@@ -3,7 +3,7 @@
 from typing import Any
 
 from formats import Source, sixcy
-from formats.sixcy.archive import sound_index_size
+from formats.sixcy.archive import has_sound_index
 from formats.source import Progress
 from sixfs.tree.content import Directory
 from sixfs.tree.context import Context
@@ -21,7 +21,7 @@ def view(source: Source, context: Context) -> Directory:
 
 
 def can_open_later(source: Source, context: Context) -> bool:
-    return not context.codec_plugins and (sound_index_size(source) or 0) > LARGE_INDEX
+    return not context.codec_plugins and has_sound_index(source, larger_than=LARGE_INDEX)
 
 
 def describe(source: Source, context: Context) -> dict[str, Any]:
