@@ -1,12 +1,12 @@
 """`sixfs pack`: hands over to the module of the format that OUT's suffix names."""
 
-import importlib
 import os
 from typing import Any, cast
 
 import click
 
 from sixfs.cli import options
+from sixfs.imports import imported
 from sixfs.tree.kinds import KINDS, Kind, kind_by_name
 
 
@@ -17,7 +17,7 @@ class ByOutputSuffix(click.Command):
         self, info_name: str | None, args: list[str], parent: click.Context | None = None, **extra: Any
     ) -> click.Context:
         if kind := _output_kind(args):
-            packer = cast(click.Command, importlib.import_module(f"{__name__}.{kind.module_name}").command)
+            packer = cast(click.Command, imported(f"{__name__}.{kind.module_name}").command)
             return packer.make_context(info_name, args, parent, **extra)
         return super().make_context(info_name, args, parent, **extra)
 
