@@ -221,7 +221,14 @@ def test_damage_that_verify_finds_fails_later_reads():
             reader.read_at(0, 1)
 
 
-def test_reading_a_large_file_leaves_room_in_the_cache_for_others():
+def test_a_file_of_over_a_quarter_of_the_cache_does_not_fill_it():
+    cache, other = Cache(40 * MIB), bytes(30 * MIB)
+    cache.put("another file's", other)
+    assert read(FILES["one block"], cache=cache) == CONTENT
+    assert cache.peek("another file's") is other
+
+
+def test_reading_a_file_larger_than_the_cache_leaves_room_for_others():
     cache = Cache(11 * MIB)
     cache.put("another file's", b"block")
     assert read(FILES["one block"], cache=cache) == CONTENT
