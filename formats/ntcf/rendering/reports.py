@@ -18,7 +18,7 @@ from formats.ntcf.vector import Block
 FEW_ROWS = 2048
 """A piece this short costs no more to render than to measure, so it is rendered at once and kept."""
 SMALL_ENTRIES = 16 << 10
-"""Up to this many bytes, it is quicker to carry unused entries along than to drop them."""
+"""A larger column of a short block loses its unused entries, or joining would copy them all."""
 
 Piece = tuple[int, int, int, int]
 """A block's number, the start and stop of some rows in it, and the length of their text."""
