@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, mlkem, x25519
 
 from formats import safe
 from formats.safe.files import recovered
-from formats.safe.layout import read_layout
+from formats.safe.payload.layout import read_layout
 from tests.programs import DATA, PASSPHRASE
 
 SAMPLES = DATA / "safe"

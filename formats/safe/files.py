@@ -6,16 +6,16 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO
 
-from formats.output import copy_attributes, parent_of, refuse_to_replace
 from formats.safe.config import DEFAULT_PROFILE, FIELDS, PROFILES, Config, attribute
-from formats.safe.editor import Editor
-from formats.safe.keyring import Keyring
-from formats.safe.layout import read_layout
-from formats.safe.locks import Lock
-from formats.safe.reader import Reader, checked_reader
-from formats.safe.recipients import LockPlan, new_envelope
-from formats.safe.stored import StoredFile
+from formats.safe.editing.editor import Editor
+from formats.safe.editing.stored import StoredFile
+from formats.safe.locks.keyring import Keyring
+from formats.safe.locks.keywrap import Lock
+from formats.safe.locks.recipients import LockPlan, new_envelope
+from formats.safe.payload.layout import read_layout
+from formats.safe.payload.reader import Reader, checked_reader
 from formats.source import FileSource, Source, StrPath, chunks
+from formats.storage.pending import copy_attributes, parent_of, refuse_to_replace
 
 
 @contextmanager

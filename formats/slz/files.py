@@ -8,7 +8,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, BinaryIO
 
 from formats.cache import Cache
-from formats.output import copy_attributes, created
 from formats.slz.decoding import MAX_DICTIONARY, checked_pages, make_plan
 from formats.slz.header import VERSION
 from formats.slz.layout import Layout
@@ -16,6 +15,7 @@ from formats.slz.reader import Reader
 from formats.slz.settings import Settings
 from formats.slz.writer import Writer
 from formats.source import CHUNK_SIZE, FileSource, Source, StrPath, opened
+from formats.storage.pending import copy_attributes, created
 
 DEFAULT_SETTINGS = Settings()
 CHANGED = "another program changed it meanwhile; nothing was added"

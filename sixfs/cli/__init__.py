@@ -1,1 +1,1 @@
-"""The `sixfs` command: one module a command, which parses, calls and prints."""
+"""The `sixfs` command. The commands are in `commands`, and what they share lies beside it."""

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from formats import Damaged, FormatError
-from formats.output import RENAME_NOREPLACE, parent_of, rename
 from formats.source import Progress, chunks
-from sixfs.tree.content import Content, Directory, File, Symlink
+from formats.storage.pending import RENAME_NOREPLACE, parent_of, rename
+from sixfs.tree.views.content import Content, Directory, File, Symlink
 
 RESTORED_BITS = 0o1777
 """Not setuid or setgid: an archive must not hand out the rights of whoever unpacks it."""

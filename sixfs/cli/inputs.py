@@ -11,9 +11,9 @@ from typing import NamedTuple
 from formats import FileSource, Source
 from formats.safe import Keyring
 from formats.safe.files import recovered
-from sixfs.cli.errors import about, say
-from sixfs.tree.context import Context
-from sixfs.tree.kinds import SAFE, Kind, recognise
+from sixfs.errors import about, say
+from sixfs.tree.views.kinds import SAFE, Kind, recognise
+from sixfs.tree.views.protocol import Context
 
 
 class Input(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NoReturn, cast
 
 import click
 
-from sixfs.cli.errors import reported
+from sixfs.errors import reported
 from sixfs.imports import imported
 
 COMMANDS = (
@@ -34,7 +34,7 @@ class Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        return cast(click.Command, imported(f"sixfs.cli.{cmd_name}").command)
+        return cast(click.Command, imported(f"sixfs.cli.commands.{cmd_name}").command)
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

@@ -9,20 +9,20 @@ from dataclasses import dataclass
 
 from formats.cache import DEFAULT_CAPACITY, Cache
 from formats.safe.config import DEFAULT_PROFILE, PROFILES
-from sixfs.cli import mountpoints, newfiles
-from sixfs.cli.credentials import Credentials
-from sixfs.cli.errors import BAD_USAGE, Failure, about, say
-from sixfs.fuse import mounts, process
+from sixfs.errors import BAD_USAGE, Failure, about, say
+from sixfs.fuse import control, mountpoints, process
 from sixfs.imports import imported
+from sixfs.keys import defaults
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.policy import Locksmith
 from sixfs.tree import roots
-from sixfs.tree.context import Context
-from sixfs.tree.kinds import SAFE
-from sixfs.tree.locksmith import Locksmith
-from sixfs.tree.mirror import Mirror
-from sixfs.tree.mountpoints import MountPoints
-from sixfs.tree.nested import MAX_DEPTH
+from sixfs.tree.mirror.entries import Mirror
+from sixfs.tree.mirror.loops import MountPoints
 from sixfs.tree.nodes import FolderNode
 from sixfs.tree.problems import Problem, Problems
+from sixfs.tree.views.kinds import SAFE
+from sixfs.tree.views.nested import MAX_DEPTH
+from sixfs.tree.views.protocol import Context
 
 DEVICE = "/dev/fuse"
 
@@ -85,11 +85,11 @@ def _tree(request: Request, source: str) -> tuple[FolderNode, Mirror, str | None
         root_fd = os.open(folder, os.O_PATH | os.O_DIRECTORY)
     keyring = request.credentials.keyring(source)
     context = Context(keyring, Cache(request.cache_size), request.codec_plugins)
-    others = MountPoints(lambda: [mount.mountpoint for mount in mounts.mounts()])
+    others = MountPoints(lambda: [mount.mountpoint for mount in control.mounts()])
     mirror = Mirror(root_fd, context, Problems(_announce), others, MAX_DEPTH if request.recursive else 1)
     if is_folder:
         config = None if request.read_only else PROFILES[request.profile]
-        choice = newfiles.for_folder(source, request.credentials, keyring, request.recipients, config)
+        choice = defaults.for_folder(source, request.credentials, keyring, request.recipients, config)
         mirror.locksmith = Locksmith(keyring, choice.envelope) if choice.envelope else None
         return roots.folder_root(mirror), mirror, choice.sentence
     if request.recipients:
@@ -109,8 +109,8 @@ def _announce(problem: Problem) -> None:
 
 
 def _check_fuse() -> None:
-    if not shutil.which(mounts.FUSERMOUNT):
-        raise Failure(f"{mounts.FUSERMOUNT} is missing; install the package fuse3")
+    if not shutil.which(control.FUSERMOUNT):
+        raise Failure(f"{control.FUSERMOUNT} is missing; install the package fuse3")
     try:
         os.close(os.open(DEVICE, os.O_RDWR))
     except PermissionError as error:

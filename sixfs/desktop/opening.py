@@ -12,14 +12,13 @@ from pathlib import Path
 import platformdirs
 
 from formats import FileSource
-from sixfs.cli import mountpoints
-from sixfs.cli.desktop.dialog import has_display
-from sixfs.cli.desktop.registration import SIXFS
-from sixfs.cli.errors import DAMAGED, FAILED, Failure, about
-from sixfs.fuse import mounts
-from sixfs.tree.kinds import Kind, kind_by_name, recognise
+from sixfs.desktop.dialog import has_display
+from sixfs.desktop.registration import SIXFS
+from sixfs.errors import DAMAGED, FAILED, Failure, about
+from sixfs.fuse import control, mountpoints
 from sixfs.tree.names import fitted
-from sixfs.tree.nested import MAX_DEPTH
+from sixfs.tree.views.kinds import Kind, kind_by_name, recognise
+from sixfs.tree.views.nested import MAX_DEPTH
 
 OPENERS = (("gio", "open"), ("xdg-open",))
 
@@ -46,7 +45,7 @@ def open_file(file: str) -> list[str]:
 
 def _depth(path: str) -> int:
     """How many mounts lie between `path` and a disk."""
-    sources = {mount.mountpoint: mount.source for mount in mounts.mounts()}
+    sources = {mount.mountpoint: mount.source for mount in control.mounts()}
     depth = 0
     while around := [point for point in sources if path.startswith(f"{point}/")]:
         path, depth = sources.pop(max(around, key=len)), depth + 1
@@ -63,7 +62,7 @@ def _one_click_at_a_time() -> Iterator[None]:
 
 
 def _live_mountpoint(source: str) -> str | None:
-    for mount in mounts.mounts():
+    for mount in control.mounts():
         if mount.source == source:
             with suppress(PermissionError):  # another user's
                 if mount.report() is not None:
@@ -88,7 +87,7 @@ def _mount(source: str) -> str:
 
 
 def _warnings(mountpoint: str) -> list[str]:
-    mount = mounts.mount_at(mountpoint)
+    mount = control.mount_at(mountpoint)
     report = mount.report() if mount else None
     return [problem["reason"] for problem in report["problems"]] if report else []
 

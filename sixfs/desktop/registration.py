@@ -12,9 +12,9 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import platformdirs
 
-from formats.output import created
-from sixfs.cli.errors import Failure, about
-from sixfs.tree.kinds import KINDS
+from formats.storage.pending import created
+from sixfs.errors import Failure, about
+from sixfs.tree.views.kinds import KINDS
 
 MIME_PACKAGE = "mime/packages/sixfs.xml"
 DESKTOP_ENTRY = "applications/sixfs.desktop"

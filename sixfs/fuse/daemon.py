@@ -12,12 +12,12 @@ import pyfuse3
 import trio
 
 from formats.blocking import hurried
-from sixfs.fuse import eager, mounts, process
+from sixfs.fuse import control, eager, process
 from sixfs.fuse.calls import any_on_worker, call, on_worker
 from sixfs.fuse.handles import announce_growth, drop_pages
 from sixfs.fuse.operations import Operations
-from sixfs.tree.members import ContentFolder
-from sixfs.tree.mirror import Mirror
+from sixfs.tree.mirror.entries import Mirror
+from sixfs.tree.mirror.members import ContentFolder
 from sixfs.tree.nodes import FolderNode
 
 TICK = 0.5
@@ -38,8 +38,8 @@ class Settings:
 def serve(root: FolderNode, mirror: Mirror, settings: Settings, on_ready: Callable[[], None]) -> None:
     operations = Operations(root, mirror, settings.facts)
     options = {
-        f"fsname={mounts.filesystem_name(settings.source)}",
-        f"subtype={mounts.TYPE}",
+        f"fsname={control.filesystem_name(settings.source)}",
+        f"subtype={control.TYPE}",
         "default_permissions",
         "rw" if mirror.locksmith else "ro",
         *settings.fuse_options,
@@ -106,7 +106,7 @@ async def _keep_house(operations: Operations, settings: Settings) -> None:
         if settings.idle and not is_in_use and time.monotonic() > handles.last_used + settings.idle:
             handles.last_used = time.monotonic()
             with suppress(OSError):  # busy, if a shell is in it
-                await on_worker(mounts.detach, settings.mountpoint)
+                await on_worker(control.detach, settings.mountpoint)
 
 
 @contextmanager

@@ -7,11 +7,11 @@ import stat
 import time
 from contextlib import suppress
 
-from sixfs.cli.errors import Failure, about
-from sixfs.fuse import mounts
-from sixfs.fuse.mounts import Mount
-from sixfs.tree.kinds import kind_by_name
+from sixfs.errors import Failure, about
+from sixfs.fuse import control
+from sixfs.fuse.control import Mount
 from sixfs.tree.names import fitted
+from sixfs.tree.views.kinds import kind_by_name
 
 OUR_MODE = 0o1700
 """Marks a folder as made by sixfs, so that it can be removed even after its daemon was killed."""
@@ -27,7 +27,7 @@ def claim(source: str, wanted: str | None) -> str:
             except OSError:  # a disc, or someone else's folder
                 return _default(source, os.path.expanduser("~"))
     with about(wanted):
-        if mounts.mount_at(wanted):
+        if control.mount_at(wanted):
             raise Failure(f"{wanted}: something is mounted there already; see 'sixfs status'")
         if not os.path.isdir(wanted):
             if os.path.lexists(wanted):
@@ -37,10 +37,10 @@ def claim(source: str, wanted: str | None) -> str:
 
 
 def clear_dead(path: str) -> None:
-    mount = mounts.mount_at(path)
+    mount = control.mount_at(path)
     with suppress(PermissionError):  # another user's
         if mount and mount.report() is None:
-            mounts.detach(mount.mountpoint, lazily=True)
+            control.detach(mount.mountpoint, lazily=True)
 
 
 def tidy(mountpoint: str) -> None:
@@ -53,18 +53,18 @@ def unmount(mount: Mount) -> None:
     """Returns once the daemon has saved everything and ended."""
     report = mount.report()
     if report is None:
-        mounts.detach(mount.mountpoint, lazily=True)
+        control.detach(mount.mountpoint, lazily=True)
         tidy(mount.mountpoint)
         return
     deadline = time.monotonic() + BUSY_PATIENCE
-    with mounts.awaited(report["pid"]):
+    with control.awaited(report["pid"]):
         while not _try_to_detach(mount, is_last_try=time.monotonic() > deadline):
             time.sleep(0.05)
 
 
 def _try_to_detach(mount: Mount, *, is_last_try: bool) -> bool:
     try:
-        mounts.detach(mount.mountpoint)
+        control.detach(mount.mountpoint)
     except OSError as error:
         if error.errno != errno.EBUSY:
             raise
@@ -85,7 +85,7 @@ def _default(source: str, folder: str) -> str:
             os.mkdir(path, OUR_MODE)
         except FileExistsError:
             clear_dead(path)
-            if mounts.mount_at(path) or not _is_ours(path) or os.listdir(path):
+            if control.mount_at(path) or not _is_ours(path) or os.listdir(path):
                 continue
         break
     return os.path.realpath(path)

@@ -18,8 +18,7 @@ from sixfs.fuse.calls import call, explain
 from sixfs.fuse.handles import Handles, announce_growth, drop_name, drop_pages
 from sixfs.fuse.inodes import Inodes, entry
 from sixfs.fuse.retries import Retries
-from sixfs.tree.kinds import SAFE
-from sixfs.tree.mirror import Mirror, StoredFolder
+from sixfs.tree.mirror.entries import Mirror, StoredFolder
 from sixfs.tree.names import NAME_MAX
 from sixfs.tree.nodes import (
     Attributes,
@@ -33,6 +32,7 @@ from sixfs.tree.nodes import (
     Refused,
     Stale,
 )
+from sixfs.tree.views.kinds import SAFE
 
 SPACE_FIELDS = ("f_bsize", "f_frsize", "f_blocks", "f_bfree", "f_bavail", "f_files", "f_ffree", "f_favail")
 

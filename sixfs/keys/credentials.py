@@ -14,8 +14,9 @@ import click
 
 from formats import Locked
 from formats.safe import Identity, Keyring, Passphrase, PublicKey, load_identity
-from sixfs.cli import keyfiles, prompt
-from sixfs.cli.errors import NO_KEY, Failure, about, say
+from sixfs.cli import prompt
+from sixfs.errors import NO_KEY, Failure, about, say
+from sixfs.keys import keyfiles
 
 
 @dataclass

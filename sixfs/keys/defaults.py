@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 from formats import FileSource, FormatError
 from formats.safe import Config, Keyring
-from formats.safe.header import Envelope, Header, read_header
-from formats.safe.recipients import new_envelope
-from sixfs.cli import keyfiles
-from sixfs.cli.credentials import Credentials
-from sixfs.cli.errors import BAD_USAGE, NO_KEY, Failure
-from sixfs.fuse.mounts import mounts
-from sixfs.tree.kinds import SAFE, kind_by_name
-from sixfs.tree.locksmith import Prepared
+from formats.safe.locks.header import Envelope, Header, read_header
+from formats.safe.locks.recipients import new_envelope
+from sixfs.errors import BAD_USAGE, NO_KEY, Failure
+from sixfs.fuse.control import mounts
+from sixfs.keys import keyfiles
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.policy import Prepared
+from sixfs.tree.views.kinds import SAFE, kind_by_name
 
 SURVEYED_ENTRIES = 20_000
 SURVEYED_FILES = 200

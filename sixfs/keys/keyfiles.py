@@ -7,7 +7,7 @@ from pathlib import Path
 
 from formats import InvalidInput
 from formats.safe import PublicKey, load_public_key
-from sixfs.cli.errors import about
+from sixfs.errors import about
 
 MAX_SIZE = 64 << 10
 DEFAULT_KEY = "default"

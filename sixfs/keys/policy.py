@@ -13,8 +13,8 @@ from typing import NamedTuple
 from formats import Damaged, Locked
 from formats.blocking import may_block
 from formats.safe import Keyring
-from formats.safe.header import Envelope, Header
-from formats.safe.payload import SALT_SIZE
+from formats.safe.locks.header import Envelope, Header
+from formats.safe.payload.blocks import SALT_SIZE
 from sixfs.tree.nodes import Refused
 
 VACANCY_LIFE = 15.0

@@ -9,11 +9,12 @@ from typing import Any
 import click
 
 from formats.safe import Identity, Passphrase, PublicKey, Recipient
-from formats.safe.recipients import Factor
-from formats.safe.steps import KDFS
-from sixfs.cli import keyfiles, options
-from sixfs.cli.credentials import Credentials
-from sixfs.cli.errors import BAD_USAGE, Failure
+from formats.safe.locks.recipients import Factor
+from formats.safe.locks.steps import KDFS
+from sixfs.cli import options
+from sixfs.errors import BAD_USAGE, Failure
+from sixfs.keys import keyfiles
+from sixfs.keys.credentials import Credentials
 
 PASSPHRASE_STEPS = ("passphrase", *KDFS)
 

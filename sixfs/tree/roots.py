@@ -8,14 +8,14 @@ from typing import cast
 
 from formats import FileSource, FormatError
 from formats.safe import Keyring
-from formats.safe.header import Envelope, Header, read_header
-from sixfs.tree.folder import Folder
-from sixfs.tree.kinds import SAFE, ContainerModule, recognise
-from sixfs.tree.members import ContentFolder
-from sixfs.tree.mirror import Mirror
-from sixfs.tree.naming import Claim, Narrowed
-from sixfs.tree.nested import peeled
+from formats.safe.locks.header import Envelope, Header, read_header
+from sixfs.tree.mirror.entries import Mirror
+from sixfs.tree.mirror.folder import Folder
+from sixfs.tree.mirror.members import ContentFolder
+from sixfs.tree.mirror.translation import Claim, Narrowed
 from sixfs.tree.nodes import FileNode, FolderNode
+from sixfs.tree.views.kinds import SAFE, ContainerModule, recognise
+from sixfs.tree.views.nested import peeled
 
 
 def folder_root(mirror: Mirror) -> Folder:

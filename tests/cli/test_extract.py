@@ -5,9 +5,9 @@ import pytest
 
 from formats import BytesSource, Damaged, Locked, sixcy
 from sixfs.cli.extract import extract, total_size
-from sixfs.tree.content import Directory, Symlink
-from sixfs.tree.context import Context
-from sixfs.tree.sixcy import view
+from sixfs.tree.views.content import Directory, Symlink
+from sixfs.tree.views.protocol import Context
+from sixfs.tree.views.sixcy import view
 from tests.formats.sixcy.forging import Forge, offsets
 from tests.formats.sixcy.samples import flipped, packed, sample
 from tests.formats.sixcy.trees import make_tree, snapshot

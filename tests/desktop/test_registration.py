@@ -6,8 +6,8 @@ import time
 
 import pytest
 
-from sixfs.cli.desktop import dialog, registration
-from sixfs.tree.kinds import KINDS
+from sixfs.desktop import dialog, registration
+from sixfs.tree.views.kinds import KINDS
 from tests.programs import DATA, run, sixfs
 
 

@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from formats import BytesSource, FormatError, safe
-from formats.safe import keyring
-from formats.safe.keyfiles import load_identity, load_public_key
+from formats.safe.locks import keyring
+from formats.safe.locks.serialization import load_identity, load_public_key
 from tests.safe_samples import BLOCK, CONFIGS, KEYS, OURS, THEIRS, noise, read
 
 CONTENTS = b"", b"short", noise(BLOCK + 3)

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from formats import safe
-from sixfs.fuse import mounts
-from sixfs.tree.nested import MAX_DEPTH
+from sixfs.fuse import control
+from sixfs.tree.views.nested import MAX_DEPTH
 from tests.formats.slz.samples import built
 from tests.mount.mounted import eventually
 from tests.programs import DATA, PASSPHRASE, run, sixfs
@@ -47,7 +47,7 @@ class Desktop:
         return os.fsdecode(path.read_bytes()).splitlines()
 
     def mountpoints(self):
-        return [one.mountpoint for one in mounts.mounts() if one.mountpoint.startswith(f"{self.home}/")]
+        return [one.mountpoint for one in control.mounts() if one.mountpoint.startswith(f"{self.home}/")]
 
     def folders(self):
         return sorted(name for name in os.listdir(self.home) if name[0] != "." and name != "tmp")
@@ -154,7 +154,7 @@ def test_a_folder_of_the_users_is_never_mounted_over(desktop, source):
 def test_a_click_replaces_a_mount_whose_daemon_died(desktop, source):
     archive = shutil.copy(DATA / "6cy/codec_zstd.6cy", source)
     sixfs("desktop", "open", archive)
-    dead = mounts.mount_at(desktop.home / "codec_zstd")
+    dead = control.mount_at(desktop.home / "codec_zstd")
     os.kill(dead.report()["pid"], 9)
     eventually(lambda: dead.report() is None)
     sixfs("desktop", "open", archive)

@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from formats.safe.journal import journal_name
+from formats.safe.editing.journal import journal_name
 from tests.mount.mounted import eventually, fails_with, needs_root
 from tests.programs import DATA, run
 from tests.safe_samples import BLOCK, noise, read, write
@@ -161,7 +161,7 @@ def test_a_bug_in_a_handler_gives_eio_and_its_place_but_not_its_message(mount, s
     write(source / "f.safe", b"secret")
     script = """if True:
         from sixfs.cli.main import main
-        from sixfs.tree.document import Document
+        from sixfs.tree.documents.document import Document
         Document.read = lambda self, offset, length: {}[self._editor.read_at(offset, length)]
         main()
     """

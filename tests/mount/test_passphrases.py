@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from formats import safe
-from sixfs.tree.locksmith import PREPARED
+from sixfs.keys.policy import PREPARED
 from tests.mount.mounted import eventually
 from tests.programs import PASSPHRASE, SIXFS, run
 from tests.safe_samples import SAMPLES, read
@@ -40,7 +40,7 @@ def test_argon2_runs_off_the_loop_never_for_a_listing_and_once_for_a_lock(mount,
     log = tmp_path / "runs"
     spy = f"""if True:
         import threading
-        from formats.safe import keyring
+        from formats.safe.locks import keyring
         from sixfs.cli.main import main
 
         def logged(step, passphrase, real=keyring._run_kdf):

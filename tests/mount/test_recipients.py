@@ -8,8 +8,8 @@ import time
 import pytest
 
 from formats import Locked, safe
-from formats.output import RENAME_EXCHANGE, rename
-from sixfs.tree.locksmith import VACANCY_LIFE
+from formats.storage.pending import RENAME_EXCHANGE, rename
+from sixfs.keys.policy import VACANCY_LIFE
 from tests.mount.mounted import fails_with
 from tests.programs import PASSPHRASE, sixfs
 from tests.safe_samples import (

@@ -11,8 +11,8 @@ from formats.ntcf.footer import read_footer, read_header
 from formats.ntcf.schema import Schema
 from formats.ntcf.writing.settings import Settings
 from formats.ntcf.writing.writer import StreamSink, Writer
-from formats.output import created, write_at
 from formats.source import FileSource, StrPath
+from formats.storage.pending import created, write_at
 
 
 class FileSink:

@@ -6,13 +6,13 @@ from contextlib import suppress
 from itertools import chain, groupby
 
 from formats.errors import Damaged
-from formats.output import PendingFile, write_at
 from formats.safe.aead import Bytes
-from formats.safe.armor import Wrapping, armored
-from formats.safe.layout import ALIGNED_START, Aligned, Patch, least_first, linear_payload
-from formats.safe.payload import ACCUMULATOR_SIZE, PayloadKeys, Sealed
-from formats.safe.reader import Reader
-from formats.safe.staging import Staging
+from formats.safe.editing.staging import Staging
+from formats.safe.payload.armor import Wrapping, armored
+from formats.safe.payload.blocks import ACCUMULATOR_SIZE, PayloadKeys, Sealed
+from formats.safe.payload.layout import ALIGNED_START, Aligned, Patch, least_first, linear_payload
+from formats.safe.payload.reader import Reader
+from formats.storage.pending import PendingFile, write_at
 
 MEMORY_LIMIT = 2 << 20
 

@@ -9,16 +9,16 @@ from typing import Self
 from formats.blocking import may_block
 from formats.cache import Cache
 from formats.errors import Damaged, FormatError
-from formats.output import PendingFile, copy_attributes
-from formats.safe.draft import Draft
-from formats.safe.header import Envelope, Header
-from formats.safe.keyring import Keyring
-from formats.safe.layout import Layout, read_layout
-from formats.safe.payload import SALT_SIZE, PayloadKeys
-from formats.safe.reader import MAX_BLOCKS, QUICK_BLOCKS, Reader, checked_reader
-from formats.safe.snapshot import Snapshot
-from formats.safe.stored import StoredFile
+from formats.safe.editing.draft import Draft
+from formats.safe.editing.snapshot import Snapshot
+from formats.safe.editing.stored import StoredFile
+from formats.safe.locks.header import Envelope, Header
+from formats.safe.locks.keyring import Keyring
+from formats.safe.payload.blocks import SALT_SIZE, PayloadKeys
+from formats.safe.payload.layout import Layout, read_layout
+from formats.safe.payload.reader import MAX_BLOCKS, QUICK_BLOCKS, Reader, checked_reader
 from formats.source import Closing, chunks
+from formats.storage.pending import PendingFile, copy_attributes
 
 LARGE_GAP = 16 << 20
 QUICK_SIZE = 256 << 10

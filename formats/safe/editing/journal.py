@@ -15,9 +15,9 @@ from dataclasses import dataclass
 from typing import Self
 
 from formats.errors import Damaged, Unsupported
-from formats.output import write_at
-from formats.safe.layout import Patch
+from formats.safe.payload.layout import Patch
 from formats.source import FileSource, Source, chunks, read_exact
+from formats.storage.pending import write_at
 
 MAGIC = b"sixfs-journal\n"
 VERSION = 1

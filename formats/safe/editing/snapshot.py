@@ -11,9 +11,9 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from formats.errors import Damaged
-from formats.output import PendingFile, write_at
-from formats.safe.stored import StoredFile
+from formats.safe.editing.stored import StoredFile
 from formats.source import CHUNK_SIZE, BytesSource, Closing, FileSource, Source
+from formats.storage.pending import PendingFile, write_at
 
 MEMORY_LIMIT = 8 << 20
 POLL = 0.05

@@ -4,11 +4,11 @@ import ctypes
 import os
 from collections.abc import Sequence
 
-from formats.output import PendingFile, write_at
 from formats.safe.aead import Bytes
-from formats.safe.header import Header
-from formats.safe.layout import least_first
+from formats.safe.locks.header import Header
+from formats.safe.payload.layout import least_first
 from formats.source import pread_exactly
+from formats.storage.pending import PendingFile, write_at
 
 TABLE_GROWTH = 16
 SYNC_FILE_RANGE_WRITE = 2

@@ -17,9 +17,9 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from formats.blocking import may_block
 from formats.errors import Damaged
-from formats.safe import journal
-from formats.safe.journal import Journal, Patched, journal_name
-from formats.safe.layout import Patch
+from formats.safe.editing import journal
+from formats.safe.editing.journal import Journal, Patched, journal_name
+from formats.safe.payload.layout import Patch
 from formats.source import FileSource, Source
 
 GATE_PATIENCE = 20.0

@@ -10,7 +10,7 @@ from formats.blocking import may_block
 from formats.errors import Damaged, FormatError, LimitExceeded, Unsupported
 from formats.safe import text
 from formats.safe.config import Config
-from formats.safe.locks import Lock
+from formats.safe.locks.keywrap import Lock
 from formats.source import Source
 
 MAX_HEADER_SIZE = 4 << 20

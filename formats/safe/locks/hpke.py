@@ -19,7 +19,7 @@ from formats.safe.derive import (
     hkdf_extract,
     turboshake,
 )
-from formats.safe.keys import KEMS, Identity, PublicKey
+from formats.safe.locks.keys import KEMS, Identity, PublicKey
 
 KDF_IDS = {SHA_256: 0x0001, TURBOSHAKE: 0x0013}
 EXPORT_ONLY = 0xFFFF

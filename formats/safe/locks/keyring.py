@@ -12,13 +12,13 @@ from typing import TypeGuard
 from formats.blocking import may_block
 from formats.cache import Cache
 from formats.errors import FormatError, LimitExceeded, Locked, Unsupported
-from formats.safe import hpke
 from formats.safe.derive import KEY_SIZE
-from formats.safe.header import Envelope, Header
-from formats.safe.keys import Identity, PublicKey
-from formats.safe.locks import Evaluated, Lock, evaluate_hpke
+from formats.safe.locks import hpke
+from formats.safe.locks.header import Envelope, Header
+from formats.safe.locks.keys import Identity, PublicKey
+from formats.safe.locks.keywrap import Evaluated, Lock, evaluate_hpke
+from formats.safe.locks.steps import HpkeStep, PassStep, Step
 from formats.safe.memory import pinned
-from formats.safe.steps import HpkeStep, PassStep, Step
 
 MAX_TRIALS_A_LOCK = 1024
 MAX_TRIALS_A_FILE = 4096

@@ -9,11 +9,12 @@ from typing import Self
 from cryptography.exceptions import InvalidTag
 
 from formats.errors import Damaged, LimitExceeded, Unsupported
-from formats.safe import hpke, text
+from formats.safe import text
 from formats.safe.aead import TAG_SIZE, Cipher
 from formats.safe.config import Config
 from formats.safe.derive import KEY_SIZE, decode, derive, encode
-from formats.safe.steps import HpkeStep, PassStep, Step, parse_binding, parse_readable
+from formats.safe.locks import hpke
+from formats.safe.locks.steps import HpkeStep, PassStep, Step, parse_binding, parse_readable
 
 MAX_STEPS = 16
 

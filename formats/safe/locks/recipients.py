@@ -6,15 +6,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 
 from formats.errors import InvalidInput
-from formats.safe import hpke
 from formats.safe.config import Config
 from formats.safe.derive import KEY_SIZE
-from formats.safe.header import MAX_HEADER_SIZE, MAX_LOCKS, Envelope, Header
-from formats.safe.keyring import MAX_PASSPHRASE_STEPS, Keyring
-from formats.safe.keys import KEMS, Identity, PublicKey
-from formats.safe.locks import MAX_STEPS, Evaluated, Lock, evaluate_hpke, wrap
+from formats.safe.locks import hpke
+from formats.safe.locks.header import MAX_HEADER_SIZE, MAX_LOCKS, Envelope, Header
+from formats.safe.locks.keyring import MAX_PASSPHRASE_STEPS, Keyring
+from formats.safe.locks.keys import KEMS, Identity, PublicKey
+from formats.safe.locks.keywrap import MAX_STEPS, Evaluated, Lock, evaluate_hpke, wrap
+from formats.safe.locks.steps import HINT, KDFS, LABEL, SALT_SIZE, HpkeStep, PassStep, Step
 from formats.safe.memory import pinned
-from formats.safe.steps import HINT, KDFS, LABEL, SALT_SIZE, HpkeStep, PassStep, Step
 
 
 @dataclass(frozen=True)

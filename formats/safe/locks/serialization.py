@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, mlkem, x25519
 
 from formats.errors import InvalidInput, Locked
-from formats.safe.keys import Identity, PublicKey
+from formats.safe.locks.keys import Identity, PublicKey
 
 _PEM = re.compile(r"-----BEGIN ([A-Z0-9 ]{0,30}(?:PUBLIC|PRIVATE) KEY)-----(.*?)-----END \1-----", re.DOTALL)
 _SSH_PUBLIC = re.compile(r"((?:ssh|ecdsa|sk)-[\w@.-]{1,60})[ \t]+([A-Za-z0-9+/=]+)")

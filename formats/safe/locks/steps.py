@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from formats.errors import Damaged, Unsupported
 from formats.safe.derive import KEY_SIZE, decode, encode
-from formats.safe.keys import KEMS
+from formats.safe.locks.keys import KEMS
 from formats.safe.text import from_base64, to_base64, wrapped
 
 KDFS = ("argon2id", "pbkdf2")

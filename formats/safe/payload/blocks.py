@@ -9,7 +9,7 @@ from cryptography.exceptions import InvalidTag
 from formats.errors import Damaged
 from formats.safe.aead import TAG_SIZE, Bytes, Cipher
 from formats.safe.derive import KEY_SIZE, derive, deriver, encode
-from formats.safe.header import Envelope
+from formats.safe.locks.header import Envelope
 
 SALT_SIZE = ACCUMULATOR_SIZE = KEY_SIZE
 KEPT_CIPHERS = 1024

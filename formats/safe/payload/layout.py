@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from formats.errors import Damaged
 from formats.safe.aead import TAG_SIZE, Bytes
-from formats.safe.armor import Armored, Wrapping
-from formats.safe.header import Header, read_header
-from formats.safe.payload import ACCUMULATOR_SIZE, Sealed
+from formats.safe.locks.header import Header, read_header
+from formats.safe.payload.armor import Armored, Wrapping
+from formats.safe.payload.blocks import ACCUMULATOR_SIZE, Sealed
 from formats.source import Source, read_exact
 
 LINEAR_START = struct.Struct("32s32s32s")  # salt, commitment, accumulator

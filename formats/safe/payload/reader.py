@@ -5,9 +5,9 @@ from contextlib import ExitStack
 
 from formats.blocking import may_block
 from formats.errors import Damaged, LimitExceeded
-from formats.safe.header import Envelope
-from formats.safe.layout import Layout
-from formats.safe.payload import ACCUMULATOR_SIZE, PayloadKeys, Sealed
+from formats.safe.locks.header import Envelope
+from formats.safe.payload.blocks import ACCUMULATOR_SIZE, PayloadKeys, Sealed
+from formats.safe.payload.layout import Layout
 from formats.source import Closing, Progress
 
 MAX_BLOCKS = 1 << 24

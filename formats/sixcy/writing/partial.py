@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from formats.errors import InvalidInput
-from formats.output import RENAME_NOREPLACE, parent_of, refuse_to_replace, rename
 from formats.source import FileSource
+from formats.storage.pending import RENAME_NOREPLACE, parent_of, refuse_to_replace, rename
 
 SUFFIX = ".partial"
 

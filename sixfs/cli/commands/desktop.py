@@ -2,8 +2,8 @@
 
 import click
 
-from sixfs.cli.desktop import dialog, opening, registration
-from sixfs.cli.errors import Failure, say
+from sixfs.desktop import dialog, opening, registration
+from sixfs.errors import Failure, say
 
 
 @click.group("desktop")

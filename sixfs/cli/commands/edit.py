@@ -11,12 +11,12 @@ from collections.abc import Callable
 import click
 
 from formats import FileSource, Unsupported, safe
-from sixfs.cli import mounting, mountpoints
-from sixfs.cli.credentials import Credentials, credential_options
-from sixfs.cli.errors import Failure, about, reported, say
-from sixfs.cli.locking import Locking
-from sixfs.fuse import mounts, process
-from sixfs.tree.kinds import SAFE, kind_by_name, recognise
+from sixfs.cli import startup
+from sixfs.errors import Failure, about, reported, say
+from sixfs.fuse import control, mountpoints, process
+from sixfs.keys.credentials import Credentials, credential_options
+from sixfs.keys.recipients import Locking
+from sixfs.tree.views.kinds import SAFE, kind_by_name, recognise
 
 
 @click.command("edit")
@@ -45,8 +45,8 @@ def command(file: str, credentials: Credentials) -> int:
         process.end_with_parent()
         if is_new:
             _create(file, credentials)
-        mounting.run(
-            mounting.Request(source=file, mountpoint=mountpoint, credentials=credentials, is_quiet=True),
+        startup.run(
+            startup.Request(source=file, mountpoint=mountpoint, credentials=credentials, is_quiet=True),
             detach,
         )
 
@@ -77,7 +77,7 @@ def _run_editor(path: str) -> int:
 
 
 def _finish(mountpoint: str) -> None:
-    mount = mounts.mount_at(mountpoint)
+    mount = control.mount_at(mountpoint)
     report = mount and mount.report()
     for problem in report["problems"] if report else []:
         say(f"{problem['path']}: {problem['reason']}")

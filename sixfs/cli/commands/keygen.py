@@ -4,11 +4,11 @@ import os
 
 import click
 
-from formats.output import created
 from formats.safe import Identity
-from formats.safe.keys import KEMS, X25519
-from sixfs.cli import keyfiles
-from sixfs.cli.errors import Failure, about, say
+from formats.safe.locks.keys import KEMS, X25519
+from formats.storage.pending import created
+from sixfs.errors import Failure, about, say
+from sixfs.keys import keyfiles
 
 
 @click.command("keygen")

@@ -6,14 +6,14 @@ from typing import Any
 import click
 
 from formats import FormatError, safe
-from formats.safe.header import Header
-from formats.safe.recipients import new_envelope, with_locks
-from formats.safe.steps import HpkeStep
-from sixfs.cli import keyfiles
-from sixfs.cli.credentials import Credentials, credential_options
-from sixfs.cli.errors import NO_KEY, Failure, about, say
-from sixfs.cli.locking import Locking, locking_options
+from formats.safe.locks.header import Header
+from formats.safe.locks.recipients import new_envelope, with_locks
+from formats.safe.locks.steps import HpkeStep
+from sixfs.errors import NO_KEY, Failure, about, say
 from sixfs.fuse.process import guard_secrets
+from sixfs.keys import keyfiles
+from sixfs.keys.credentials import Credentials, credential_options
+from sixfs.keys.recipients import Locking, locking_options
 from sixfs.text import printable
 
 safe_file = click.argument("file", metavar="FILE.safe", type=click.Path(readable=False))

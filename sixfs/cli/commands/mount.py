@@ -8,10 +8,10 @@ import click
 
 from formats.cache import DEFAULT_CAPACITY
 from formats.safe.config import DEFAULT_PROFILE, PROFILES
-from sixfs.cli import mounting, options
-from sixfs.cli.credentials import credential_options
-from sixfs.cli.errors import reported
+from sixfs.cli import options, startup
+from sixfs.errors import reported
 from sixfs.fuse import process
+from sixfs.keys.credentials import credential_options
 from sixfs.text import printable
 
 # What mount(8) passes on but is meant for itself, or would let a download carry a setuid program.
@@ -89,11 +89,11 @@ def command(foreground: bool, **settings: Any) -> int:
       sixfs mount ~/shared-vault -i me.key -r alice.pub
       sixfs mount ~/captures --recursive --read-only
     """
-    request = mounting.Request(**settings)
+    request = startup.Request(**settings)
     if foreground:
-        mounting.run(request, _print_path)
+        startup.run(request, _print_path)
         return 0
-    outcome = process.in_background(lambda detach: reported(lambda: mounting.run(request, detach)))
+    outcome = process.in_background(lambda detach: reported(lambda: startup.run(request, detach)))
     if isinstance(outcome, int):
         return outcome
     _print_path(outcome)

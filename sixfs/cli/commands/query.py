@@ -21,9 +21,9 @@ from formats.ntcf.rendering.batches import batch_reader
 from formats.ntcf.rendering.lines import ROW_STYLES, TSV, Lines
 from formats.ntcf.store import Store
 from formats.ntcf.vector import Block
-from formats.output import created
+from formats.storage.pending import created
 from sixfs.cli import options
-from sixfs.cli.errors import BAD_USAGE, Failure, about, say
+from sixfs.errors import BAD_USAGE, Failure, about, say
 
 FORMATS = ("csv", "jsonl", "parquet")
 SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl", ".parquet": "parquet"}

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from sixfs.cli.errors import Failure, about
-from sixfs.fuse.mounts import Mount, mounts
+from sixfs.errors import Failure, about
+from sixfs.fuse.control import Mount, mounts
 from sixfs.text import json_text, printable
 
 

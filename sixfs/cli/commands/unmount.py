@@ -2,9 +2,8 @@
 
 import click
 
-from sixfs.cli import mountpoints
-from sixfs.cli.errors import Failure, about
-from sixfs.fuse import mounts
+from sixfs.errors import Failure, about
+from sixfs.fuse import control, mountpoints
 
 
 @click.command("unmount")
@@ -17,7 +16,7 @@ def command(mountpoint: str) -> None:
       sixfs unmount ~/secrets
     """
     with about(mountpoint):
-        mount = mounts.mount_at(mountpoint)
+        mount = control.mount_at(mountpoint)
         if mount is None:
             raise Failure(f"{mountpoint}: not a sixfs mount; 'sixfs status' lists them")
         mountpoints.unmount(mount)

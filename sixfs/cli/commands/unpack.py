@@ -7,16 +7,16 @@ from contextlib import contextmanager
 
 import click
 
-from formats.output import created, refuse_to_replace
 from formats.source import chunks
+from formats.storage.pending import created, refuse_to_replace
 from sixfs.cli import inputs, options
-from sixfs.cli.credentials import Credentials, credential_options
-from sixfs.cli.errors import BAD_USAGE, Failure, about
 from sixfs.cli.extract import extract, total_size
 from sixfs.cli.progress import progress_bar
+from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.fuse.process import guard_secrets
-from sixfs.tree.content import Content, Directory, File
-from sixfs.tree.kinds import NTCF, SAFE, Kind, kind_by_name
+from sixfs.keys.credentials import Credentials, credential_options
+from sixfs.tree.views.content import Content, Directory, File
+from sixfs.tree.views.kinds import NTCF, SAFE, Kind, kind_by_name
 
 
 @click.command("unpack")

@@ -3,9 +3,9 @@
 import click
 
 from sixfs.cli import inputs, options
-from sixfs.cli.credentials import Credentials, credential_options
-from sixfs.cli.errors import Failure, say
 from sixfs.cli.progress import progress_bar
+from sixfs.errors import Failure, say
+from sixfs.keys.credentials import Credentials, credential_options
 from sixfs.text import printable
 
 

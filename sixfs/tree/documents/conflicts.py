@@ -7,9 +7,9 @@ import time
 from contextlib import ExitStack
 
 from formats import Damaged
-from formats.safe.editor import Editor, Times
-from sixfs.tree.kinds import SAFE
+from formats.safe.editing.editor import Editor, Times
 from sixfs.tree.names import NAME_MAX, fitted
+from sixfs.tree.views.kinds import SAFE
 
 
 def save_copy(ours: Editor, dir_fd: int, shown: str, times: Times | None) -> tuple[Editor, int]:

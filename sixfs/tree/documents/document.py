@@ -7,17 +7,17 @@ from contextlib import contextmanager, suppress
 
 from formats import Damaged, FormatError
 from formats.blocking import Lock, may_block
-from formats.output import copy_attributes
 from formats.safe import Conflict
-from formats.safe.editor import Editor, Times
-from formats.safe.header import Envelope
-from formats.safe.layout import Layout, read_layout
-from formats.safe.stored import StoredFile
+from formats.safe.editing.editor import Editor, Times
+from formats.safe.editing.stored import StoredFile
+from formats.safe.locks.header import Envelope
+from formats.safe.payload.layout import Layout, read_layout
 from formats.source import chunks
-from sixfs.tree import conflicts
-from sixfs.tree.locksmith import Vacancy
-from sixfs.tree.mirror import Mirror, Stored, StoredFolder, apply_changes, changed_times, signature
-from sixfs.tree.naming import Claim
+from formats.storage.pending import copy_attributes
+from sixfs.keys.policy import Vacancy
+from sixfs.tree.documents import conflicts
+from sixfs.tree.mirror.entries import Mirror, Stored, StoredFolder, apply_changes, changed_times, signature
+from sixfs.tree.mirror.translation import Claim
 from sixfs.tree.nodes import Attributes, Changes, FileNode, Refused, Stale
 
 

@@ -5,16 +5,17 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from formats import FileSource, FormatError, output
-from formats.output import RENAME_EXCHANGE, RENAME_NOREPLACE
-from formats.safe.editor import Editor
-from sixfs.tree.document import Document
-from sixfs.tree.kinds import SAFE
-from sixfs.tree.locksmith import Vacancy
-from sixfs.tree.mirror import Stored, StoredFolder
-from sixfs.tree.naming import Claim, is_private
+from formats import FileSource, FormatError
+from formats.safe.editing.editor import Editor
+from formats.storage import pending
+from formats.storage.pending import RENAME_EXCHANGE, RENAME_NOREPLACE
+from sixfs.keys.policy import Vacancy
+from sixfs.tree.documents.document import Document
+from sixfs.tree.mirror.entries import Stored, StoredFolder
+from sixfs.tree.mirror.readonly import Packed
+from sixfs.tree.mirror.translation import Claim, is_private
 from sixfs.tree.nodes import failure, read_only
-from sixfs.tree.packed import Packed
+from sixfs.tree.views.kinds import SAFE
 
 
 def remove(node: Stored) -> None:
@@ -107,7 +108,7 @@ def _exchange(one: Stored, other: Stored) -> None:
             _rename(one, homes[1], claims[0], RENAME_NOREPLACE)  # on disk, the four names all differ
             _rename(other, homes[0], claims[1], RENAME_NOREPLACE)
             return
-        output.rename(fd, one.name, other_fd, other.name, RENAME_EXCHANGE)
+        pending.rename(fd, one.name, other_fd, other.name, RENAME_EXCHANGE)
         one.moved(homes[1], claims[0], other_fd)
         other.moved(homes[0], claims[1], fd)
 
@@ -131,7 +132,7 @@ def _settle(node: Document, vacancy: Vacancy | None, *, sync: bool = False) -> N
 
 def _rename(node: Stored, folder: StoredFolder, claim: Claim, flags: int) -> None:
     with node.mirror.lock, node.place() as (from_fd, name), folder.opened() as to_fd:
-        output.rename(from_fd, name, to_fd, claim.stored, flags)
+        pending.rename(from_fd, name, to_fd, claim.stored, flags)
         _unname(node)
         node.moved(folder, claim, to_fd)
         folder.naming.admit(claim.stored)

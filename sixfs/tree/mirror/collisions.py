@@ -7,9 +7,9 @@ import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from sixfs.tree.locksmith import VACANCY_LIFE
+from sixfs.keys.policy import VACANCY_LIFE
+from sixfs.tree.mirror.translation import Claim, Naming
 from sixfs.tree.names import numbered
-from sixfs.tree.naming import Claim, Naming
 
 Found = tuple[Claim, os.stat_result]
 

@@ -9,15 +9,15 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
-from sixfs.tree.context import Context
-from sixfs.tree.locksmith import Locksmith
-from sixfs.tree.mountpoints import MountPoints
+from sixfs.keys.policy import Locksmith
+from sixfs.tree.mirror.collisions import Rivals
+from sixfs.tree.mirror.loops import MountPoints
+from sixfs.tree.mirror.translation import Claim, Naming
 from sixfs.tree.names import NAME_MAX
-from sixfs.tree.naming import Claim, Naming
-from sixfs.tree.nested import Layers
 from sixfs.tree.nodes import Caller, Changes, FolderNode, Node, Refused, Stale, failure
 from sixfs.tree.problems import Problems
-from sixfs.tree.rivals import Rivals
+from sixfs.tree.views.nested import Layers
+from sixfs.tree.views.protocol import Context
 
 _FOLDER = os.O_DIRECTORY | os.O_NOFOLLOW
 

@@ -8,14 +8,13 @@ from contextlib import suppress
 from functools import partial
 
 from formats.blocking import may_block
-from formats.output import sweep
-from formats.safe.editor import Editor
-from sixfs.tree import renaming
-from sixfs.tree.document import Document
-from sixfs.tree.kinds import SAFE
-from sixfs.tree.mirror import Stored, StoredFolder, apply_changes, ownership
-from sixfs.tree.naming import Claim, is_private
-from sixfs.tree.nested import is_folder
+from formats.safe.editing.editor import Editor
+from formats.storage.pending import sweep
+from sixfs.tree.documents import renaming
+from sixfs.tree.documents.document import Document
+from sixfs.tree.mirror.entries import Stored, StoredFolder, apply_changes, ownership
+from sixfs.tree.mirror.readonly import PackedFile, PackedFolder
+from sixfs.tree.mirror.translation import Claim, is_private
 from sixfs.tree.nodes import (
     Attributes,
     Caller,
@@ -27,7 +26,8 @@ from sixfs.tree.nodes import (
     failure,
     read_only,
 )
-from sixfs.tree.packed import PackedFile, PackedFolder
+from sixfs.tree.views.kinds import SAFE
+from sixfs.tree.views.nested import is_folder
 
 
 class Link(Stored, LinkNode):

@@ -9,9 +9,9 @@ from weakref import WeakValueDictionary
 
 from formats import Source
 from formats.blocking import Lock
-from sixfs.tree.content import Content, Directory, File, Symlink
-from sixfs.tree.editions import Edition
+from sixfs.tree.mirror.versions import Edition
 from sixfs.tree.nodes import Attributes, Entry, FileNode, FolderNode, LinkNode, Node, Stale, read_only
+from sixfs.tree.views.content import Content, Directory, File, Symlink
 
 _USER = os.geteuid(), os.getegid()
 

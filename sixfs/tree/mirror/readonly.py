@@ -6,12 +6,12 @@ import stat
 from contextlib import suppress
 
 from formats import FormatError, Locked
-from sixfs.tree.content import Content, Directory, File
-from sixfs.tree.editions import Edition
-from sixfs.tree.members import ContentFile, ContentFolder
-from sixfs.tree.mirror import Mirror, Stored, StoredFolder, signature
-from sixfs.tree.naming import Claim
+from sixfs.tree.mirror.entries import Mirror, Stored, StoredFolder, signature
+from sixfs.tree.mirror.members import ContentFile, ContentFolder
+from sixfs.tree.mirror.translation import Claim
+from sixfs.tree.mirror.versions import Edition
 from sixfs.tree.nodes import Attributes, Refused, Stale
+from sixfs.tree.views.content import Content, Directory, File
 
 
 class Packed(Stored):

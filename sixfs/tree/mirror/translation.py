@@ -9,11 +9,11 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
-from formats.output import TEMPORARY_NAME
-from formats.safe.journal import JOURNAL_NAME
-from sixfs.tree.kinds import KINDS, SAFE, SLZ
-from sixfs.tree.nested import Layers, peeled
+from formats.safe.editing.journal import JOURNAL_NAME
+from formats.storage.pending import TEMPORARY_NAME
 from sixfs.tree.nodes import Refused
+from sixfs.tree.views.kinds import KINDS, SAFE, SLZ
+from sixfs.tree.views.nested import Layers, peeled
 
 LISTING_LIFE = 1.0
 

@@ -8,12 +8,12 @@ from dataclasses import replace
 from typing import ClassVar
 
 from formats import FileSource, Source
-from formats.safe.stored import StoredFile
-from sixfs.tree.content import Directory, File
-from sixfs.tree.kinds import SAFE
-from sixfs.tree.mirror import Stored, signature
-from sixfs.tree.nested import Once, unwrap
+from formats.safe.editing.stored import StoredFile
+from sixfs.tree.mirror.entries import Stored, signature
 from sixfs.tree.nodes import Refused, Stale
+from sixfs.tree.views.content import Directory, File
+from sixfs.tree.views.kinds import SAFE
+from sixfs.tree.views.nested import Once, unwrap
 
 
 class Plain(File):

@@ -6,8 +6,8 @@ from typing import Any, Protocol, cast
 from formats import Source, Unsupported
 from formats.source import Progress
 from sixfs.imports import imported
-from sixfs.tree.content import Directory, File
-from sixfs.tree.context import Context
+from sixfs.tree.views.content import Directory, File
+from sixfs.tree.views.protocol import Context
 
 
 class FormatModule(Protocol):
@@ -44,7 +44,7 @@ class Kind:
     @property
     def module(self) -> FormatModule:
         """Imported on first use, since some formats need heavy libraries."""
-        return cast(FormatModule, imported(f"sixfs.tree.{self.module_name}"))
+        return cast(FormatModule, imported(f"sixfs.tree.views.{self.module_name}"))
 
     def shown_name(self, name: str) -> str:
         """A container keeps its name, and a decoded file loses the suffix."""

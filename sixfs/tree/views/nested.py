@@ -5,10 +5,10 @@ from typing import Generic, TypeVar
 
 from formats import FormatError, Source
 from formats.blocking import Lock, may_block
-from sixfs.tree.content import Content, Directory, File
-from sixfs.tree.context import Context
-from sixfs.tree.kinds import Kind, kind_by_name
 from sixfs.tree.names import numbered
+from sixfs.tree.views.content import Content, Directory, File
+from sixfs.tree.views.kinds import Kind, kind_by_name
+from sixfs.tree.views.protocol import Context
 
 MAX_DEPTH = 6
 

@@ -3,11 +3,11 @@
 from typing import Any
 
 from formats import Source, safe
-from formats.safe.layout import read_layout
-from formats.safe.reader import Reader, checked_reader
+from formats.safe.payload.layout import read_layout
+from formats.safe.payload.reader import Reader, checked_reader
 from formats.source import Progress
-from sixfs.tree.content import File
-from sixfs.tree.context import Context
+from sixfs.tree.views.content import File
+from sixfs.tree.views.protocol import Context
 
 
 class Decrypted(File):

@@ -8,8 +8,8 @@ from formats import Damaged, Source, slz
 from formats.blocking import Lock, may_block
 from formats.slz.layout import Layout
 from formats.source import Progress
-from sixfs.tree.content import File
-from sixfs.tree.context import Context
+from sixfs.tree.views.content import File
+from sixfs.tree.views.protocol import Context
 
 
 class Opened:

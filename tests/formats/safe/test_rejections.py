@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from formats import BytesSource, Damaged, FormatError, InvalidInput, LimitExceeded, Locked, Unsupported, safe
-from formats.safe.header import read_header
+from formats.safe.locks.header import read_header
 from tests.capped import capped
 from tests.fuzz import safe as fuzz
 from tests.fuzz.safe import sealed

@@ -6,12 +6,12 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import x25519
 
 from formats import BytesSource, safe
-from formats.safe import keyring
 from formats.safe.derive import derive, encode
-from formats.safe.header import Envelope, Header
-from formats.safe.locks import Lock, wrap
-from formats.safe.payload import PayloadKeys
-from formats.safe.recipients import with_locks
+from formats.safe.locks import keyring
+from formats.safe.locks.header import Envelope, Header
+from formats.safe.locks.keywrap import Lock, wrap
+from formats.safe.locks.recipients import with_locks
+from formats.safe.payload.blocks import PayloadKeys
 from tests.programs import PASSPHRASE
 from tests.safe_samples import read
 

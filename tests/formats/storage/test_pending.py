@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from formats.output import created, parent_of, sweep
+from formats.storage.pending import created, parent_of, sweep
 
 
 @pytest.fixture(params=["O_TMPFILE", "no O_TMPFILE"])

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from formats import BytesSource, InvalidInput, LimitExceeded
 from formats.blocking import WouldBlock, hurried
 from formats.cache import Cache
-from sixfs.tree import ntcf
-from sixfs.tree.content import Directory
-from sixfs.tree.context import Context
-from sixfs.tree.ntcf import folders
+from sixfs.tree.views import ntcf
+from sixfs.tree.views.content import Directory
+from sixfs.tree.views.ntcf import folders
+from sixfs.tree.views.protocol import Context
 from tests.formats.ntcf import forging
 from tests.formats.ntcf.samples import (
     FLOWS,
@@ -324,8 +324,8 @@ def test_a_table_is_read_without_the_slowest_imports():
     code = """if True:
         import sys
         from formats import FileSource
-        from sixfs.tree import context, ntcf
-        view = ntcf.view(FileSource(sys.argv[1]), context.Context()).lookup("where").lookup("country~D")
+        from sixfs.tree.views import ntcf, protocol
+        view = ntcf.view(FileSource(sys.argv[1]), protocol.Context()).lookup("where").lookup("country~D")
         view.lookup("rows.csv").open().read_at(0, 999)
         view.lookup("columns").lookup("srcip").lookup("counts.tsv").size()
         print(sorted({"pandas", "pyarrow.compute", "numpy.ma"} & set(sys.modules)))

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from formats import BytesSource, LimitExceeded, Locked
 from formats.safe import Keyring
-from sixfs.tree import sixcy
-from sixfs.tree.content import Directory
-from sixfs.tree.context import Context
+from sixfs.tree.views import sixcy
+from sixfs.tree.views.content import Directory
+from sixfs.tree.views.protocol import Context
 from tests.capped import capped
 from tests.formats.sixcy.forging import Forge
 from tests.formats.sixcy.samples import sample
@@ -104,8 +104,8 @@ def test_many_awkward_members_take_linear_time(tmp_path, record):
     (tmp_path / "many.6cy").write_bytes(forge.finish())
     code = """
         from formats import FileSource
-        from sixfs.tree import context, sixcy
-        print(len(list(sixcy.view(FileSource(sys.argv[1]), context.Context()).entries())))
+        from sixfs.tree.views import protocol, sixcy
+        print(len(list(sixcy.view(FileSource(sys.argv[1]), protocol.Context()).entries())))
     """
     assert capped(code, tmp_path / "many.6cy", memory=300 << 20) in ("1", "30000")
 

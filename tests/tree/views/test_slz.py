@@ -5,8 +5,8 @@ import pytest
 
 from formats import BytesSource, Damaged
 from formats.blocking import WouldBlock, hurried
-from sixfs.tree import slz
-from sixfs.tree.context import Context
+from sixfs.tree.views import slz
+from sixfs.tree.views.protocol import Context
 from tests.formats.slz.samples import MIB, WRONG_HASH, built, changed, records
 
 

@@ -7,7 +7,7 @@ import click
 
 from sixfs.cli import options
 from sixfs.imports import imported
-from sixfs.tree.kinds import KINDS, Kind, kind_by_name
+from sixfs.tree.views.kinds import KINDS, Kind, kind_by_name
 
 
 class ByOutputSuffix(click.Command):

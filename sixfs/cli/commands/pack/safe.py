@@ -8,15 +8,15 @@ from typing import Any
 import click
 
 from formats import safe
-from formats.output import refuse_to_replace
 from formats.safe.config import DEFAULT_PROFILE, FIELDS, PROFILES
 from formats.source import CHUNK_SIZE
+from formats.storage.pending import refuse_to_replace
 from sixfs.cli import options
-from sixfs.cli.credentials import Credentials, credential_options
-from sixfs.cli.errors import BAD_USAGE, Failure, about, say
-from sixfs.cli.locking import Locking, locking_options
 from sixfs.cli.progress import progress_bar
+from sixfs.errors import BAD_USAGE, Failure, about, say
 from sixfs.fuse.process import guard_secrets
+from sixfs.keys.credentials import Credentials, credential_options
+from sixfs.keys.recipients import Locking, locking_options
 
 NO_EPOCH = "none"
 

@@ -15,9 +15,9 @@ from formats.sixcy.writing.partial import SUFFIX
 from formats.sixcy.writing.trees import walk
 from formats.source import Progress
 from sixfs.cli import options
-from sixfs.cli.credentials import Credentials, credential_options
-from sixfs.cli.errors import Failure, about, say
 from sixfs.cli.progress import progress_bar
+from sixfs.errors import Failure, about, say
+from sixfs.keys.credentials import Credentials, credential_options
 
 
 @click.command("pack")

@@ -12,8 +12,8 @@ import click
 from formats import InvalidInput, slz
 from formats.source import CHUNK_SIZE
 from sixfs.cli import options
-from sixfs.cli.errors import Failure, about
 from sixfs.cli.progress import progress_bar
+from sixfs.errors import Failure, about
 
 STANDARD_OUTPUT = "-.slz"
 

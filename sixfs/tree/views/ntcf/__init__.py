@@ -7,8 +7,8 @@ from formats import Source, ntcf
 from formats.ntcf.outline import Outline
 from formats.source import Progress
 from sixfs.imports import imported
-from sixfs.tree.content import Directory
-from sixfs.tree.context import Context
+from sixfs.tree.views.content import Directory
+from sixfs.tree.views.protocol import Context
 
 
 def view(source: Source, context: Context) -> Directory:
@@ -17,7 +17,7 @@ def view(source: Source, context: Context) -> Directory:
         context.warn(outline.recovery)
     # Nothing here does linear algebra, whose threads would spin for as long as numpy takes to import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    return cast(Directory, imported("sixfs.tree.ntcf.folders").Root(outline, context.cache))
+    return cast(Directory, imported("sixfs.tree.views.ntcf.folders").Root(outline, context.cache))
 
 
 def can_open_later(source: Source, context: Context) -> bool:

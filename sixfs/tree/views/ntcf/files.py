@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from formats import BytesSource, Source
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.rendering.reports import Report, RowsReport
-from sixfs.tree.content import File
+from sixfs.tree.views.content import File
 
 
 class ReportFile(File):

@@ -22,10 +22,10 @@ from formats.ntcf.rendering import spelling
 from formats.ntcf.rendering.lines import CSV, JSONL, VALUES
 from formats.ntcf.rendering.reports import CountsReport, RowsReport
 from formats.ntcf.store import Store
-from sixfs.tree.content import Content, Directory
-from sixfs.tree.ntcf import names
-from sixfs.tree.ntcf.files import Count, Note, ReportFile, json_text
-from sixfs.tree.ntcf.readme import readme
+from sixfs.tree.views.content import Content, Directory
+from sixfs.tree.views.ntcf import quoting
+from sixfs.tree.views.ntcf.files import Count, Note, ReportFile, json_text
+from sixfs.tree.views.ntcf.readme import readme
 
 # Arrow's own allocator holds on to much more memory in a process with several threads, and is no faster.
 pa.set_memory_pool(pa.system_memory_pool())
@@ -104,7 +104,7 @@ class Columns(Directory):
     def entries(self) -> Iterator[tuple[str, Content]]:
         may_block()
         for column, label in enumerate(self.selection.store.schema.labels):
-            yield names.encoded(label.encode()), ColumnFolder(self.selection, column)
+            yield quoting.encoded(label.encode()), ColumnFolder(self.selection, column)
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ class By(Directory):
 
     def entries(self) -> Iterator[tuple[str, Content]]:
         may_block()
-        columns = [names.encoded(label.encode()) for label in self.selection.store.schema.labels]
+        columns = [quoting.encoded(label.encode()) for label in self.selection.store.schema.labels]
         for name in dict.fromkeys([*columns, *PERIODS]):
             folder = self.lookup(name)
             if folder and has_few_values(self.selection, folder.column, FEW_VALUES, folder.step):
@@ -161,16 +161,16 @@ class ByValue(Directory):
         return self.selection.store.schema.columns[self.column].type
 
     def lookup(self, name: str) -> Content | None:
-        is_probe = names.is_probe(name)
+        is_probe = quoting.is_probe(name)
         if is_probe and name.startswith("."):
             return None
-        if name == names.NULL:
+        if name == quoting.NULL:
             return View(self.selection.narrowed(IsNull(self.column)))
         if not self._type.is_text:
-            return None if is_probe or name.startswith(".") else self._view_of_literal(names.decoded(name))
-        if names.is_cut(name):
+            return None if is_probe or name.startswith(".") else self._view_of_literal(quoting.decoded(name))
+        if quoting.is_cut(name):
             return next((view for listed, view in self.entries() if listed == name), None)
-        view = self._view_of_text(to_bytes(names.decoded(name)))
+        view = self._view_of_text(to_bytes(quoting.decoded(name)))
         # HEAD is what git looks for, and also a method in a web log.
         return None if (is_probe or name.startswith(".")) and not view.selection.count() else view
 
@@ -183,13 +183,13 @@ class ByValue(Directory):
             )
         if self._type.is_text:
             for value in values.to_pylist():
-                yield names.encoded(value), Listed(self, value)
+                yield quoting.encoded(value), Listed(self, value)
         else:
             for text in spelling.spelled(self._type, values).to_pylist():
                 yield text[: self.width].decode(), Listed(self, text[: self.width])
         nulls = self.selection.narrowed(IsNull(self.column))
         if nulls.count():
-            yield names.NULL, View(nulls)
+            yield quoting.NULL, View(nulls)
 
     def view_of(self, value: bytes) -> View:
         """`value` is text as it is stored, or any other value as it is spelled."""
@@ -225,7 +225,7 @@ class Where(Directory):
     selection: Selection
 
     def lookup(self, name: str) -> Content | None:
-        return None if name.startswith(".") or names.is_probe(name) else self._view(names.decoded(name))
+        return None if name.startswith(".") or quoting.is_probe(name) else self._view(quoting.decoded(name))
 
     def entries(self) -> Iterable[tuple[str, Content]]:
         return ()
@@ -234,7 +234,7 @@ class Where(Directory):
         may_block()
 
         def continuation(rest: str) -> Content:
-            return self._view(f"{text}/{names.decoded(rest)}")
+            return self._view(f"{text}/{quoting.decoded(rest)}")
 
         ends_in_address = is_address(re.split(r"""[\s=<>~(,'"]|\.\.""", text)[-1])
         try:
@@ -256,7 +256,7 @@ class HalfFilter(Directory):
     def lookup(self, name: str) -> Content | None:
         if _is_prefix_length(name):
             return self.continuation(name)
-        if name.startswith(".") or names.is_probe(name):
+        if name.startswith(".") or quoting.is_probe(name):
             return None
         raise InvalidInput(self.reason)
 
@@ -269,10 +269,10 @@ def _is_prefix_length(name: str) -> bool:
 
 
 def _column_named(schema: Schema, name: str) -> int | None:
-    if names.is_cut(name):
+    if quoting.is_cut(name):
         may_block()
         return next(
-            (i for i, label in enumerate(schema.labels) if names.encoded(label.encode()) == name), None
+            (i for i, label in enumerate(schema.labels) if quoting.encoded(label.encode()) == name), None
         )
-    label = names.decoded(name)
+    label = quoting.decoded(name)
     return schema.labels.index(label) if label in schema.labels else None

@@ -10,7 +10,7 @@ from formats.ntcf.query.filters import quoted_name
 from formats.ntcf.rendering.spelling import spelled_value
 from formats.ntcf.store import Store
 from sixfs.text import printable
-from sixfs.tree.ntcf import names
+from sixfs.tree.views.ntcf import quoting
 
 TEXT = """\
 This folder is a table of {rows:,} rows. Ask it questions by naming paths.
@@ -59,20 +59,20 @@ def readme(store: Store) -> str:
 
 def _examples(store: Store) -> Iterator[tuple[str, str]]:
     yield "head", "rows.csv"
-    yield "head", f"columns/{names.encoded(store.schema.labels[-1].encode())}/counts.tsv"
+    yield "head", f"columns/{quoting.encoded(store.schema.labels[-1].encode())}/counts.tsv"
     if found := _sample(store, Type.ENUM) or _sample(store, Type.STRING) or _sample(store, Type.BOOL):
-        yield "cat", f"by/{names.encoded(found[0].encode())}/{names.encoded(found[1].encode())}/count"
+        yield "cat", f"by/{quoting.encoded(found[0].encode())}/{quoting.encoded(found[1].encode())}/count"
     tests = []
     if found := _sample(store, Type.PORT) or _sample(store, Type.UINT):
         tests.append(f"{quoted_name(found[0])}={found[1]}")
-        yield "cat", f"where/{names.encoded(tests[-1].encode())}/count"
+        yield "cat", f"where/{quoting.encoded(tests[-1].encode())}/count"
     if found := _sample(store, Type.IP):
-        test = names.encoded(f"{quoted_name(found[0])}={found[1]}".encode())
+        test = quoting.encoded(f"{quoted_name(found[0])}={found[1]}".encode())
         yield "head", f"where/{test}/{64 if ':' in found[1] else 24}/rows.csv"
     if found := _sample(store, Type.TIMESTAMP):
         tests.append(f"{quoted_name(found[0])}>={found[1][:16]}")
         yield "ls", "by/day"
-        yield "head", f"where/{names.encoded(' and '.join(tests).encode())}/rows.jsonl"
+        yield "head", f"where/{quoting.encoded(' and '.join(tests).encode())}/rows.jsonl"
 
 
 def _sample(store: Store, type: Type) -> tuple[str, str] | None:

@@ -5,9 +5,9 @@ from typing import Any
 from formats import Source, sixcy
 from formats.sixcy.archive import has_sound_index
 from formats.source import Progress
-from sixfs.tree.content import Directory
-from sixfs.tree.context import Context
-from sixfs.tree.sixcy.placement import arrange
+from sixfs.tree.views.content import Directory
+from sixfs.tree.views.protocol import Context
+from sixfs.tree.views.sixcy.placement import arrange
 
 LARGE_INDEX = 1 << 20
 """About 3,000 members."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from formats import Source
 from formats.sixcy import Archive, Member, MemberType
-from sixfs.tree.content import Content, Directory, File, Symlink
+from sixfs.tree.views.content import Content, Directory, File, Symlink
 
 
 class MemberFile(File):

@@ -4,7 +4,7 @@ from formats import LimitExceeded
 from formats.sixcy import Archive, Member, MemberType
 from formats.sixcy.members import nameless
 from sixfs.tree.names import NAME_MAX, fitted, numbered
-from sixfs.tree.sixcy.nodes import Folder
+from sixfs.tree.views.sixcy.folders import Folder
 
 MAX_DEPTH = 256
 """What lies deeper is shown in the folder at this depth."""

@@ -10,7 +10,7 @@ import stat
 import pytest
 
 from formats import FormatError, Unsupported, safe
-from formats.safe import draft, journal
+from formats.safe.editing import draft, journal
 from tests.programs import DATA
 from tests.safe_samples import BLOCK, CONFIGS, OUR_KEYRING, noise, read, write
 

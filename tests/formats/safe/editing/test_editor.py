@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from formats import BytesSource, Damaged, safe
-from formats.safe import draft
+from formats.safe.editing import draft
 from tests.safe_samples import (
     BLOCK,
     CONFIGS,

@@ -1,0 +1,1 @@
+"""Changing files on a disk safely. Nothing here knows a format."""

@@ -1,0 +1,1 @@
+"""The freedesktop.org desktop: registering the formats, double clicks and dialogs."""

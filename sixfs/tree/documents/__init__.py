@@ -1,0 +1,1 @@
+"""SAFE files that change through the mount: creating, saving, renaming and conflicts."""
