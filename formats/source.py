@@ -9,6 +9,20 @@ from typing import Protocol, Self
 
 from formats.errors import Damaged
 
+__all__ = [
+    "CHUNK_SIZE",
+    "BytesSource",
+    "Closing",
+    "FileSource",
+    "Progress",
+    "Source",
+    "StrPath",
+    "chunks",
+    "opened",
+    "pread_exactly",
+    "read_exact",
+]
+
 CHUNK_SIZE = 1 << 20
 
 StrPath = str | os.PathLike[str]

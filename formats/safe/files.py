@@ -15,7 +15,8 @@ from formats.safe.locks.recipients import LockPlan, new_envelope
 from formats.safe.payload.layout import read_layout
 from formats.safe.payload.reader import Reader, checked_reader
 from formats.source import FileSource, Source, StrPath, chunks
-from formats.storage.pending import copy_attributes, parent_of, refuse_to_replace
+from formats.storage.pending import refuse_to_replace
+from formats.storage.syscalls import copy_attributes, parent_of
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import errno
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO
 
 from formats.cache import Cache
@@ -15,7 +15,9 @@ from formats.slz.reader import Reader
 from formats.slz.settings import Settings
 from formats.slz.writer import Writer
 from formats.source import CHUNK_SIZE, FileSource, Source, StrPath, opened
-from formats.storage.pending import copy_attributes, created
+from formats.storage.advisory import flock
+from formats.storage.pending import created
+from formats.storage.syscalls import copy_attributes
 
 DEFAULT_SETTINGS = Settings()
 CHANGED = "another program changed it meanwhile; nothing was added"
@@ -84,8 +86,7 @@ def _locked(path: str) -> Iterator[FileSource]:
             # Replacing the file would ignore a read-only mode, and NFS locks only what is open for writing.
             writable = os.open(path, os.O_WRONLY | os.O_NONBLOCK)
             try:
-                with suppress(OSError):  # not every filesystem has locks
-                    fcntl.flock(writable, fcntl.LOCK_EX)
+                flock(writable, fcntl.LOCK_EX)
                 if _is_unchanged(path, file):
                     yield file
                     return

@@ -10,7 +10,7 @@ from contextlib import suppress
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from formats.storage.pending import write_at
+from formats.storage.syscalls import write_at
 
 NONCE_SIZE = 12
 

@@ -1,23 +1,19 @@
 """New files that get their name only once they are whole."""
 
-import ctypes
 import errno
 import fcntl
 import os
 import re
 import secrets
-import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from formats.source import Closing, StrPath
+from formats.storage.advisory import flock
+from formats.storage.syscalls import RENAME_NOREPLACE, parent_of, rename
 
-RENAME_NOREPLACE = 1
-RENAME_EXCHANGE = 2
 TEMPORARY_NAME = re.compile(r"\.sixfs-[0-9a-f]{16}\.tmp")
-
-_libc = ctypes.CDLL(None, use_errno=True)
 
 
 class PendingFile(Closing):
@@ -46,13 +42,13 @@ class PendingFile(Closing):
             if not replace:
                 self._link(dir_fd, name)
                 return
-            _flock(self.fd, fcntl.LOCK_EX)
+            flock(self.fd, fcntl.LOCK_EX)
             self._link(dir_fd, hidden := _temporary_name())
             self._hidden = os.dup(dir_fd), hidden
         rename(*self._hidden, dir_fd, name, 0 if replace else RENAME_NOREPLACE)
         os.close(self._hidden[0])
         self._hidden = None
-        _flock(self.fd, fcntl.LOCK_UN)
+        flock(self.fd, fcntl.LOCK_UN)
 
     def _link(self, dir_fd: int, name: str) -> None:
         os.link(f"/proc/self/fd/{self.fd}", name, dst_dir_fd=dir_fd, follow_symlinks=True)
@@ -73,15 +69,10 @@ def _create_hidden(dir_fd: int, mode: int) -> tuple[int, str]:
     while True:
         name = _temporary_name()
         fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_RDWR, mode, dir_fd=dir_fd)
-        _flock(fd, fcntl.LOCK_EX)
+        flock(fd, fcntl.LOCK_EX)
         if os.access(name, os.F_OK, dir_fd=dir_fd, effective_ids=True):
             return fd, name
         os.close(fd)
-
-
-def _flock(fd: int, operation: int) -> None:
-    with suppress(OSError):  # not every filesystem has locks
-        fcntl.flock(fd, operation)
 
 
 def sweep(dir_fd: int, name: str) -> None:
@@ -94,54 +85,6 @@ def sweep(dir_fd: int, name: str) -> None:
                 os.unlink(name, dir_fd=dir_fd)
             finally:
                 os.close(fd)
-
-
-def rename(from_fd: int, from_name: str, to_fd: int, to_name: str, flags: int = 0) -> None:
-    """renameat2(2), which Python lacks."""
-    if flags:
-        if _libc.renameat2(from_fd, os.fsencode(from_name), to_fd, os.fsencode(to_name), flags) == 0:
-            return
-        code = ctypes.get_errno()
-        if flags != RENAME_NOREPLACE or code != errno.EINVAL:
-            raise OSError(code, os.strerror(code), to_name)
-        if os.access(to_name, os.F_OK, dir_fd=to_fd, follow_symlinks=False):  # NFS takes no flags
-            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), to_name)
-    os.rename(from_name, to_name, src_dir_fd=from_fd, dst_dir_fd=to_fd)
-
-
-def copy_attributes(model: int, fd: int) -> None:
-    """Owner, extended attributes (ACLs among them) and mode, as far as they are ours to set."""
-    status = os.fstat(model)
-    if os.path.samestat(status, os.fstat(fd)):
-        return
-    for owner in (status.st_uid, -1):
-        with suppress(OSError):
-            os.fchown(fd, owner, status.st_gid)
-            break
-    with suppress(OSError):
-        for name in os.listxattr(model):
-            with suppress(OSError):
-                os.setxattr(fd, name, os.getxattr(model, name))
-    with suppress(PermissionError):
-        os.fchmod(fd, stat.S_IMODE(status.st_mode))
-
-
-def write_at(fd: int, offset: int, data: bytes | bytearray | memoryview) -> None:
-    view = memoryview(data)
-    while view:
-        written = os.pwrite(fd, view, offset)
-        view, offset = view[written:], offset + written
-
-
-@contextmanager
-def parent_of(path: StrPath) -> Iterator[tuple[int, str]]:
-    """A descriptor of the folder that holds `path`, and the name in it."""
-    folder, name = os.path.split(os.fspath(path))
-    fd = os.open(folder or ".", os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        yield fd, name
-    finally:
-        os.close(fd)
 
 
 def refuse_to_replace(path: StrPath, *, overwrite: bool) -> None:

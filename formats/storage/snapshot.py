@@ -4,37 +4,37 @@ A small file is simply read into memory. A large one is left where it is, under 
 then makes any program that opens it for writing wait, and only in that case is it copied.
 """
 
-import fcntl
-import signal
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 
 from formats.errors import Damaged
-from formats.safe.editing.stored import StoredFile
 from formats.source import CHUNK_SIZE, BytesSource, Closing, FileSource, Source
-from formats.storage.pending import PendingFile, write_at
+from formats.storage import leases
+from formats.storage.pending import PendingFile
+from formats.storage.shared import SharedFile
+from formats.storage.syscalls import write_at
 
 MEMORY_LIMIT = 8 << 20
 POLL = 0.05
 
 
 class Snapshot(Closing):
-    """A `Source` of the ciphertext. Where the kernel grants no lease, a large file is read unprotected."""
+    """A `Source` of that version. Where the kernel grants no lease, a large file is read unprotected."""
 
-    def __init__(self, stored: StoredFile, new_file: Callable[[], PendingFile]) -> None:
-        """It must be closed before `stored` is."""
+    def __init__(self, file: SharedFile, content: Source, new_file: Callable[[], PendingFile]) -> None:
+        """`content` gives the bytes of `file`, which must stay open until the snapshot is closed."""
         super().__init__()
-        self.size = stored.content.size
-        self._source: Source = stored.content
-        self._fd = stored.fd
+        self.size = content.size
+        self._source: Source = content
+        self._fd = file.fd
         self._switching = threading.Lock()
         self._guard: threading.Thread | None = None
         if self.size <= MEMORY_LIMIT:
             self._source = BytesSource(self._source.read_at(0, self.size))
             return
-        stored.give_up_writing()
-        if self._take_lease():
+        file.reopen_read_only()
+        if leases.take(self._fd):
             self._is_released = threading.Event()
             self._guard = threading.Thread(target=self._watch, args=(new_file,), daemon=True)
             self._guard.start()
@@ -45,11 +45,11 @@ class Snapshot(Closing):
 
     def is_contested(self) -> bool:
         """Whether a program that had to wait for the file still has it open for writing."""
-        if self._guard is None or self._holds_lease():
+        if self._guard is None or leases.is_held(self._fd):
             return False
         self._guard.join()
-        is_free = self._take_lease()
-        self._drop_lease()
+        is_free = leases.take(self._fd)
+        leases.drop(self._fd)
         return not is_free
 
     def release(self) -> None:
@@ -66,12 +66,12 @@ class Snapshot(Closing):
     def _watch(self, new_file: Callable[[], PendingFile]) -> None:
         try:
             while not self._is_released.wait(POLL):
-                if not self._holds_lease():
+                if not leases.is_held(self._fd):
                     with suppress(OSError, Damaged):  # with no room for a copy, the original must do
                         self._move_to(new_file)
                     return
         finally:
-            self._drop_lease()
+            leases.drop(self._fd)
 
     def _move_to(self, new_file: Callable[[], PendingFile]) -> None:
         with new_file() as file:
@@ -82,20 +82,3 @@ class Snapshot(Closing):
             copy = self._resources.enter_context(FileSource(file.fd))
         with self._switching:
             self._source = copy
-
-    def _take_lease(self) -> bool:
-        try:
-            # The kernel announces a writer with a signal. SIGIO would end the process, and SIGURG is ignored.
-            fcntl.fcntl(self._fd, fcntl.F_SETSIG, signal.SIGURG)
-            fcntl.fcntl(self._fd, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-        except OSError:
-            return False
-        return True
-
-    def _holds_lease(self) -> bool:
-        """False as soon as a writer waits."""
-        return fcntl.fcntl(self._fd, fcntl.F_GETLEASE) == fcntl.F_RDLCK
-
-    def _drop_lease(self) -> None:
-        with suppress(OSError):
-            fcntl.fcntl(self._fd, fcntl.F_SETLEASE, fcntl.F_UNLCK)

@@ -3,7 +3,6 @@
 Every step names one entry of an open folder and follows no symlink, so nothing can land outside the target.
 """
 
-import ctypes
 import errno
 import os
 import secrets
@@ -13,13 +12,11 @@ from contextlib import contextmanager, suppress
 
 from formats import Damaged, FormatError
 from formats.source import Progress, chunks
-from formats.storage.pending import RENAME_NOREPLACE, parent_of, rename
+from formats.storage.syscalls import RENAME_NOREPLACE, parent_of, rename, sync_filesystem
 from sixfs.tree.views.content import Content, Directory, File, Symlink
 
 RESTORED_BITS = 0o1777
 """Not setuid or setgid: an archive must not hand out the rights of whoever unpacks it."""
-
-_libc = ctypes.CDLL(None, use_errno=True)
 
 
 def total_size(root: Directory) -> int:
@@ -101,7 +98,7 @@ class _Extraction:
                     self._write(child, fd, child_name, below)
                 _restore(node, fd)
                 if sync:
-                    _sync_filesystem(fd)
+                    sync_filesystem(fd)
         elif isinstance(node, Symlink):
             with _naming(path):
                 os.symlink(node.target, name, dir_fd=dir_fd)
@@ -138,12 +135,6 @@ def _restore(node: Content, fd: int) -> None:
     if node.mode is not None:
         with suppress(PermissionError):  # FAT has no modes
             os.fchmod(fd, node.mode & RESTORED_BITS)
-
-
-def _sync_filesystem(fd: int) -> None:
-    """One syncfs(2) for a whole tree, where an fsync for each file would take minutes."""
-    if _libc.syncfs(fd):
-        raise OSError(code := ctypes.get_errno(), os.strerror(code))
 
 
 def _kind(dir_fd: int, name: str) -> int | None:

@@ -12,6 +12,7 @@ from pathlib import Path
 import platformdirs
 
 from formats import FileSource
+from formats.storage.advisory import flock
 from sixfs.desktop.dialog import has_display
 from sixfs.desktop.registration import SIXFS
 from sixfs.errors import DAMAGED, FAILED, Failure, about
@@ -56,8 +57,7 @@ def _depth(path: str) -> int:
 def _one_click_at_a_time() -> Iterator[None]:
     """A second click waits for the first one's mount, rather than ask for the passphrase again."""
     with open(platformdirs.user_cache_path("sixfs", ensure_exists=True) / "desktop.lock", "a") as lock:
-        with suppress(OSError):  # not every filesystem has locks
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        flock(lock.fileno(), fcntl.LOCK_EX)
         yield
 
 

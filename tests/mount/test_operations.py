@@ -8,7 +8,7 @@ import stat
 
 import pytest
 
-from formats.storage.pending import RENAME_EXCHANGE, RENAME_NOREPLACE, rename
+from formats.storage.syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE, rename
 from tests.mount.mounted import eventually, fails_with
 from tests.programs import run
 from tests.safe_samples import BLOCK, OUR_KEYRING, noise, read, write

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from formats import Locked, safe
-from formats.storage.pending import RENAME_EXCHANGE, rename
+from formats.storage.syscalls import RENAME_EXCHANGE, rename
 from sixfs.keys.policy import VACANCY_LIFE
 from tests.mount.mounted import fails_with
 from tests.programs import PASSPHRASE, sixfs

@@ -17,7 +17,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from formats.storage.pending import RENAME_EXCHANGE, RENAME_NOREPLACE, rename
+from formats.storage.syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE, rename
 from tests.safe_samples import BLOCK, CONFIGS, OUR_KEYRING, noise, read, sha256, write
 
 LENGTH = int(os.environ.get("SIXFS_LOAD", "1"))

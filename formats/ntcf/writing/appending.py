@@ -12,7 +12,8 @@ from formats.ntcf.schema import Schema
 from formats.ntcf.writing.settings import Settings
 from formats.ntcf.writing.writer import StreamSink, Writer
 from formats.source import FileSource, StrPath
-from formats.storage.pending import created, write_at
+from formats.storage.pending import created
+from formats.storage.syscalls import write_at
 
 
 class FileSink:

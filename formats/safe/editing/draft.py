@@ -12,7 +12,8 @@ from formats.safe.payload.armor import Wrapping, armored
 from formats.safe.payload.blocks import ACCUMULATOR_SIZE, PayloadKeys, Sealed
 from formats.safe.payload.layout import ALIGNED_START, Aligned, Patch, least_first, linear_payload
 from formats.safe.payload.reader import Reader
-from formats.storage.pending import PendingFile, write_at
+from formats.storage.pending import PendingFile
+from formats.storage.syscalls import write_at
 
 MEMORY_LIMIT = 2 << 20
 

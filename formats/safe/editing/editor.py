@@ -10,7 +10,6 @@ from formats.blocking import may_block
 from formats.cache import Cache
 from formats.errors import Damaged, FormatError
 from formats.safe.editing.draft import Draft
-from formats.safe.editing.snapshot import Snapshot
 from formats.safe.editing.stored import StoredFile
 from formats.safe.locks.header import Envelope, Header
 from formats.safe.locks.keyring import Keyring
@@ -18,7 +17,9 @@ from formats.safe.payload.blocks import SALT_SIZE, PayloadKeys
 from formats.safe.payload.layout import Layout, read_layout
 from formats.safe.payload.reader import MAX_BLOCKS, QUICK_BLOCKS, Reader, checked_reader
 from formats.source import Closing, chunks
-from formats.storage.pending import PendingFile, copy_attributes
+from formats.storage.pending import PendingFile
+from formats.storage.snapshot import Snapshot
+from formats.storage.syscalls import copy_attributes
 
 LARGE_GAP = 16 << 20
 QUICK_SIZE = 256 << 10
@@ -245,9 +246,9 @@ class Editor(Closing):
 
     @contextmanager
     def _committing(self) -> Iterator[StoredFile | None]:
-        """Holds the gate of the file that has our name, having made sure that it is our base version.
+        """Hold the commit lock of the file that has our name, or raise `Conflict` if it is not our base.
 
-        None if the name should be free: a file that was deleted meanwhile is simply put back.
+        This yields None if the name should be free. A file that was deleted meanwhile is simply put back.
         """
         with ExitStack() as stack:
             found = self._stored
@@ -257,7 +258,7 @@ class Editor(Closing):
                 except FileNotFoundError:
                     found = None
             if found:
-                stack.enter_context(found.gate())
+                stack.enter_context(found.commit_lock())
                 if found is self._stored and self._snapshot and self._snapshot.is_contested():
                     raise Conflict
                 found.recover(self._dir_fd, self.name)
@@ -279,7 +280,7 @@ class Editor(Closing):
         assert self._stored
         self._drop_snapshot()
         if snapshot:
-            self._snapshot = Snapshot(self._stored, self._new_file)
+            self._snapshot = Snapshot(self._stored, self._stored.content, self._new_file)
         return read_layout(self._snapshot or self._stored.content, header)
 
     def _set_base(self, base: Reader) -> None:

@@ -4,7 +4,6 @@ It holds only what goes into the SAFE file, which is ciphertext. Whether it stil
 decided by content alone, so it holds when a folder is copied, and never when the file is replaced.
 """
 
-import errno
 import hashlib
 import os
 import re
@@ -17,7 +16,7 @@ from typing import Self
 from formats.errors import Damaged, Unsupported
 from formats.safe.payload.layout import Patch
 from formats.source import FileSource, Source, chunks, read_exact
-from formats.storage.pending import write_at
+from formats.storage.syscalls import reserve, write_at
 
 MAGIC = b"sixfs-journal\n"
 VERSION = 1
@@ -91,11 +90,7 @@ class Journal:
     def reserve(self, fd: int) -> None:
         """Claim the space that `apply` needs, so that a full disk shows before any old byte is lost."""
         for offset, length in self._extents():
-            try:
-                os.posix_fallocate(fd, offset, length)
-            except OSError as error:
-                if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
-                    raise
+            reserve(fd, offset, length)
 
     def apply(self, fd: int) -> None:
         for offset, length, at in self.patches:

@@ -1,6 +1,5 @@
 """Sealed blocks that are not saved yet, in a file with no name."""
 
-import ctypes
 import os
 from collections.abc import Sequence
 
@@ -8,13 +7,10 @@ from formats.safe.aead import Bytes
 from formats.safe.locks.header import Header
 from formats.safe.payload.layout import least_first
 from formats.source import pread_exactly
-from formats.storage.pending import PendingFile, write_at
+from formats.storage.pending import PendingFile
+from formats.storage.syscalls import start_writeback, write_at
 
 TABLE_GROWTH = 16
-SYNC_FILE_RANGE_WRITE = 2
-
-_sync_file_range = ctypes.CDLL(None).sync_file_range
-_sync_file_range.argtypes = (ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint)
 
 
 class Staging:
@@ -35,7 +31,7 @@ class Staging:
         if os.pwritev(self.file.fd, ciphertexts, offset) < length:
             write_at(self.file.fd, offset, b"".join(ciphertexts))
         if len(ciphertexts) > 1:  # let the disk work meanwhile, so that the final fsync has little left to do
-            _sync_file_range(self.file.fd, offset, length, SYNC_FILE_RANGE_WRITE)
+            start_writeback(self.file.fd, offset, length)
 
     def has_room(self, count: int) -> bool:
         return least_first(self._header, count) <= self.first

@@ -9,7 +9,9 @@ from typing import BinaryIO
 
 from formats.errors import InvalidInput
 from formats.source import FileSource
-from formats.storage.pending import RENAME_NOREPLACE, parent_of, refuse_to_replace, rename
+from formats.storage.advisory import flock
+from formats.storage.pending import refuse_to_replace
+from formats.storage.syscalls import RENAME_NOREPLACE, parent_of, rename
 
 SUFFIX = ".partial"
 
@@ -24,7 +26,7 @@ def partial_file(path: str, *, overwrite: bool) -> Iterator[BinaryIO]:
         fd = os.open(partial, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o666, dir_fd=dir_fd)
         try:
             with open(fd, "wb") as stream:
-                _lock(fd)
+                flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 yield stream
                 stream.flush()
                 os.fsync(fd)
@@ -38,19 +40,10 @@ def partial_file(path: str, *, overwrite: bool) -> Iterator[BinaryIO]:
 
 def _clear(dir_fd: int, partial: str, *, overwrite: bool) -> None:
     with suppress(FileNotFoundError), FileSource(partial, dir_fd=dir_fd) as left:
-        if not _lock(left.fd):
+        if not flock(left.fd, fcntl.LOCK_EX | fcntl.LOCK_NB):
             raise OSError(errno.EBUSY, "another process is packing it")
         if not overwrite:
             raise InvalidInput(
                 f"a pack that died left {partial}; mount it to recover files, or replace it with --force"
             )
         os.unlink(partial, dir_fd=dir_fd)
-
-
-def _lock(fd: int) -> bool:
-    """False if a writer holds the file. On a filesystem without locks, nobody does."""
-    try:
-        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        return not isinstance(error, BlockingIOError)
-    return True

@@ -13,7 +13,7 @@ from formats.safe.editing.stored import StoredFile
 from formats.safe.locks.header import Envelope
 from formats.safe.payload.layout import Layout, read_layout
 from formats.source import chunks
-from formats.storage.pending import copy_attributes
+from formats.storage.syscalls import copy_attributes
 from sixfs.keys.policy import Vacancy
 from sixfs.tree.documents import conflicts
 from sixfs.tree.mirror.entries import Mirror, Stored, StoredFolder, apply_changes, changed_times, signature

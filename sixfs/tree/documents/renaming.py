@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from formats import FileSource, FormatError
 from formats.safe.editing.editor import Editor
-from formats.storage import pending
-from formats.storage.pending import RENAME_EXCHANGE, RENAME_NOREPLACE
+from formats.storage import syscalls
+from formats.storage.syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE
 from sixfs.keys.policy import Vacancy
 from sixfs.tree.documents.document import Document
 from sixfs.tree.mirror.entries import Stored, StoredFolder
@@ -108,7 +108,7 @@ def _exchange(one: Stored, other: Stored) -> None:
             _rename(one, homes[1], claims[0], RENAME_NOREPLACE)  # on disk, the four names all differ
             _rename(other, homes[0], claims[1], RENAME_NOREPLACE)
             return
-        pending.rename(fd, one.name, other_fd, other.name, RENAME_EXCHANGE)
+        syscalls.rename(fd, one.name, other_fd, other.name, RENAME_EXCHANGE)
         one.moved(homes[1], claims[0], other_fd)
         other.moved(homes[0], claims[1], fd)
 
@@ -132,7 +132,7 @@ def _settle(node: Document, vacancy: Vacancy | None, *, sync: bool = False) -> N
 
 def _rename(node: Stored, folder: StoredFolder, claim: Claim, flags: int) -> None:
     with node.mirror.lock, node.place() as (from_fd, name), folder.opened() as to_fd:
-        pending.rename(from_fd, name, to_fd, claim.stored, flags)
+        syscalls.rename(from_fd, name, to_fd, claim.stored, flags)
         _unname(node)
         node.moved(folder, claim, to_fd)
         folder.naming.admit(claim.stored)

@@ -4,7 +4,8 @@ import os
 
 import pytest
 
-from formats.storage.pending import created, parent_of, sweep
+from formats.storage.pending import created, sweep
+from formats.storage.syscalls import parent_of
 
 
 @pytest.fixture(params=["O_TMPFILE", "no O_TMPFILE"])

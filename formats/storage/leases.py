@@ -1,0 +1,26 @@
+"""Read leases. While one is held, the kernel makes any program that opens the file for writing wait."""
+
+import fcntl
+import signal
+from contextlib import suppress
+
+
+def take(fd: int) -> bool:
+    """Return whether the lease was granted. It is not while anyone has the file open for writing."""
+    try:
+        # The kernel announces a writer with a signal. SIGIO would end the process, and SIGURG is ignored.
+        fcntl.fcntl(fd, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+    except OSError:
+        return False
+    return True
+
+
+def is_held(fd: int) -> bool:
+    """This turns False as soon as a writer starts to wait."""
+    return fcntl.fcntl(fd, fcntl.F_GETLEASE) == fcntl.F_RDLCK
+
+
+def drop(fd: int) -> None:
+    with suppress(OSError):
+        fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_UNLCK)

@@ -1,0 +1,66 @@
+"""A file that several processes may read and change at the same time.
+
+They take turns through two advisory locks:
+- The commit lock, a flock, is held exclusively while a version is committed or recovered, and shared
+  while the file is being opened. So nobody starts on a half-written file.
+- The reader lock is held for as long as the file is open. A writer that finds another reader replaces
+  the file rather than changing it in place, so that the reader keeps its version.
+"""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+
+from formats.source import FileSource
+from formats.storage import advisory
+
+
+class SharedFile(FileSource):
+    def __init__(self, file: str | int, dir_fd: int) -> None:
+        """`file` is a name in the folder `dir_fd`, or a descriptor, which is duplicated."""
+        super().__init__(file, dir_fd=dir_fd)
+        advisory.take_reader_lock(self.fd)
+
+    def refresh(self) -> None:
+        """Read the status and the size again, since another process may have changed the file."""
+        self.status = os.fstat(self.fd)
+        self.size = self.status.st_size
+
+    def commit_lock(self, kind: int = fcntl.LOCK_EX) -> AbstractContextManager[None]:
+        return advisory.flocked(self.fd, kind)
+
+    def is_at(self, dir_fd: int, name: str) -> bool:
+        """Whether `name` still leads to this file."""
+        try:
+            return os.path.samestat(self.status, os.stat(name, dir_fd=dir_fd, follow_symlinks=False))
+        except FileNotFoundError:
+            return False
+
+    def can_change_in_place(self) -> bool:
+        """Whether we may write it, and neither another reader nor a hard link would see it half changed."""
+        return (
+            not advisory.has_other_readers(self.fd)
+            and os.access(self._path, os.W_OK, effective_ids=True)
+            and self.status.st_nlink == 1
+        )
+
+    @contextmanager
+    def for_writing(self) -> Iterator[int]:
+        """Open this very file for writing, whatever its name leads to by now."""
+        fd = os.open(self._path, os.O_RDWR)
+        try:
+            yield fd
+        finally:
+            os.close(fd)
+
+    def reopen_read_only(self) -> None:
+        """A file that we have just written is still open for writing, and gets no lease while it is."""
+        if fcntl.fcntl(self.fd, fcntl.F_GETFL) & os.O_ACCMODE != os.O_RDONLY:
+            with suppress(OSError), FileSource(self._path) as reopened:
+                advisory.take_reader_lock(reopened.fd)
+                os.dup2(reopened.fd, self.fd, inheritable=False)
+
+    @property
+    def _path(self) -> str:
+        return f"/proc/self/fd/{self.fd}"

@@ -1,0 +1,85 @@
+"""The system calls that Python lacks, and those that not every filesystem answers alike."""
+
+import ctypes
+import errno
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from formats.source import StrPath
+
+RENAME_NOREPLACE = 1
+RENAME_EXCHANGE = 2
+SYNC_FILE_RANGE_WRITE = 2
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_libc.sync_file_range.argtypes = (ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint)
+
+
+def rename(from_fd: int, from_name: str, to_fd: int, to_name: str, flags: int = 0) -> None:
+    """renameat2(2), which Python lacks."""
+    if flags:
+        if _libc.renameat2(from_fd, os.fsencode(from_name), to_fd, os.fsencode(to_name), flags) == 0:
+            return
+        code = ctypes.get_errno()
+        if flags != RENAME_NOREPLACE or code != errno.EINVAL:
+            raise OSError(code, os.strerror(code), to_name)
+        if os.access(to_name, os.F_OK, dir_fd=to_fd, follow_symlinks=False):  # NFS takes no flags
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), to_name)
+    os.rename(from_name, to_name, src_dir_fd=from_fd, dst_dir_fd=to_fd)
+
+
+def copy_attributes(model: int, fd: int) -> None:
+    """Owner, extended attributes (ACLs among them) and mode, as far as they are ours to set."""
+    status = os.fstat(model)
+    if os.path.samestat(status, os.fstat(fd)):
+        return
+    for owner in (status.st_uid, -1):
+        with suppress(OSError):
+            os.fchown(fd, owner, status.st_gid)
+            break
+    with suppress(OSError):
+        for name in os.listxattr(model):
+            with suppress(OSError):
+                os.setxattr(fd, name, os.getxattr(model, name))
+    with suppress(PermissionError):
+        os.fchmod(fd, stat.S_IMODE(status.st_mode))
+
+
+def write_at(fd: int, offset: int, data: bytes | bytearray | memoryview) -> None:
+    view = memoryview(data)
+    while view:
+        written = os.pwrite(fd, view, offset)
+        view, offset = view[written:], offset + written
+
+
+@contextmanager
+def parent_of(path: StrPath) -> Iterator[tuple[int, str]]:
+    """A descriptor of the folder that holds `path`, and the name in it."""
+    folder, name = os.path.split(os.fspath(path))
+    fd = os.open(folder or ".", os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        yield fd, name
+    finally:
+        os.close(fd)
+
+
+def reserve(fd: int, offset: int, length: int) -> None:
+    """Allocate disk space for a range of the file. Where the filesystem cannot, this does nothing."""
+    try:
+        os.posix_fallocate(fd, offset, length)
+    except OSError as error:
+        if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+            raise
+
+
+def start_writeback(fd: int, offset: int, length: int) -> None:
+    """Ask the kernel to start writing a range to the disk. This neither waits nor makes it durable."""
+    _libc.sync_file_range(fd, offset, length, SYNC_FILE_RANGE_WRITE)
+
+
+def sync_filesystem(fd: int) -> None:
+    """Sync the whole filesystem that holds `fd`. For a large tree, an fsync of each file takes minutes."""
+    if _libc.syncfs(fd):
+        raise OSError(code := ctypes.get_errno(), os.strerror(code))
