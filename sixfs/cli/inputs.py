@@ -11,7 +11,8 @@ from typing import NamedTuple
 from formats import FileSource, Source
 from formats.safe import Keyring
 from formats.safe.files import recovered
-from sixfs.errors import about, say
+from sixfs.cli.messages import say
+from sixfs.errors import about
 from sixfs.tree.views.kinds import SAFE, Kind, recognise
 from sixfs.tree.views.protocol import Context
 

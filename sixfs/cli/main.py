@@ -6,7 +6,7 @@ from typing import NoReturn, cast
 
 import click
 
-from sixfs.errors import reported
+from sixfs.cli.messages import reported
 from sixfs.imports import imported
 
 COMMANDS = (

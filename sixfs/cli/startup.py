@@ -6,18 +6,22 @@ import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from formats.cache import DEFAULT_CAPACITY, Cache
 from formats.safe.config import DEFAULT_PROFILE, PROFILES
-from sixfs.errors import BAD_USAGE, Failure, about, say
-from sixfs.fuse import control, mountpoints, process
+from sixfs.cli.messages import say
+from sixfs.errors import BAD_USAGE, Failure, about
+from sixfs.fuse import control, mountpoints
 from sixfs.imports import imported
 from sixfs.keys import defaults
 from sixfs.keys.credentials import Credentials
+from sixfs.keys.hardening import guard_secrets
 from sixfs.keys.policy import Locksmith
 from sixfs.tree import roots
 from sixfs.tree.mirror.entries import Mirror
 from sixfs.tree.mirror.loops import MountPoints
+from sixfs.tree.mirror.survey import header_of, headers_below
 from sixfs.tree.nodes import FolderNode
 from sixfs.tree.problems import Problem, Problems
 from sixfs.tree.views.kinds import SAFE
@@ -45,7 +49,7 @@ class Request:
 
 def run(request: Request, on_ready: Callable[[str], None]) -> None:
     """Mount, tell `on_ready` the path, and serve until the mount ends."""
-    process.guard_secrets()
+    guard_secrets()
     _check_fuse()
     gc.freeze()  # what is loaded so far stays, and a full collection would hold up a request to search it
     if request.mountpoint:
@@ -85,13 +89,16 @@ def _tree(request: Request, source: str) -> tuple[FolderNode, Mirror, str | None
         root_fd = os.open(folder, os.O_PATH | os.O_DIRECTORY)
     keyring = request.credentials.keyring(source)
     context = Context(keyring, Cache(request.cache_size), request.codec_plugins)
-    others = MountPoints(lambda: [mount.mountpoint for mount in control.mounts()])
+    others = MountPoints(_mounted_paths)
     mirror = Mirror(root_fd, context, Problems(_announce), others, MAX_DEPTH if request.recursive else 1)
     if is_folder:
         config = None if request.read_only else PROFILES[request.profile]
-        choice = defaults.for_folder(source, request.credentials, keyring, request.recipients, config)
-        mirror.locksmith = Locksmith(keyring, choice.envelope) if choice.envelope else None
-        return roots.folder_root(mirror), mirror, choice.sentence
+        survey = partial(headers_below, source, _mounted_paths)
+        default = defaults.for_folder(
+            source, survey, request.credentials, keyring, request.recipients, config
+        )
+        mirror.locksmith = Locksmith(keyring, default.envelope) if default.envelope else None
+        return roots.folder_root(mirror), mirror, default.sentence
     if request.recipients:
         raise Failure(
             f"{request.source}: --recipient is for folders; use 'sixfs lock add' on a file", BAD_USAGE
@@ -99,8 +106,12 @@ def _tree(request: Request, source: str) -> tuple[FolderNode, Mirror, str | None
     subject = roots.subject_claim(root_fd, name, mirror.depth)
     if subject.layers != (SAFE,) or request.read_only:
         return roots.file_root(mirror, subject), mirror, None
-    mirror.locksmith = Locksmith(keyring, roots.envelope_of(root_fd, name, keyring))
+    mirror.locksmith = Locksmith(keyring, defaults.for_file(partial(header_of, root_fd, name), keyring))
     return roots.file_root(mirror, subject), mirror, f"new files get the LOCKs of {name}"
+
+
+def _mounted_paths() -> list[str]:
+    return [mount.mountpoint for mount in control.mounts()]
 
 
 def _announce(problem: Problem) -> None:

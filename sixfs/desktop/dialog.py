@@ -1,10 +1,10 @@
-"""Shows an error to a person who has no terminal."""
+"""Asks for a passphrase, or shows an error, where the user has no terminal."""
 
 import html
 import os
 import shutil
 import subprocess
-from urllib.parse import quote
+from urllib.parse import quote, unquote_to_bytes
 
 from sixfs.text import printable
 
@@ -20,8 +20,27 @@ def is_available() -> bool:
     return any(map(shutil.which, ("zenity", "kdialog", "pinentry")))
 
 
+def ask_passphrase(question: str) -> bytes | None:
+    """Ask through the first program that is installed. Nothing comes back if the user cancels."""
+    if not has_display():
+        return None
+    if askpass := shutil.which(os.environ.get("SSH_ASKPASS", "")):
+        return _printed_by(askpass, question)
+    if shutil.which("pinentry"):
+        reply = _pinentry(question, "GETPIN")
+        errors = [line for line in reply if line.startswith(b"ERR")]
+        # One that was built for terminals fails here, and the next program gets its turn.
+        if reply and all(b"cancel" in line.lower() or line.startswith(b"ERR 83886179") for line in errors):
+            return b"".join(unquote_to_bytes(line[2:]) for line in reply if line.startswith(b"D "))
+    if shutil.which("zenity"):
+        return _printed_by("zenity", "--password", f"--title={question}")
+    if shutil.which("kdialog"):
+        return _printed_by("kdialog", "--title", TITLE, "--password", question.replace("<", "‹"))
+    return None
+
+
 def show_error(message: str) -> None:
-    """Through the first program that works. A file's name in the message is never taken for markup."""
+    """Use the first program that works. A file's name in the message is never taken for markup."""
     if not has_display():
         return
     text = printable(message)
@@ -29,27 +48,35 @@ def show_error(message: str) -> None:
     markup = html.escape(doubled, quote=False)
     closed_or_confirmed = (0, 1, 2)
     if (
-        _run("zenity", "--error", "--no-markup", f"--title={TITLE}", f"--text={doubled}")
+        _exit_code("zenity", "--error", "--no-markup", f"--title={TITLE}", f"--text={doubled}")
         in closed_or_confirmed
-        or _run("kdialog", "--title", TITLE, "--error", f"<p>{markup}</p>") in closed_or_confirmed
-        or _run("notify-send", "--urgency=critical", "--icon=sixfs", "--", TITLE, markup) == 0
+        or _exit_code("kdialog", "--title", TITLE, "--error", f"<p>{markup}</p>") in closed_or_confirmed
+        or _exit_code("notify-send", "--urgency=critical", "--icon=sixfs", "--", TITLE, markup) == 0
         or _shown_by_pinentry(text)
     ):
         return
-    _run("xmessage", "-center", "-title", TITLE, "-file", "-", script=text)
-
-
-def _run(*command: str, script: str = "") -> int | None:
-    """The exit code, or None if there is no such program."""
-    if not shutil.which(command[0]):
-        return None
-    return subprocess.run(command, input=script.encode(), capture_output=True, check=False).returncode
+    _exit_code("xmessage", "-center", "-title", TITLE, "-file", "-", script=text)
 
 
 def _shown_by_pinentry(text: str) -> bool:
-    if not shutil.which("pinentry"):
-        return False
-    script = f"SETTITLE {TITLE}\nSETDESC {quote(text, safe=' ')[:MAX_PINENTRY_TEXT]}\nMESSAGE\nBYE\n"
-    reply = subprocess.run(["pinentry"], input=script.encode(), capture_output=True, check=False).stdout
-    errors = [line for line in reply.splitlines() if line.startswith(b"ERR")]
-    return bool(reply) and all(b"cancel" in line.lower() for line in errors)
+    reply = _pinentry(text, "MESSAGE") if shutil.which("pinentry") else []
+    return bool(reply) and all(b"cancel" in line.lower() for line in reply if line.startswith(b"ERR"))
+
+
+def _pinentry(text: str, action: str) -> list[bytes]:
+    script = f"SETTITLE {TITLE}\nSETDESC {quote(text, safe=' ')[:MAX_PINENTRY_TEXT]}\n{action}\nBYE\n"
+    return _run("pinentry", script=script).stdout.splitlines()
+
+
+def _printed_by(*command: str) -> bytes | None:
+    result = _run(*command)
+    return None if result.returncode else result.stdout.rstrip(b"\r\n")
+
+
+def _exit_code(*command: str, script: str = "") -> int | None:
+    """Run a program. The result is None if it is not installed."""
+    return _run(*command, script=script).returncode if shutil.which(command[0]) else None
+
+
+def _run(*command: str, script: str = "") -> subprocess.CompletedProcess[bytes]:
+    return subprocess.run(command, input=script.encode(), capture_output=True, check=False)

@@ -1,4 +1,4 @@
-"""The daemon as a process: going into the background, and keeping its secrets."""
+"""The daemon as a process: going into the background, and setting itself up to serve."""
 
 import ctypes
 import gc
@@ -10,23 +10,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
-PR_SET_PDEATHSIG, PR_SET_DUMPABLE = 1, 4
-MCL_CURRENT_AND_FUTURE_ON_FAULT = 1 | 2 | 4
+PR_SET_PDEATHSIG = 1
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 
 _libc = ctypes.CDLL(None)
-
-
-def guard_secrets() -> None:
-    """No core dump, no debugger of the same user, and no swap if the whole process may be locked."""
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    _libc.prctl(PR_SET_DUMPABLE, 0, 0, 0, 0)
-    # Under a finite limit, locking would make allocations fail later. With a limit of 0 it succeeds only
-    # for a process to which no limit applies.
-    _, most = resource.getrlimit(resource.RLIMIT_MEMLOCK)
-    resource.setrlimit(resource.RLIMIT_MEMLOCK, (most if most == resource.RLIM_INFINITY else 0, most))
-    _libc.mlockall(MCL_CURRENT_AND_FUTURE_ON_FAULT)
-    resource.setrlimit(resource.RLIMIT_MEMLOCK, (most, most))
 
 
 def end_with_parent() -> None:

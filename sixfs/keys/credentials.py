@@ -1,21 +1,16 @@
-"""The credential options, which are the same on every command."""
+"""The passphrases and private keys that the user gave, keeps in the key folder, or types when asked."""
 
-import functools
 import os
-import subprocess
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
-
-import click
 
 from formats import Locked
 from formats.safe import Identity, Keyring, Passphrase, PublicKey, load_identity
-from sixfs.cli import prompt
-from sixfs.errors import NO_KEY, Failure, about, say
+from formats.safe.locks.header import Header
+from sixfs.errors import NO_KEY, Failure, about
 from sixfs.keys import keyfiles
 
 
@@ -23,6 +18,9 @@ from sixfs.keys import keyfiles
 class Credentials:
     """Nothing is read, run or asked before it is needed, and nothing twice."""
 
+    prompt: Callable[[str], bytes | None]
+    """Asks the user a question, and returns the passphrase that was typed, or None."""
+    warn: Callable[[str], None]
     identity_files: tuple[str, ...] = ()
     sender_files: tuple[str, ...] = ()
     sources: list[Callable[[], bytes]] = field(default_factory=list)
@@ -46,7 +44,7 @@ class Credentials:
             try:
                 found[str(path)] = self.load_identity(path, may_ask=False)
             except Failure as failure:
-                say(
+                self.warn(
                     f"{failure}; it is not used" + (", unless --identity names it" * (failure.code == NO_KEY))
                 )
         return found
@@ -91,17 +89,24 @@ class Credentials:
     def confirmed(self, passphrase: bytes) -> bytes:
         """One that was typed has to be typed again."""
         if passphrase in self._typed:
-            if prompt.ask("The same passphrase again") != passphrase:
+            if self.prompt("The same passphrase again") != passphrase:
                 raise Failure("the passphrases differ; nothing was locked", NO_KEY)
-            self.trust(passphrase)
+            self._typed.discard(passphrase)
         return passphrase
 
-    def trust(self, passphrase: bytes) -> None:
-        """It has been shown to be typed right."""
-        self._typed.discard(passphrase)
+    def check_against(self, passphrase: bytes, file: str, header: Header, keyring: Keyring) -> None:
+        """Refuse a passphrase that the file shows to be wrong. One that it proves need not be typed again.
+
+        A key may have opened the file, and a mistyped passphrase must not then be used to lock it.
+        """
+        match keyring.proves(passphrase, header):
+            case True:
+                self._typed.discard(passphrase)
+            case False:
+                raise Failure(f"{file}: wrong passphrase; to change it, use --new-passphrase", NO_KEY)
 
     def ask(self, question: str) -> bytes | None:
-        if answer := prompt.ask(question):
+        if answer := self.prompt(question):
             self._typed.add(answer)
         return answer
 
@@ -120,51 +125,4 @@ class Credentials:
                     identity = load_identity(data, passphrase)
                     self._of_keys.add(passphrase)
                     return identity
-            return load_identity(data, prompt.ask(f"Passphrase for the key {path}") if may_ask else None)
-
-
-def _printed_by(command: str) -> bytes:
-    result = subprocess.run(command, shell=True, stdout=subprocess.PIPE, check=False)
-    if result.returncode:  # the command is not repeated, since it may hold a secret
-        raise Failure(f"the passphrase command failed with code {result.returncode}", NO_KEY)
-    with about("the passphrase command's output"):
-        return keyfiles.first_line(result.stdout)
-
-
-def _collect(context: click.Context, option: click.Parameter, value: Any) -> None:
-    """click calls this in the order in which the options first appear."""
-    credentials = context.meta.setdefault(__name__, Credentials())
-    match option.name:
-        case "identity":
-            credentials.identity_files = value
-        case "sender":
-            credentials.sender_files = value
-        case "passphrase_file":
-            credentials.sources += [functools.partial(keyfiles.read_passphrase, path) for path in value]
-        case "passphrase_command":
-            credentials.sources += [functools.partial(_printed_by, command) for command in value]
-        case _:
-            credentials.sources += [credentials.insist] * value
-
-
-_option = functools.partial(click.option, callback=_collect, expose_value=False)
-_file_option = functools.partial(_option, multiple=True, type=click.Path())
-_OPTIONS = (
-    _file_option("-i", "--identity", metavar="KEYFILE", help="A private key."),
-    _file_option("--passphrase-file", metavar="FILE", help="Use its first line; - is standard input."),
-    _option("--passphrase-command", metavar="CMD", multiple=True, help="Use the first line that it prints."),
-    _option("-p", "--ask-passphrase", count=True, help="Ask for a passphrase."),
-    _file_option("--sender", metavar="PUBFILE", help="A public key that may have signed a LOCK."),
-)
-
-
-def credential_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the options, and passes them on as the one argument `credentials`."""
-
-    @functools.wraps(command)
-    def with_credentials(**arguments: Any) -> Any:
-        return command(credentials=click.get_current_context().meta[__name__], **arguments)
-
-    for option in reversed(_OPTIONS):
-        option(with_credentials)
-    return with_credentials
+            return load_identity(data, self.prompt(f"Passphrase for the key {path}") if may_ask else None)

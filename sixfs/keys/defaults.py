@@ -1,71 +1,110 @@
-"""What the files that are created in a folder mount are locked to."""
+"""The default LOCKs of a mount: who a file that is created there is locked to, if it replaces no other."""
 
 import functools
-import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
-from formats import FileSource, FormatError
+from formats import FormatError
+from formats.blocking import may_block
 from formats.safe import Config, Keyring
-from formats.safe.locks.header import Envelope, Header, read_header
+from formats.safe.locks.header import Envelope, Header
 from formats.safe.locks.recipients import new_envelope
 from sixfs.errors import BAD_USAGE, NO_KEY, Failure
-from sixfs.fuse.control import mounts
 from sixfs.keys import keyfiles
 from sixfs.keys.credentials import Credentials
-from sixfs.keys.policy import Prepared
-from sixfs.tree.views.kinds import SAFE, kind_by_name
 
-SURVEYED_ENTRIES = 20_000
-SURVEYED_FILES = 200
 PASSPHRASE_TRIALS = 16
+POOL_SIZE = 4
+
+Survey = Callable[[], Iterator[Header]]
+"""Gives the headers of some of a folder's SAFE files, from the start each time it is called."""
 
 
-class Choice(NamedTuple):
+class Default(NamedTuple):
     envelope: Callable[[], Envelope] | None
-    """None makes the mount read-only."""
+    """Gives the LOCKs and the content key for one new file. If it is None, the mount is read-only."""
     sentence: str | None
+    """Tells the user who new files are locked to."""
 
 
 def for_folder(
     folder: str,
+    survey: Survey,
     credentials: Credentials,
     keyring: Keyring,
     recipients: tuple[str, ...],
     config: Config | None,
-) -> Choice:
+) -> Default:
     """With no `config` nothing will be written, but a passphrase may still have to be asked for."""
     passphrase = next(iter(credentials.file_passphrases()), None)
-    if not credentials.passphrases and _needs_passphrase(folder, keyring):
+    if not credentials.passphrases and _needs_passphrase(survey, keyring):
         asked = next(iter(keyring.passphrases()), None)
         passphrase = None if credentials.identities else asked
     if config is None:
-        return Choice(None, None)
+        return Default(None, None)
     own, words = credentials.own_lock(passphrase)
     if not own:
         if recipients:
             raise Failure(
                 "--recipient needs a key or passphrase of your own too, to read what is written", BAD_USAGE
             )
-        return Choice(None, "read-only, as there is no passphrase or key to lock new files with")
-    if passphrase and not _is_proven(passphrase, folder, keyring):
+        return Default(None, "read-only, as there is no passphrase or key to lock new files with")
+    if passphrase and not _is_proven(passphrase, folder, survey, keyring):
         credentials.confirmed(passphrase)
     others = [[keyfiles.public_key(path) for path in keyfiles.split_keys(text)] for text in recipients]
     make = functools.partial(new_envelope, config, [own, *others], keyring)
     sentence = "new files are locked to " + ", and to ".join([words, *recipients])
     if others:
         new_envelope(config, others)  # a key that cannot be used must fail now, not at a save
-    return Choice(Prepared(make) if passphrase else make, sentence)
+    return Default(EnvelopePool(make) if passphrase else make, sentence)
 
 
-def _is_proven(passphrase: bytes, folder: str, keyring: Keyring) -> bool:
-    """False if there is nothing to try it on."""
+def for_file(read_header: Callable[[], Header], keyring: Keyring) -> Callable[[], Envelope]:
+    """Beside a single mounted file, new files get its LOCKs.
+
+    Its header is read again for each of them, so that a `lock rekey` counts. If that fails, as it does
+    while an editor has renamed the file away, the last header is used.
+    """
+    latest = keyring.unlock(read_header())
+
+    def envelope() -> Envelope:
+        nonlocal latest
+        with suppress(OSError, FormatError):
+            if (header := read_header()) != latest.header:
+                latest = keyring.unlock(header)
+        return latest
+
+    return envelope
+
+
+class EnvelopePool:
+    """Makes passphrase LOCKs ahead of need: each is slow, and an editor creates several files at once."""
+
+    def __init__(self, make: Callable[[], Envelope]) -> None:
+        self._make = make
+        self._workers = ThreadPoolExecutor(2, thread_name_prefix="new-lock")
+        self._lock = threading.Lock()  # guards the queue
+        self._queue: deque[Future[Envelope]] = deque(self._workers.submit(make) for _ in range(POOL_SIZE))
+
+    def __call__(self) -> Envelope:
+        with self._lock:
+            if not self._queue[0].done():
+                may_block()
+            self._queue.append(self._workers.submit(self._make))
+            first = self._queue.popleft()
+        return first.result()
+
+
+def _is_proven(passphrase: bytes, folder: str, survey: Survey, keyring: Keyring) -> bool:
+    """Try the passphrase on the folder's files, and fail if it opens none. False means that none can tell."""
 
     def outcomes() -> Iterator[bool]:
-        for header in _headers(folder):
+        for header in survey():
             with suppress(FormatError):
                 if (outcome := keyring.proves(passphrase, header)) is not None:
                     yield outcome
@@ -81,34 +120,12 @@ def _is_proven(passphrase: bytes, folder: str, keyring: Keyring) -> bool:
     return False
 
 
-def _needs_passphrase(folder: str, keyring: Keyring) -> bool:
+def _needs_passphrase(survey: Survey, keyring: Keyring) -> bool:
     """Whether the keys at hand open nothing there, and a passphrase might."""
     keys_alone, might = Keyring((), keyring.identities, keyring.senders), False
-    for header in _headers(folder):
+    for header in survey():
         with suppress(FormatError):
             might = might or keys_alone.takes_passphrase(header)
             keys_alone.unlock(header)
             return False
     return might
-
-
-def _headers(folder: str) -> Iterator[Header]:
-    files = (
-        path
-        for path in islice(_files(folder), SURVEYED_ENTRIES)
-        if kind_by_name(os.path.basename(path)) is SAFE
-    )
-    for path in islice(files, SURVEYED_FILES):
-        with suppress(OSError, FormatError), FileSource(path) as file:
-            yield read_header(file)
-
-
-def _files(top: str) -> Iterator[str]:
-    """Nearest first. A folder stands as an empty path, so that it counts against the limit too."""
-    folders, elsewhere = deque([top]), {mount.mountpoint for mount in mounts()}
-    while folders:
-        with suppress(OSError), os.scandir(folders.popleft()) as entries:
-            for entry in entries:
-                if entry.is_dir(follow_symlinks=False) and entry.path not in elsewhere:
-                    folders.append(entry.path)
-                yield entry.path if entry.is_file(follow_symlinks=False) else ""

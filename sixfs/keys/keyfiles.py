@@ -2,12 +2,13 @@
 
 import codecs
 import os
+import subprocess
 import sys
 from pathlib import Path
 
 from formats import InvalidInput
 from formats.safe import PublicKey, load_public_key
-from sixfs.errors import about
+from sixfs.errors import NO_KEY, Failure, about
 
 MAX_SIZE = 64 << 10
 DEFAULT_KEY = "default"
@@ -46,6 +47,14 @@ def read_passphrase(path: str) -> bytes:
                 return first_line(stream.readline(MAX_SIZE + 1))
         with open(path, "rb") as file:
             return first_line(file.read(MAX_SIZE + 1))
+
+
+def run_passphrase_command(command: str) -> bytes:
+    result = subprocess.run(command, shell=True, stdout=subprocess.PIPE, check=False)
+    if result.returncode:  # the command is not repeated, since it may hold a secret
+        raise Failure(f"the passphrase command failed with code {result.returncode}", NO_KEY)
+    with about("the passphrase command's output"):
+        return first_line(result.stdout)
 
 
 def first_line(data: bytes) -> bytes:

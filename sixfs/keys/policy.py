@@ -1,24 +1,19 @@
 """Decides who can open a file that is created in the mount."""
 
-import errno
 import hashlib
 import os
 import threading
 import time
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 from formats import Damaged, Locked
-from formats.blocking import may_block
 from formats.safe import Keyring
 from formats.safe.locks.header import Envelope, Header
 from formats.safe.payload.blocks import SALT_SIZE
-from sixfs.tree.nodes import Refused
 
 VACANCY_LIFE = 15.0
-PREPARED = 4
 MARK_SIZE = SALT_SIZE // 2
 
 
@@ -70,7 +65,7 @@ class Locksmith:
         except Damaged:
             return None
         except Locked as error:
-            raise Refused(errno.ENOKEY, f"it would replace a file that cannot be opened: {error}") from None
+            raise Locked(f"it would replace a file that cannot be opened: {error}") from None
 
     def _mark(self, half: bytes) -> bytes:
         return hashlib.blake2b(half, key=self._secret, digest_size=MARK_SIZE).digest()
@@ -78,21 +73,3 @@ class Locksmith:
     def _expire(self) -> None:
         while self._vacancies and next(iter(self._vacancies.values()))[0] < time.monotonic():
             self._vacancies.popitem(last=False)
-
-
-class Prepared:
-    """Makes slow envelopes ahead of need, since an editor creates several files at once."""
-
-    def __init__(self, make: Callable[[], Envelope]) -> None:
-        self._make = make
-        self._workers = ThreadPoolExecutor(2, thread_name_prefix="new-lock")
-        self._lock = threading.Lock()  # guards the queue
-        self._queue: deque[Future[Envelope]] = deque(self._workers.submit(make) for _ in range(PREPARED))
-
-    def __call__(self) -> Envelope:
-        with self._lock:
-            if not self._queue[0].done():
-                may_block()
-            self._queue.append(self._workers.submit(self._make))
-            first = self._queue.popleft()
-        return first.result()

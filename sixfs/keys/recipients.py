@@ -1,17 +1,14 @@
-"""The options that say who can open a file, for `pack` and `lock`."""
+"""Turns the recipients that the user names into LOCKs, for `pack` and `lock`."""
 
-import functools
 import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
 
-import click
-
+from formats import FormatError
 from formats.safe import Identity, Passphrase, PublicKey, Recipient
+from formats.safe.locks.header import Header
 from formats.safe.locks.recipients import Factor
-from formats.safe.locks.steps import KDFS
-from sixfs.cli import options
+from formats.safe.locks.steps import KDFS, HpkeStep
 from sixfs.errors import BAD_USAGE, Failure
 from sixfs.keys import keyfiles
 from sixfs.keys.credentials import Credentials
@@ -24,6 +21,8 @@ Plans = tuple[list[list[Factor]], str]
 
 @dataclass(frozen=True)
 class Locking:
+    """Who the user wants new LOCKs for, and how their steps are to be written."""
+
     recipients: tuple[str, ...] = ()
     kdf: str = KDFS[0]
     anonymous: bool = False
@@ -104,43 +103,19 @@ class Locking:
         )
 
 
+def locks_for(file: str, header: Header, recipient: str) -> list[int]:
+    """Return the numbers, from 1, of the LOCKs that name all of the recipient's keys."""
+    ids = {keyfiles.public_key(path).id(header.config.hash) for path in keyfiles.split_keys(recipient)}
+    numbers = [
+        number
+        for number, lock in enumerate(header.locks, 1)
+        if not isinstance(lock, FormatError)
+        and ids <= {step.id for step in lock.steps if isinstance(step, HpkeStep)}
+    ]
+    if not numbers:
+        raise Failure(f"{file}: no LOCK names {recipient}; a hinted or anonymous one goes by its number")
+    return numbers
+
+
 def _ask_new(credentials: Credentials) -> bytes:
     return credentials.confirmed(credentials.insist("New passphrase"))
-
-
-_OPTIONS = (
-    options.recipients,
-    click.option(
-        "--kdf", type=click.Choice(KDFS), default=KDFS[0], show_default=True, help="For passphrases."
-    ),
-    click.option("--anonymous", is_flag=True, help="Leave the keys' identifiers out."),
-    click.option(
-        "--hint",
-        "hints",
-        metavar="DIGITS",
-        multiple=True,
-        help="Four digits in place of a recipient's identifier.",
-    ),
-    click.option("--label", help="A label for the new steps, which anyone can read."),
-    click.option(
-        "--sender-key",
-        metavar="KEYFILE",
-        type=click.Path(),
-        help="Prove to recipients that this key made their LOCK.",
-    ),
-    click.option("--anonymous-sender", is_flag=True, help="Leave the sender's identifier out."),
-    click.option("--sender-hint", metavar="DIGITS", help="Four digits in place of the sender's identifier."),
-)
-
-
-def locking_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the options, and passes them on as the one argument `locking`."""
-
-    @functools.wraps(command)
-    def with_locking(**arguments: Any) -> Any:
-        locking = Locking(**{field.name: arguments.pop(field.name) for field in fields(Locking)})
-        return command(locking=locking, **arguments)
-
-    for option in reversed(_OPTIONS):
-        option(with_locking)
-    return with_locking

@@ -2,16 +2,14 @@
 
 import os
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from typing import cast
 
 from formats import FileSource, FormatError
-from formats.safe import Keyring
-from formats.safe.locks.header import Envelope, Header, read_header
 from sixfs.tree.mirror.entries import Mirror
 from sixfs.tree.mirror.folder import Folder
 from sixfs.tree.mirror.members import ContentFolder
+from sixfs.tree.mirror.survey import header_of
 from sixfs.tree.mirror.translation import Claim, Narrowed
 from sixfs.tree.nodes import FileNode, FolderNode
 from sixfs.tree.views.kinds import SAFE, ContainerModule, recognise
@@ -48,25 +46,6 @@ def file_root(mirror: Mirror, subject: Claim) -> FolderNode:
         node.open(os.O_RDONLY)
         node.close()
     return folder
-
-
-def envelope_of(dir_fd: int, name: str, keyring: Keyring) -> Callable[[], Envelope]:
-    """The file's envelope at the time of asking, so that a `lock rekey` counts; or else its last one."""
-    latest = keyring.unlock(header_of(dir_fd, name))
-
-    def envelope() -> Envelope:
-        nonlocal latest
-        with suppress(OSError, FormatError):
-            if (header := header_of(dir_fd, name)) != latest.header:
-                latest = keyring.unlock(header)
-        return latest
-
-    return envelope
-
-
-def header_of(dir_fd: int, name: str) -> Header:
-    with FileSource(name, dir_fd=dir_fd) as file:
-        return read_header(file)
 
 
 def _can_open_later(mirror: Mirror, subject: Claim) -> bool:

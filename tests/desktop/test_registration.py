@@ -1,4 +1,3 @@
-import os
 import shutil
 import subprocess
 import sys
@@ -6,33 +5,9 @@ import time
 
 import pytest
 
-from sixfs.desktop import dialog, registration
+from sixfs.desktop import registration
 from sixfs.tree.views.kinds import KINDS
 from tests.programs import DATA, run, sixfs
-
-
-@pytest.fixture(autouse=True)
-def no_session_bus(monkeypatch):
-    monkeypatch.setenv("DBUS_SESSION_BUS_ADDRESS", "disabled:")
-
-
-@pytest.fixture
-def programs(tmp_path, monkeypatch):
-    """Makes stand-ins that note their arguments and input, and then hides every other program."""
-    folder = tmp_path / "bin"
-    folder.mkdir()
-    cat = shutil.which("cat")
-
-    def make(**endings):
-        for name, ending in endings.items():
-            path = folder / name.replace("_", "-")
-            path.write_text(f'#!/bin/sh\n{{ printf "%s\\n" "$@"; {cat}; }} > "$0.got"\n{ending}\n')
-            path.chmod(0o755)
-        monkeypatch.setenv("PATH", str(folder))
-        monkeypatch.setenv("WAYLAND_DISPLAY", "none")
-        return lambda: {path.stem: path.read_text() for path in folder.glob("*.got")}
-
-    return make
 
 
 def type_of(path):
@@ -102,48 +77,3 @@ def test_the_handler_imports_nothing_from_the_folder_of_the_clicked_file(tmp_pat
     (tmp_path / "click.py").write_text("raise SystemExit(99)")
     assert subprocess.call([sys.executable, "-m", "sixfs", "--version"], cwd=tmp_path) == 99
     assert run(*registration.SIXFS, "--version", cwd=tmp_path).stdout.startswith(b"sixfs")
-
-
-@pytest.mark.parametrize(
-    ("name", "code", "reason"),
-    [
-        ("absent.6cy", 1, "No such file"),
-        ("plain.txt", 4, "not in any of the formats"),
-        ("pipe.slz", 1, "not a regular"),
-    ],
-)
-def test_a_file_that_cannot_be_opened_is_reported_in_a_dialog(name, code, reason, programs, tmp_path):
-    (tmp_path / "plain.txt").write_text("text")
-    os.mkfifo(tmp_path / "pipe.slz")
-    got = programs(zenity="exit 0")
-    assert reason in sixfs("desktop", "open", name, cwd=tmp_path, code=code).stderr.decode()
-    assert f"--text={name}: {reason}" in got()["zenity"]
-
-
-@pytest.mark.parametrize(
-    ("program", "expected"),
-    [
-        ("zenity", "--no-markup\n--title=sixfs\n--text=-<b>50%\\\\x0aBYE"),
-        ("kdialog", "<p>-&lt;b&gt;50%\\\\x0aBYE</p>"),
-        ("notify_send", "--\nsixfs\n-&lt;b&gt;50%\\\\x0aBYE"),
-        ("pinentry", "SETDESC -%3Cb%3E50%25%5Cx0aBYE\nMESSAGE"),
-        ("xmessage", "-\n-<b>50%\\x0aBYE"),
-    ],
-)
-def test_a_name_in_an_error_stays_text_in_every_dialog(program, expected, programs):
-    got = programs(**{program: "echo OK"})
-    dialog.show_error("-<b>50%\nBYE")
-    assert expected in got()[program.replace("_", "-")]
-
-
-def test_an_error_is_shown_once_by_the_first_program_that_works(programs):
-    got = programs(notify_send="exit 1", pinentry="echo OK", xmessage="exit 0")
-    dialog.show_error("failed")
-    assert set(got()) == {"notify-send", "pinentry"}
-
-
-def test_with_no_display_no_dialog_is_tried(programs, monkeypatch):
-    got = programs(zenity="exit 0")
-    monkeypatch.delenv("WAYLAND_DISPLAY")
-    dialog.show_error("failed")
-    assert got() == {}

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from formats import safe
-from sixfs.keys.policy import PREPARED
+from sixfs.keys.defaults import POOL_SIZE
 from tests.mount.mounted import eventually
 from tests.programs import PASSPHRASE, SIXFS, run
 from tests.safe_samples import SAMPLES, read
@@ -63,7 +63,7 @@ def test_argon2_runs_off_the_loop_never_for_a_listing_and_once_for_a_lock(mount,
         input=PASSPHRASE.encode(),
     )
     mounted = mount.adopt(tmp_path / "mount")
-    eventually(lambda: len(log.read_text().splitlines()) == 1 + PREPARED)
+    eventually(lambda: len(log.read_text().splitlines()) == 1 + POOL_SIZE)
     at_start = log.read_text()
     run("ls", "-lR", mounted)
     assert log.read_text() == at_start

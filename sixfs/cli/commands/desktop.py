@@ -2,8 +2,9 @@
 
 import click
 
+from sixfs.cli.messages import say
 from sixfs.desktop import dialog, opening, registration
-from sixfs.errors import Failure, say
+from sixfs.errors import Failure
 
 
 @click.group("desktop")

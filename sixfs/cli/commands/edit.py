@@ -12,9 +12,12 @@ import click
 
 from formats import FileSource, Unsupported, safe
 from sixfs.cli import startup
-from sixfs.errors import Failure, about, reported, say
+from sixfs.cli.key_options import credential_options
+from sixfs.cli.messages import reported, say
+from sixfs.errors import Failure, about
 from sixfs.fuse import control, mountpoints, process
-from sixfs.keys.credentials import Credentials, credential_options
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.hardening import guard_secrets
 from sixfs.keys.recipients import Locking
 from sixfs.tree.views.kinds import SAFE, kind_by_name, recognise
 
@@ -62,7 +65,7 @@ def command(file: str, credentials: Credentials) -> int:
 
 
 def _create(file: str, credentials: Credentials) -> None:
-    process.guard_secrets()
+    guard_secrets()
     plans, _ = Locking().plans(credentials)
     with about(file), safe.create(file, locks=plans):
         pass

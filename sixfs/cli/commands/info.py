@@ -7,7 +7,7 @@ import click
 
 from formats.safe import Keyring
 from sixfs.cli import inputs, options
-from sixfs.keys.credentials import credential_options
+from sixfs.cli.key_options import credential_options
 from sixfs.text import json_text, printable
 
 

@@ -7,7 +7,8 @@ import click
 from formats.safe import Identity
 from formats.safe.locks.keys import KEMS, X25519
 from formats.storage.pending import created
-from sixfs.errors import Failure, about, say
+from sixfs.cli.messages import say
+from sixfs.errors import Failure, about
 from sixfs.keys import keyfiles
 
 

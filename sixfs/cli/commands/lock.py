@@ -6,14 +6,14 @@ from typing import Any
 import click
 
 from formats import FormatError, safe
-from formats.safe.locks.header import Header
 from formats.safe.locks.recipients import new_envelope, with_locks
-from formats.safe.locks.steps import HpkeStep
-from sixfs.errors import NO_KEY, Failure, about, say
-from sixfs.fuse.process import guard_secrets
+from sixfs.cli.key_options import credential_options, locking_options
+from sixfs.cli.messages import say
+from sixfs.errors import Failure, about
 from sixfs.keys import keyfiles
-from sixfs.keys.credentials import Credentials, credential_options
-from sixfs.keys.recipients import Locking, locking_options
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.hardening import guard_secrets
+from sixfs.keys.recipients import Locking, locks_for
 from sixfs.text import printable
 
 safe_file = click.argument("file", metavar="FILE.safe", type=click.Path(readable=False))
@@ -94,7 +94,7 @@ def remove(
     with about(file), safe.edit(file, keyring=credentials.keyring(file)) as editor:
         envelope = editor.keys.envelope
         header = envelope.header
-        going = {*numbers, *(number for text in recipients for number in _naming(file, header, text))}
+        going = {*numbers, *(number for text in recipients for number in locks_for(file, header, text))}
         if max(going) > len(header.locks):
             raise Failure(f"{file}: there is no LOCK {max(going)}; see 'sixfs lock list'")
         staying = [index for index in range(len(header.locks)) if index + 1 not in going]
@@ -126,22 +126,11 @@ def rekey(file: str, locking: Locking, credentials: Credentials, **new: Any) -> 
         header = editor.keys.envelope.header
         passphrases = _new_passphrases(credentials, **new) or credentials.file_passphrases()[:1]
         if passphrases and not any(new.values()):
-            _check(passphrases[0], file, header, keyring, credentials)
+            credentials.check_against(passphrases[0], file, header, keyring)
         plans, who = locking.plans(credentials, passphrases)
         config = replace(header.config, lock_encoding="readable") if locking.needs_readable else header.config
         editor.reseal(new_envelope(config, plans))
     say(f"{file} is now locked to {who}, and to nobody else")
-
-
-def _check(
-    passphrase: bytes, file: str, header: Header, keyring: safe.Keyring, credentials: Credentials
-) -> None:
-    """A key may have opened the file, and a mistyped passphrase must not lock it."""
-    match keyring.proves(passphrase, header):
-        case True:
-            credentials.trust(passphrase)
-        case False:
-            raise Failure(f"{file}: wrong passphrase; to change it, use --new-passphrase", NO_KEY)
 
 
 def _new_passphrases(
@@ -150,17 +139,3 @@ def _new_passphrases(
     if new_passphrase_file:
         return [keyfiles.read_passphrase(new_passphrase_file)]
     return [credentials.insist("New passphrase")] if new_passphrase else []
-
-
-def _naming(file: str, header: Header, recipient: str) -> list[int]:
-    """The numbers of the LOCKs that name all of the recipient's keys."""
-    ids = {keyfiles.public_key(path).id(header.config.hash) for path in keyfiles.split_keys(recipient)}
-    numbers = [
-        number
-        for number, lock in enumerate(header.locks, 1)
-        if not isinstance(lock, FormatError)
-        and ids <= {step.id for step in lock.steps if isinstance(step, HpkeStep)}
-    ]
-    if not numbers:
-        raise Failure(f"{file}: no LOCK names {recipient}; a hinted or anonymous one goes by its number")
-    return numbers

@@ -9,9 +9,9 @@ import click
 from formats.cache import DEFAULT_CAPACITY
 from formats.safe.config import DEFAULT_PROFILE, PROFILES
 from sixfs.cli import options, startup
-from sixfs.errors import reported
+from sixfs.cli.key_options import credential_options
+from sixfs.cli.messages import reported
 from sixfs.fuse import process
-from sixfs.keys.credentials import credential_options
 from sixfs.text import printable
 
 # What mount(8) passes on but is meant for itself, or would let a download carry a setuid program.

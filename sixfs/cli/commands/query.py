@@ -23,7 +23,8 @@ from formats.ntcf.store import Store
 from formats.ntcf.vector import Block
 from formats.storage.pending import created
 from sixfs.cli import options
-from sixfs.errors import BAD_USAGE, Failure, about, say
+from sixfs.cli.messages import say
+from sixfs.errors import BAD_USAGE, Failure, about
 
 FORMATS = ("csv", "jsonl", "parquet")
 SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl", ".parquet": "parquet"}

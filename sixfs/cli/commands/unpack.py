@@ -11,10 +11,11 @@ from formats.source import chunks
 from formats.storage.pending import created, refuse_to_replace
 from sixfs.cli import inputs, options
 from sixfs.cli.extract import extract, total_size
+from sixfs.cli.key_options import credential_options
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import BAD_USAGE, Failure, about
-from sixfs.fuse.process import guard_secrets
-from sixfs.keys.credentials import Credentials, credential_options
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.hardening import guard_secrets
 from sixfs.tree.views.content import Content, Directory, File
 from sixfs.tree.views.kinds import NTCF, SAFE, Kind, kind_by_name
 

@@ -3,9 +3,11 @@
 import click
 
 from sixfs.cli import inputs, options
+from sixfs.cli.key_options import credential_options
+from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
-from sixfs.errors import Failure, say
-from sixfs.keys.credentials import Credentials, credential_options
+from sixfs.errors import Failure
+from sixfs.keys.credentials import Credentials
 from sixfs.text import printable
 
 

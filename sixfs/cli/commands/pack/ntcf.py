@@ -22,8 +22,9 @@ from formats.ntcf.schema import Schema
 from formats.ntcf.writing import settings
 from formats.ntcf.writing.writer import Writer
 from sixfs.cli import options
+from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
-from sixfs.errors import Failure, about, say
+from sixfs.errors import Failure, about
 
 CHECKPOINT_SECONDS = 5
 FOOTER_BYTES_PER_SECOND = 1024

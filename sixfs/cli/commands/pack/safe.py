@@ -12,11 +12,13 @@ from formats.safe.config import DEFAULT_PROFILE, FIELDS, PROFILES
 from formats.source import CHUNK_SIZE
 from formats.storage.pending import refuse_to_replace
 from sixfs.cli import options
+from sixfs.cli.key_options import credential_options, locking_options
+from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
-from sixfs.errors import BAD_USAGE, Failure, about, say
-from sixfs.fuse.process import guard_secrets
-from sixfs.keys.credentials import Credentials, credential_options
-from sixfs.keys.recipients import Locking, locking_options
+from sixfs.errors import BAD_USAGE, Failure, about
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.hardening import guard_secrets
+from sixfs.keys.recipients import Locking
 
 NO_EPOCH = "none"
 

@@ -15,9 +15,11 @@ from formats.sixcy.writing.partial import SUFFIX
 from formats.sixcy.writing.trees import walk
 from formats.source import Progress
 from sixfs.cli import options
+from sixfs.cli.key_options import credential_options
+from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
-from sixfs.errors import Failure, about, say
-from sixfs.keys.credentials import Credentials, credential_options
+from sixfs.errors import Failure, about
+from sixfs.keys.credentials import Credentials
 
 
 @click.command("pack")

@@ -1,0 +1,94 @@
+"""The options that give credentials, and those that say who new LOCKs are for."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import click
+
+from formats.safe.locks.steps import KDFS
+from sixfs.cli import options, prompt
+from sixfs.cli.messages import say
+from sixfs.keys import keyfiles
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.recipients import Locking
+
+
+def _collect(context: click.Context, option: click.Parameter, value: Any) -> None:
+    """click calls this in the order in which the options first appear."""
+    credentials = context.meta.setdefault(__name__, Credentials(prompt.ask, say))
+    match option.name:
+        case "identity":
+            credentials.identity_files = value
+        case "sender":
+            credentials.sender_files = value
+        case "passphrase_file":
+            credentials.sources += [functools.partial(keyfiles.read_passphrase, path) for path in value]
+        case "passphrase_command":
+            credentials.sources += [
+                functools.partial(keyfiles.run_passphrase_command, command) for command in value
+            ]
+        case _:
+            credentials.sources += [credentials.insist] * value
+
+
+_option = functools.partial(click.option, callback=_collect, expose_value=False)
+_file_option = functools.partial(_option, multiple=True, type=click.Path())
+_CREDENTIAL_OPTIONS = (
+    _file_option("-i", "--identity", metavar="KEYFILE", help="A private key."),
+    _file_option("--passphrase-file", metavar="FILE", help="Use its first line; - is standard input."),
+    _option("--passphrase-command", metavar="CMD", multiple=True, help="Use the first line that it prints."),
+    _option("-p", "--ask-passphrase", count=True, help="Ask for a passphrase."),
+    _file_option("--sender", metavar="PUBFILE", help="A public key that may have signed a LOCK."),
+)
+
+
+def credential_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds the options, and passes them on as the one argument `credentials`."""
+
+    @functools.wraps(command)
+    def with_credentials(**arguments: Any) -> Any:
+        return command(credentials=click.get_current_context().meta[__name__], **arguments)
+
+    for option in reversed(_CREDENTIAL_OPTIONS):
+        option(with_credentials)
+    return with_credentials
+
+
+_LOCK_OPTIONS = (
+    options.recipients,
+    click.option(
+        "--kdf", type=click.Choice(KDFS), default=KDFS[0], show_default=True, help="For passphrases."
+    ),
+    click.option("--anonymous", is_flag=True, help="Leave the keys' identifiers out."),
+    click.option(
+        "--hint",
+        "hints",
+        metavar="DIGITS",
+        multiple=True,
+        help="Four digits in place of a recipient's identifier.",
+    ),
+    click.option("--label", help="A label for the new steps, which anyone can read."),
+    click.option(
+        "--sender-key",
+        metavar="KEYFILE",
+        type=click.Path(),
+        help="Prove to recipients that this key made their LOCK.",
+    ),
+    click.option("--anonymous-sender", is_flag=True, help="Leave the sender's identifier out."),
+    click.option("--sender-hint", metavar="DIGITS", help="Four digits in place of the sender's identifier."),
+)
+
+
+def locking_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds the options, and passes them on as the one argument `locking`."""
+
+    @functools.wraps(command)
+    def with_locking(**arguments: Any) -> Any:
+        locking = Locking(**{field.name: arguments.pop(field.name) for field in fields(Locking)})
+        return command(locking=locking, **arguments)
+
+    for option in reversed(_LOCK_OPTIONS):
+        option(with_locking)
+    return with_locking

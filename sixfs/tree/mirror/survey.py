@@ -1,0 +1,42 @@
+"""Reads the headers of a source's SAFE files before it is mounted, to find out what they are locked to."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from itertools import islice
+
+from formats import FileSource, FormatError
+from formats.safe.locks.header import Header, read_header
+from sixfs.tree.views.kinds import SAFE, kind_by_name
+
+SURVEYED_ENTRIES = 20_000
+SURVEYED_FILES = 200
+
+
+def header_of(dir_fd: int, name: str) -> Header:
+    with FileSource(name, dir_fd=dir_fd) as file:
+        return read_header(file)
+
+
+def headers_below(folder: str, mountpoints: Callable[[], Collection[str]]) -> Iterator[Header]:
+    """Yield the headers of the SAFE files nearest the top of `folder`, entering none of `mountpoints`."""
+    files = (
+        path
+        for path in islice(_files(folder, set(mountpoints())), SURVEYED_ENTRIES)
+        if kind_by_name(os.path.basename(path)) is SAFE
+    )
+    for path in islice(files, SURVEYED_FILES):
+        with suppress(OSError, FormatError), FileSource(path) as file:
+            yield read_header(file)
+
+
+def _files(top: str, skipped: Collection[str]) -> Iterator[str]:
+    """Walk breadth first. Any entry but a file is an empty path, so that it counts against the limit too."""
+    folders = deque([top])
+    while folders:
+        with suppress(OSError), os.scandir(folders.popleft()) as entries:
+            for entry in entries:
+                if entry.is_dir(follow_symlinks=False) and entry.path not in skipped:
+                    folders.append(entry.path)
+                yield entry.path if entry.is_file(follow_symlinks=False) else ""
