@@ -19,8 +19,8 @@ from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
 from sixfs.keys.policy import Locksmith
 from sixfs.tree import roots
-from sixfs.tree.mirror.entries import Mirror
 from sixfs.tree.mirror.loops import MountPoints
+from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.survey import header_of, headers_below
 from sixfs.tree.nodes import FolderNode
 from sixfs.tree.problems import Problem, Problems

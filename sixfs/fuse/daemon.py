@@ -16,8 +16,8 @@ from sixfs.fuse import control, eager, process
 from sixfs.fuse.calls import any_on_worker, call, on_worker
 from sixfs.fuse.handles import announce_growth, drop_pages
 from sixfs.fuse.operations import Operations
-from sixfs.tree.mirror.entries import Mirror
 from sixfs.tree.mirror.members import ContentFolder
+from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.nodes import FolderNode
 
 TICK = 0.5

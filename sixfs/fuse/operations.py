@@ -18,7 +18,8 @@ from sixfs.fuse.calls import call, explain
 from sixfs.fuse.handles import Handles, announce_growth, drop_name, drop_pages
 from sixfs.fuse.inodes import Inodes, entry
 from sixfs.fuse.retries import Retries
-from sixfs.tree.mirror.entries import Mirror, StoredFolder
+from sixfs.tree.mirror.entries import StoredFolder
+from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.names import NAME_MAX
 from sixfs.tree.nodes import (
     Attributes,

@@ -6,18 +6,19 @@ from contextlib import suppress
 from typing import cast
 
 from formats import FileSource, FormatError
-from sixfs.tree.mirror.entries import Mirror
-from sixfs.tree.mirror.folder import Folder
+from sixfs.tree.documents.namespace import DocumentFolder
 from sixfs.tree.mirror.members import ContentFolder
+from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.survey import header_of
 from sixfs.tree.mirror.translation import Claim, Narrowed
 from sixfs.tree.nodes import FileNode, FolderNode
-from sixfs.tree.views.kinds import SAFE, ContainerModule, recognise
+from sixfs.tree.views.kinds import SAFE, recognise
 from sixfs.tree.views.nested import peeled
+from sixfs.tree.views.protocol import ContainerModule
 
 
-def folder_root(mirror: Mirror) -> Folder:
-    return Folder(mirror, None, Claim(".", "", ()), os.fstat(mirror.root_fd))
+def folder_root(mirror: Mirror) -> DocumentFolder:
+    return DocumentFolder(mirror, None, Claim(".", "", ()), os.fstat(mirror.root_fd))
 
 
 def subject_claim(dir_fd: int, name: str, depth: int) -> Claim:

@@ -16,7 +16,9 @@ from formats.source import chunks
 from formats.storage.syscalls import copy_attributes
 from sixfs.keys.policy import Vacancy
 from sixfs.tree.documents import conflicts
-from sixfs.tree.mirror.entries import Mirror, Stored, StoredFolder, apply_changes, changed_times, signature
+from sixfs.tree.mirror.attributes import apply_changes, changed_times
+from sixfs.tree.mirror.entries import Stored, StoredFolder, signature
+from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.translation import Claim
 from sixfs.tree.nodes import Attributes, Changes, FileNode, Refused, Stale
 

@@ -1,63 +1,20 @@
-"""What all the nodes of a mirrored folder share."""
+"""The base classes of the nodes that stand for an entry on disk, and how such an entry is reached."""
 
 import errno
 import os
-import stat
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
-from sixfs.keys.policy import Locksmith
+from sixfs.tree.mirror.attributes import apply_changes
 from sixfs.tree.mirror.collisions import Rivals
-from sixfs.tree.mirror.loops import MountPoints
+from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.translation import Claim, Naming
 from sixfs.tree.names import NAME_MAX
-from sixfs.tree.nodes import Caller, Changes, FolderNode, Node, Refused, Stale, failure
-from sixfs.tree.problems import Problems
+from sixfs.tree.nodes import Changes, FolderNode, Node, Refused, Stale, failure
 from sixfs.tree.views.nested import Layers
-from sixfs.tree.views.protocol import Context
 
 _FOLDER = os.O_DIRECTORY | os.O_NOFOLLOW
-
-
-class Lingering:
-    """One thing that stays open until the next one comes, or until `end`."""
-
-    def __init__(self) -> None:
-        self.owner: object = None
-        self._close: Callable[[], None] | None = None
-        self._lock = threading.Lock()  # for the swap alone
-
-    def replace(self, owner: object, close: Callable[[], None] | None) -> None:
-        with self._lock:
-            self.owner, self._close, close = owner, close, self._close
-        if close:
-            close()
-
-    def end(self) -> None:
-        self.replace(None, None)
-
-
-@dataclass
-class Mirror:
-    root_fd: int
-    context: Context
-    problems: Problems
-    mountpoints: MountPoints
-    depth: int = 1
-    """How many layers of containers are opened."""
-    locksmith: Locksmith | None = None
-    """None makes it read-only."""
-    lingering: Lingering = field(default_factory=Lingering)
-    lock: threading.RLock = field(default_factory=threading.RLock)
-    """Taken, briefly, by whoever reads or changes where nodes are. A document's own lock comes first."""
-
-    def writable(self) -> Locksmith:
-        if self.locksmith is None:
-            raise Refused(errno.EROFS, "the mount is read-only")
-        return self.locksmith
 
 
 def signature(status: os.stat_result) -> tuple[int, ...]:
@@ -215,28 +172,3 @@ def _open_below(fd: int, name: str) -> int:
         return os.open(name, os.O_RDONLY | _FOLDER, dir_fd=fd)
     except PermissionError:  # it may still be searched
         return os.open(name, os.O_PATH | _FOLDER, dir_fd=fd)
-
-
-def apply_changes(path: int | str, changes: Changes, status: os.stat_result) -> None:
-    """All but the size."""
-    if changes.uid is not None or changes.gid is not None:
-        os.chown(path, *(-1 if id is None else id for id in (changes.uid, changes.gid)))
-    if changes.mode is not None:
-        os.chmod(path, changes.mode)
-    if changes.atime_ns is not None or changes.mtime_ns is not None:
-        os.utime(path, ns=changed_times(changes, (status.st_atime_ns, status.st_mtime_ns)))
-
-
-def changed_times(changes: Changes, times: tuple[int, int]) -> tuple[int, int]:
-    return (
-        times[0] if changes.atime_ns is None else changes.atime_ns,
-        times[1] if changes.mtime_ns is None else changes.mtime_ns,
-    )
-
-
-def ownership(caller: Caller, folder: int) -> Changes:
-    """What makes a new entry the caller's, where root has mounted for others."""
-    if os.geteuid() != 0 or caller == (0, os.getegid()):
-        return Changes()
-    inherits_group = os.fstat(folder).st_mode & stat.S_ISGID
-    return Changes(uid=caller.uid, gid=None if inherits_group else caller.gid)

@@ -1,4 +1,4 @@
-"""A mirrored folder: what its names lead to, and new entries."""
+"""A mirrored folder: lookups, listings, and new subfolders and symlinks."""
 
 import errno
 import os
@@ -8,11 +8,9 @@ from contextlib import suppress
 from functools import partial
 
 from formats.blocking import may_block
-from formats.safe.editing.editor import Editor
 from formats.storage.pending import sweep
-from sixfs.tree.documents import renaming
-from sixfs.tree.documents.document import Document
-from sixfs.tree.mirror.entries import Stored, StoredFolder, apply_changes, ownership
+from sixfs.tree.mirror.attributes import ownership
+from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mirror.readonly import PackedFile, PackedFolder
 from sixfs.tree.mirror.translation import Claim, is_private
 from sixfs.tree.nodes import (
@@ -20,13 +18,9 @@ from sixfs.tree.nodes import (
     Caller,
     Changes,
     Entry,
-    FolderNode,
     LinkNode,
     Refused,
-    failure,
-    read_only,
 )
-from sixfs.tree.views.kinds import SAFE
 from sixfs.tree.views.nested import is_folder
 
 
@@ -45,6 +39,8 @@ class Link(Stored, LinkNode):
 
 
 class Folder(StoredFolder):
+    """It shows every file read-only. `documents.namespace` has the subclass that can change them."""
+
     def attributes(self) -> Attributes:
         with suppress(OSError):  # a shell may still be in a folder that is gone
             status = self.status_on_disk()
@@ -81,51 +77,11 @@ class Folder(StoredFolder):
                 names = self.rivals.shown_names(fd, modes)
         return [(name, partial(self._listed, name)) for name in names]
 
-    def create(self, name: str, mode: int, caller: Caller) -> Document:
-        locksmith = self.mirror.writable()
-        vacancy = locksmith.vacancy(self.path_of(name))
-        inherited = vacancy and locksmith.inherit(vacancy)
-        envelope = (lambda: inherited) if inherited else locksmith.new_envelope
-        salt = locksmith.salt(for_newcomer=vacancy is None or vacancy.was_newcomer or vacancy.was_deleted)
-        with self.mirror.lock, self.opened() as fd:
-            claim = self.free_claim(fd, name, stat.S_IFREG, (SAFE,), SAFE.suffix)
-            editor = Editor.new(
-                fd,
-                claim.stored,
-                envelope,
-                mode=stat.S_IMODE(mode),
-                salt=salt,
-                cache=self.mirror.context.cache,
-            )
-            with suppress(PermissionError):
-                apply_changes(editor.fd, ownership(caller, fd), self.status)
-        document = Document(self.mirror, self, claim, os.fstat(editor.fd), editor)
-        document.is_urgent = bool(vacancy and not vacancy.was_newcomer)
-        with self.mirror.lock:
-            self.children[claim.stored] = document
-            self.naming.admit(claim.stored)
-        return document
-
     def make_folder(self, name: str, mode: int, caller: Caller) -> Stored:
         return self._make(name, stat.S_IFDIR, caller, partial(os.mkdir, mode=stat.S_IMODE(mode)))
 
     def make_link(self, name: str, target: str, caller: Caller) -> Stored:
         return self._make(name, stat.S_IFLNK, caller, partial(os.symlink, target))
-
-    def remove(self, name: str) -> None:
-        self.mirror.writable()
-        may_block()
-        node = self._existing(name)
-        if isinstance(node, PackedFolder) and node.is_readable():
-            raise read_only()  # or `rmdir`, which people trust to spare what is not empty, would delete it
-        renaming.remove(node)
-
-    def rename(self, name: str, folder: FolderNode, new_name: str, flags: int) -> None:
-        self.mirror.writable()
-        if not isinstance(folder, Folder):
-            raise read_only()
-        may_block()
-        renaming.rename(self._existing(name), folder, new_name, folder.lookup(new_name), flags)
 
     def sync(self) -> None:
         may_block()
@@ -134,17 +90,20 @@ class Folder(StoredFolder):
 
     def child(self, claim: Claim, status: os.stat_result) -> Stored:
         """The mirror is locked."""
-        kind = _node_class(claim, status.st_mode)
+        kind = self.node_class(claim, status.st_mode)
         known = self.children.get(claim.stored)
         if known and type(known) is kind and known.layers == claim.layers and known.matches(status):
             return known
         node = self.children[claim.stored] = kind(self.mirror, self, claim, status)
         return node
 
-    def _existing(self, name: str) -> Stored:
-        if node := self.lookup(name):
-            return node
-        raise failure(errno.ENOENT)
+    def node_class(self, claim: Claim, mode: int) -> type[Stored]:
+        """Choose the class of an entry's node. A subfolder has this folder's class."""
+        if stat.S_ISDIR(mode):
+            return type(self)
+        if stat.S_ISLNK(mode):
+            return Link
+        return PackedFolder if is_folder(claim.layers) else PackedFile
 
     def _listed(self, name: str) -> Stored | None:
         try:
@@ -164,13 +123,3 @@ class Folder(StoredFolder):
                 with suppress(PermissionError):
                     node.status = node.change_on_disk(owner)
             return node
-
-
-def _node_class(claim: Claim, mode: int) -> type[Stored]:
-    if stat.S_ISDIR(mode):
-        return Folder
-    if stat.S_ISLNK(mode):
-        return Link
-    if claim.layers == (SAFE,):
-        return Document
-    return PackedFolder if is_folder(claim.layers) else PackedFile

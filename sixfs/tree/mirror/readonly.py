@@ -6,8 +6,9 @@ import stat
 from contextlib import suppress
 
 from formats import FormatError, Locked
-from sixfs.tree.mirror.entries import Mirror, Stored, StoredFolder, signature
+from sixfs.tree.mirror.entries import Stored, StoredFolder, signature
 from sixfs.tree.mirror.members import ContentFile, ContentFolder
+from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.translation import Claim
 from sixfs.tree.mirror.versions import Edition
 from sixfs.tree.nodes import Attributes, Refused, Stale

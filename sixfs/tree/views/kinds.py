@@ -1,33 +1,11 @@
 """The table of formats. A new format is a package in `formats`, a module here, and a row below."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, cast
+from typing import cast
 
 from formats import Source, Unsupported
-from formats.source import Progress
 from sixfs.imports import imported
-from sixfs.tree.views.content import Directory, File
-from sixfs.tree.views.protocol import Context
-
-
-class FormatModule(Protocol):
-    """What `sixfs.tree.<format>` defines."""
-
-    def view(self, source: Source, context: Context) -> File | Directory:
-        """The decoded file, or the container's root. It needs no key until a file is opened."""
-
-    def describe(self, source: Source, context: Context) -> dict[str, Any]:
-        """The facts that `sixfs info` prints, as JSON values. It needs no key."""
-
-    def verify(self, source: Source, context: Context, progress: Progress) -> None:
-        """Check every checksum, hash and tag. The progress adds up to about `source.size`."""
-
-
-class ContainerModule(FormatModule, Protocol):
-    """For a format that is shown as a folder."""
-
-    def can_open_later(self, source: Source, context: Context) -> bool:
-        """Whether `view` would be slow, and quick checks find nothing to ask or to warn of."""
+from sixfs.tree.views.protocol import FormatModule
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,43 @@
-"""What a format's module is given besides the bytes."""
+"""The functions that each format's module provides, and the context that they are given."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, Protocol
 
+from formats import Source
 from formats.cache import Cache
 from formats.safe import Keyring
+from formats.source import Progress
+from sixfs.tree.views.content import Directory, File
 
 
 @dataclass(frozen=True)
 class Context:
+    """What a format's module needs besides the file's bytes."""
+
     keyring: Keyring = field(default_factory=Keyring)
     cache: Cache = field(default_factory=Cache)
     codec_plugins: tuple[str, ...] = ()
     """Paths of .6cy codec plugins that the user named."""
     warn: Callable[[str], None] = lambda message: None
     """Tells the user something about this file that is no failure, such as that it was recovered."""
+
+
+class FormatModule(Protocol):
+    """What a format's module in this package defines."""
+
+    def view(self, source: Source, context: Context) -> File | Directory:
+        """The decoded file, or the container's root. It needs no key until a file is opened."""
+
+    def describe(self, source: Source, context: Context) -> dict[str, Any]:
+        """The facts that `sixfs info` prints, as JSON values. It needs no key."""
+
+    def verify(self, source: Source, context: Context, progress: Progress) -> None:
+        """Check every checksum, hash and tag. The progress adds up to about `source.size`."""
+
+
+class ContainerModule(FormatModule, Protocol):
+    """For a format that is shown as a folder."""
+
+    def can_open_later(self, source: Source, context: Context) -> bool:
+        """Whether `view` would be slow, and quick checks find nothing to ask or to warn of."""

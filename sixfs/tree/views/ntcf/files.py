@@ -1,6 +1,5 @@
 """The files of a table or a view."""
 
-import json
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
@@ -57,8 +56,3 @@ class Note(File):
 
     def open(self) -> Source:
         return BytesSource(self.selection.answer(self.question, lambda: self.write().encode()))
-
-
-def json_text(value: object) -> str:
-    """In ASCII, so that no control character from the file reaches a terminal."""
-    return json.dumps(value, indent=2).replace("\x7f", "\\u007f") + "\n"

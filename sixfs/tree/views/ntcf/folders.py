@@ -22,9 +22,10 @@ from formats.ntcf.rendering import spelling
 from formats.ntcf.rendering.lines import CSV, JSONL, VALUES
 from formats.ntcf.rendering.reports import CountsReport, RowsReport
 from formats.ntcf.store import Store
+from sixfs.text import json_text
 from sixfs.tree.views.content import Content, Directory
 from sixfs.tree.views.ntcf import quoting
-from sixfs.tree.views.ntcf.files import Count, Note, ReportFile, json_text
+from sixfs.tree.views.ntcf.files import Count, Note, ReportFile
 from sixfs.tree.views.ntcf.readme import readme
 
 # Arrow's own allocator holds on to much more memory in a process with several threads, and is no faster.
