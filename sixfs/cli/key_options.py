@@ -12,7 +12,7 @@ from sixfs.cli import options, prompt
 from sixfs.cli.messages import say
 from sixfs.keys import keyfiles
 from sixfs.keys.credentials import Credentials
-from sixfs.keys.recipients import Locking
+from sixfs.keys.recipients import LockRequest
 
 
 def _collect(context: click.Context, option: click.Parameter, value: Any) -> None:
@@ -81,14 +81,14 @@ _LOCK_OPTIONS = (
 )
 
 
-def locking_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the options, and passes them on as the one argument `locking`."""
+def lock_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds the options, and passes them on as the one argument `request`."""
 
     @functools.wraps(command)
-    def with_locking(**arguments: Any) -> Any:
-        locking = Locking(**{field.name: arguments.pop(field.name) for field in fields(Locking)})
-        return command(locking=locking, **arguments)
+    def with_request(**arguments: Any) -> Any:
+        request = LockRequest(**{field.name: arguments.pop(field.name) for field in fields(LockRequest)})
+        return command(request=request, **arguments)
 
     for option in reversed(_LOCK_OPTIONS):
-        option(with_locking)
-    return with_locking
+        option(with_request)
+    return with_request

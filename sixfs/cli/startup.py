@@ -17,9 +17,9 @@ from sixfs.imports import imported
 from sixfs.keys import defaults
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
-from sixfs.keys.policy import Locksmith
+from sixfs.keys.policy import RecipientPolicy
 from sixfs.tree import roots
-from sixfs.tree.mirror.loops import MountPoints
+from sixfs.tree.mirror.loops import LoopGuard
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.survey import header_of, headers_below
 from sixfs.tree.nodes import FolderNode
@@ -61,7 +61,7 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
     mirror.context.keyring.ask = None  # from here on there is nobody to ask
     from sixfs.fuse import daemon
 
-    mountpoint = mountpoints.claim(source, request.mountpoint)
+    mountpoint = mountpoints.prepare(source, request.mountpoint)
 
     def ready() -> None:
         if new_files and not request.is_quiet:
@@ -89,15 +89,15 @@ def _tree(request: Request, source: str) -> tuple[FolderNode, Mirror, str | None
         root_fd = os.open(folder, os.O_PATH | os.O_DIRECTORY)
     keyring = request.credentials.keyring(source)
     context = Context(keyring, Cache(request.cache_size), request.codec_plugins)
-    others = MountPoints(_mounted_paths)
-    mirror = Mirror(root_fd, context, Problems(_announce), others, MAX_DEPTH if request.recursive else 1)
+    loop_guard = LoopGuard(_mounted_paths)
+    mirror = Mirror(root_fd, context, Problems(_announce), loop_guard, MAX_DEPTH if request.recursive else 1)
     if is_folder:
         config = None if request.read_only else PROFILES[request.profile]
         survey = partial(headers_below, source, _mounted_paths)
         default = defaults.for_folder(
             source, survey, request.credentials, keyring, request.recipients, config
         )
-        mirror.locksmith = Locksmith(keyring, default.envelope) if default.envelope else None
+        mirror.policy = RecipientPolicy(keyring, default.envelope) if default.envelope else None
         return roots.folder_root(mirror), mirror, default.sentence
     if request.recipients:
         raise Failure(
@@ -106,7 +106,7 @@ def _tree(request: Request, source: str) -> tuple[FolderNode, Mirror, str | None
     subject = roots.subject_claim(root_fd, name, mirror.depth)
     if subject.layers != (SAFE,) or request.read_only:
         return roots.file_root(mirror, subject), mirror, None
-    mirror.locksmith = Locksmith(keyring, defaults.for_file(partial(header_of, root_fd, name), keyring))
+    mirror.policy = RecipientPolicy(keyring, defaults.for_file(partial(header_of, root_fd, name), keyring))
     return roots.file_root(mirror, subject), mirror, f"new files get the LOCKs of {name}"
 
 

@@ -41,7 +41,7 @@ def serve(root: FolderNode, mirror: Mirror, settings: Settings, on_ready: Callab
         f"fsname={control.filesystem_name(settings.source)}",
         f"subtype={control.TYPE}",
         "default_permissions",
-        "rw" if mirror.locksmith else "ro",
+        "rw" if mirror.is_writable else "ro",
         *settings.fuse_options,
     }
     process.prepare_to_serve()
@@ -93,7 +93,7 @@ async def _keep_house(operations: Operations, settings: Settings) -> None:
     handles = operations.handles
     while True:
         await trio.sleep(TICK)
-        operations.mirror.lingering.end()
+        operations.mirror.kept_open.close()
         await operations.retries.expire()
         for node, inode in {h.node: h.inode for h in handles.values() if h.node.grows}.items():
             try:

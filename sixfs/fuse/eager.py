@@ -16,7 +16,7 @@ from formats.cache import CORES
 
 LONGEST_TURN = 0.02
 SPINS = 100 if CORES > 1 else 0
-LINGER_MS = 2
+WAIT_MS = 2
 
 
 class UnfairLock:
@@ -49,7 +49,7 @@ def install(others_are_waiting: Callable[[], bool]) -> None:
         for _ in range(SPINS):
             if requests.poll(0):
                 return True
-        return bool(requests.poll(LINGER_MS))
+        return bool(requests.poll(WAIT_MS))
 
     async def wait_readable(fd: int) -> None:
         nonlocal turn_ends

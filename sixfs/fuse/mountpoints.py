@@ -18,7 +18,7 @@ OUR_MODE = 0o1700
 BUSY_PATIENCE = 0.5
 
 
-def claim(source: str, wanted: str | None) -> str:
+def prepare(source: str, wanted: str | None) -> str:
     """The real path of a folder to mount on."""
     if wanted is None:
         with about(source):

@@ -223,7 +223,7 @@ class Operations(pyfuse3.Operations):
 
     @guarded(by_handle=True)
     async def flush(self, fh: int) -> None:
-        if self.mirror.locksmith is None:
+        if not self.mirror.is_writable:
             raise FUSEError(errno.ENOSYS)  # the kernel then never asks again, which saves a request a file
         handle = self.handles[fh]
         if handle.is_writable:
@@ -285,7 +285,7 @@ class Operations(pyfuse3.Operations):
         for field in SPACE_FIELDS:
             setattr(reply, field, getattr(space, field))
         reply.f_namemax = (
-            min(space.f_namemax, NAME_MAX) - len(SAFE.suffix) if self.mirror.locksmith else NAME_MAX
+            min(space.f_namemax, NAME_MAX) - len(SAFE.suffix) if self.mirror.is_writable else NAME_MAX
         )
         return reply
 
@@ -308,8 +308,8 @@ class Operations(pyfuse3.Operations):
         try:
             await call(function, *arguments)
         finally:
-            if node.has_strayed:
-                node.has_strayed = False
+            if node.needs_invalidation:
+                node.needs_invalidation = False
                 drop_name(node)
 
 

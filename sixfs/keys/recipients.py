@@ -20,7 +20,7 @@ Plans = tuple[list[list[Factor]], str]
 
 
 @dataclass(frozen=True)
-class Locking:
+class LockRequest:
     """Who the user wants new LOCKs for, and how their steps are to be written."""
 
     recipients: tuple[str, ...] = ()

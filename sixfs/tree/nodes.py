@@ -102,7 +102,7 @@ class LinkNode(Node):
 class FileNode(Node):
     grows = False
     """Whether `follow` can find more."""
-    has_strayed = False
+    needs_invalidation = False
     """Set when a failed save or a conflict leaves its name with other content than the kernel has."""
 
     @abstractmethod

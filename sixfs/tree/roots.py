@@ -10,7 +10,7 @@ from sixfs.tree.documents.namespace import DocumentFolder
 from sixfs.tree.mirror.members import ContentFolder
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.survey import header_of
-from sixfs.tree.mirror.translation import Claim, Narrowed
+from sixfs.tree.mirror.translation import Claim, SingleFileTranslator
 from sixfs.tree.nodes import FileNode, FolderNode
 from sixfs.tree.views.kinds import SAFE, recognise
 from sixfs.tree.views.nested import peeled
@@ -33,8 +33,8 @@ def subject_claim(dir_fd: int, name: str, depth: int) -> Claim:
 def file_root(mirror: Mirror, subject: Claim) -> FolderNode:
     """Opens or checks the file once, so that damage or a missing key shows before anything is mounted."""
     folder = folder_root(mirror)
-    companions = _companions(mirror.root_fd, subject) if subject.layers == (SAFE,) else []
-    folder.rivals.naming = Narrowed(mirror.depth, subject, companions)
+    side_files = _side_files(mirror.root_fd, subject) if subject.layers == (SAFE,) else []
+    folder.collisions.translator = SingleFileTranslator(mirror.depth, subject, side_files)
     node = folder.lookup(subject.shown)
     if isinstance(node, ContentFolder):
         if not _can_open_later(mirror, subject):
@@ -57,7 +57,7 @@ def _can_open_later(mirror: Mirror, subject: Claim) -> bool:
         return cast(ContainerModule, kind.module).can_open_later(file, mirror.context)
 
 
-def _companions(dir_fd: int, subject: Claim) -> list[str]:
+def _side_files(dir_fd: int, subject: Claim) -> list[str]:
     """Swap, backup and conflict files that an earlier mount left, since recovery has to find them."""
     name, (stem, extension) = re.escape(subject.shown), map(re.escape, os.path.splitext(subject.shown))
     pattern = rf"(\.?{name}\.s[a-w][a-z]|{name}(~|\.save)|#{name}#|{stem} \(.*conflict.*\){extension})\.safe"

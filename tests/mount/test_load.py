@@ -86,7 +86,7 @@ def test_fio_verifies_what_it_wrote_after_a_remount(mount, source, key, tmp_path
 
 def descriptors(mounted):
     eventually(lambda: mounted.report()["open_files"] == 0)
-    time.sleep(3 * TICK)  # the last container lingers
+    time.sleep(3 * TICK)  # the last container is kept open for a moment
     return len(os.listdir(f"/proc/{mounted.pid}/fd"))
 
 

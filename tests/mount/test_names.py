@@ -18,7 +18,7 @@ def compress(path, data):
 
 
 @pytest.fixture
-def rivals(mount, source, key):
+def colliding(mount, source, key):
     write(source / "x.txt.safe", b"safe")
     (source / "x.txt").write_bytes(b"plain")
     compress(source / "x.txt.slz", b"slz")
@@ -47,14 +47,14 @@ def test_suffixes_match_in_any_letter_case(mount, source, key):
     assert read(source / "a.SaFe") == b"edited"
 
 
-def test_the_order_is_safe_then_plain_then_slz(rivals):
-    assert (rivals / "x (3).txt").read_bytes() == b"slz"
-    assert contents(rivals) == {"x.txt": b"safe", "x (2).txt": b"plain", "x (3).txt": b"slz"}
+def test_the_order_is_safe_then_plain_then_slz(colliding):
+    assert (colliding / "x (3).txt").read_bytes() == b"slz"
+    assert contents(colliding) == {"x.txt": b"safe", "x (2).txt": b"plain", "x (3).txt": b"slz"}
 
 
-def test_a_file_that_really_has_a_numbered_name_keeps_it(rivals, source):
+def test_a_file_that_really_has_a_numbered_name_keeps_it(colliding, source):
     (source / "x (2).txt").write_bytes(b"real")
-    assert contents(rivals) == {
+    assert contents(colliding) == {
         "x.txt": b"safe",
         "x (2).txt": b"real",
         "x (3).txt": b"plain",
@@ -62,43 +62,43 @@ def test_a_file_that_really_has_a_numbered_name_keeps_it(rivals, source):
     }
 
 
-def test_a_name_that_an_editor_frees_is_not_taken_by_its_rival(rivals, source):
-    (rivals / "x.txt").rename(rivals / "x.txt~")
-    assert rivals.names() == ["x (2).txt", "x (3).txt", "x.txt~"]
-    (rivals / "x.txt").write_bytes(b"saved")
+def test_a_name_that_an_editor_frees_is_not_taken_by_a_file_that_collides_with_it(colliding, source):
+    (colliding / "x.txt").rename(colliding / "x.txt~")
+    assert colliding.names() == ["x (2).txt", "x (3).txt", "x.txt~"]
+    (colliding / "x.txt").write_bytes(b"saved")
     assert (read(source / "x.txt.safe"), (source / "x.txt").read_bytes()) == (b"saved", b"plain")
 
 
-def test_rivals_can_be_deleted_by_the_names_that_were_listed(rivals, source):
-    for name in reversed(rivals.names()):
-        (rivals / name).unlink()
+def test_files_whose_names_collide_can_be_deleted_by_the_names_that_were_listed(colliding, source):
+    for name in reversed(colliding.names()):
+        (colliding / name).unlink()
     assert os.listdir(source) == []
 
 
 @pytest.mark.parametrize("name", ["x (2).txt", "x (3).txt"])
-def test_plain_and_slz_files_cannot_be_written_or_replaced(rivals, name):
-    before = contents(rivals)
-    assert not (rivals / name).stat().st_mode & 0o222
+def test_plain_and_slz_files_cannot_be_written_or_replaced(colliding, name):
+    before = contents(colliding)
+    assert not (colliding / name).stat().st_mode & 0o222
     with pytest.raises(OSError, match=r"Read-only|Permission denied"):
-        (rivals / name).write_bytes(b"plaintext")
+        (colliding / name).write_bytes(b"plaintext")
     with pytest.raises(OSError, match=r"Read-only|Permission denied"):
-        os.truncate(rivals / name, 0)
+        os.truncate(colliding / name, 0)
     with fails_with(errno.EROFS):
-        (rivals / "x.txt").rename(rivals / name)
-    assert contents(rivals) == before
+        (colliding / "x.txt").rename(colliding / name)
+    assert contents(colliding) == before
 
 
-def test_a_renamed_file_keeps_its_kind(rivals, source):
+def test_a_renamed_file_keeps_its_kind(colliding, source):
     shutil.copy(DATA / "6cy" / "solid.6cy", source)
-    (rivals / "x (3).txt").rename(rivals / "z")
-    (rivals / "x (2).txt").rename(rivals / "y")
-    (rivals / "solid.6cy").rename(rivals / "old.6cy")
+    (colliding / "x (3).txt").rename(colliding / "z")
+    (colliding / "x (2).txt").rename(colliding / "y")
+    (colliding / "solid.6cy").rename(colliding / "old.6cy")
     for old, new in [("y", "y.safe"), ("y", "y.6cy"), ("old.6cy", "old")]:
         with fails_with(errno.EPERM):
-            (rivals / old).rename(rivals / new)
+            (colliding / old).rename(colliding / new)
     assert sorted(os.listdir(source)) == ["old.6cy", "x.txt.safe", "y", "z.slz"]
-    assert (rivals / "z").read_bytes() == b"slz"
-    assert rivals.names("old.6cy")
+    assert (colliding / "z").read_bytes() == b"slz"
+    assert colliding.names("old.6cy")
 
 
 def test_only_a_damaged_container_can_be_removed(mount, source, key):

@@ -9,7 +9,7 @@ import pytest
 
 from formats import Locked, safe
 from formats.storage.syscalls import RENAME_EXCHANGE, rename
-from sixfs.keys.policy import VACANCY_LIFE
+from sixfs.keys.policy import SAVE_WINDOW
 from tests.mount.mounted import fails_with
 from tests.programs import PASSPHRASE, sixfs
 from tests.safe_samples import (
@@ -130,7 +130,7 @@ def test_a_file_that_comes_back_with_its_folder_keeps_its_locks(mount, source, k
 def test_a_name_is_free_again_after_fifteen_seconds(mount, source, key, shared):
     mounted = mount(source, *key)
     (mounted / "f").unlink()
-    time.sleep(VACANCY_LIFE + 0.1)
+    time.sleep(SAVE_WINDOW + 0.1)
     (mounted / "f").write_text("new")
     with pytest.raises(Locked):
         read(shared)

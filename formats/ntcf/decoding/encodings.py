@@ -58,8 +58,8 @@ def _unmistaken(encoding: Encoding, data: bytes, rows: int, bounds: Sequence[Val
         return all(bound in numbers for bound in bounds)
 
     numbers = _varint_run(encoding, data, rows)
-    rivals = (_varint_run(other, data, rows) for other in _VARINT_RUNS - {encoding})
-    if not fits(numbers) and any(map(fits, rivals)):
+    alternatives = (_varint_run(other, data, rows) for other in _VARINT_RUNS - {encoding})
+    if not fits(numbers) and any(map(fits, alternatives)):
         raise Damaged("the zone map fits another encoding than the one that the chunk names")
     return numbers
 

@@ -18,7 +18,7 @@ from sixfs.errors import Failure, about
 from sixfs.fuse import control, mountpoints, process
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
-from sixfs.keys.recipients import Locking
+from sixfs.keys.recipients import LockRequest
 from sixfs.tree.views.kinds import SAFE, kind_by_name, recognise
 
 
@@ -66,7 +66,7 @@ def command(file: str, credentials: Credentials) -> int:
 
 def _create(file: str, credentials: Credentials) -> None:
     guard_secrets()
-    plans, _ = Locking().plans(credentials)
+    plans, _ = LockRequest().plans(credentials)
     with about(file), safe.create(file, locks=plans):
         pass
 

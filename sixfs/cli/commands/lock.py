@@ -7,13 +7,13 @@ import click
 
 from formats import FormatError, safe
 from formats.safe.locks.recipients import new_envelope, with_locks
-from sixfs.cli.key_options import credential_options, locking_options
+from sixfs.cli.key_options import credential_options, lock_options
 from sixfs.cli.messages import say
 from sixfs.errors import Failure, about
 from sixfs.keys import keyfiles
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
-from sixfs.keys.recipients import Locking, locks_for
+from sixfs.keys.recipients import LockRequest, locks_for
 from sixfs.text import printable
 
 safe_file = click.argument("file", metavar="FILE.safe", type=click.Path(readable=False))
@@ -55,9 +55,9 @@ def list_locks(file: str) -> None:
 @safe_file
 @ask_new
 @new_file
-@locking_options
+@lock_options
 @credential_options
-def add(file: str, locking: Locking, credentials: Credentials, **new: Any) -> None:
+def add(file: str, request: LockRequest, credentials: Credentials, **new: Any) -> None:
     """Add a LOCK for each recipient, or for a new passphrase. The credentials are those that open the file.
 
     \b
@@ -65,10 +65,10 @@ def add(file: str, locking: Locking, credentials: Credentials, **new: Any) -> No
       sixfs lock add notes.txt.safe -r bob.pub
       sixfs lock add notes.txt.safe --new-passphrase
     """
-    if not (locking.recipients or any(new.values())):
+    if not (request.recipients or any(new.values())):
         raise click.UsageError("give --recipient or a new passphrase")
     with about(file), safe.edit(file, keyring=credentials.keyring(file)) as editor:
-        plans, _ = locking.plans(credentials, _new_passphrases(credentials, **new), own=False)
+        plans, _ = request.plans(credentials, _new_passphrases(credentials, **new), own=False)
         editor.relock(with_locks(editor.keys.envelope, plans))
 
 
@@ -109,9 +109,9 @@ def remove(
 @safe_file
 @ask_new
 @new_file
-@locking_options
+@lock_options
 @credential_options
-def rekey(file: str, locking: Locking, credentials: Credentials, **new: Any) -> None:
+def rekey(file: str, request: LockRequest, credentials: Credentials, **new: Any) -> None:
     """Encrypt the file under a new key, for your own credentials and the recipients given, and nobody else.
 
     A new passphrase takes the place of the one that opens the file.
@@ -127,8 +127,8 @@ def rekey(file: str, locking: Locking, credentials: Credentials, **new: Any) -> 
         passphrases = _new_passphrases(credentials, **new) or credentials.file_passphrases()[:1]
         if passphrases and not any(new.values()):
             credentials.check_against(passphrases[0], file, header, keyring)
-        plans, who = locking.plans(credentials, passphrases)
-        config = replace(header.config, lock_encoding="readable") if locking.needs_readable else header.config
+        plans, who = request.plans(credentials, passphrases)
+        config = replace(header.config, lock_encoding="readable") if request.needs_readable else header.config
         editor.reseal(new_envelope(config, plans))
     say(f"{file} is now locked to {who}, and to nobody else")
 

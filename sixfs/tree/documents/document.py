@@ -14,7 +14,7 @@ from formats.safe.locks.header import Envelope
 from formats.safe.payload.layout import Layout, read_layout
 from formats.source import chunks
 from formats.storage.syscalls import copy_attributes
-from sixfs.keys.policy import Vacancy
+from sixfs.keys.policy import PreviousLocks
 from sixfs.tree.documents import conflicts
 from sixfs.tree.mirror.attributes import apply_changes, changed_times
 from sixfs.tree.mirror.entries import Stored, StoredFolder, signature
@@ -52,9 +52,9 @@ class Document(Stored, FileNode):
             new.keep_snapshot()
 
     @property
-    def is_unborn(self) -> bool:
+    def is_on_disk(self) -> bool:
         editor = self._editor
-        return editor is not None and editor.is_new
+        return editor is None or not editor.is_new
 
     def attributes(self) -> Attributes:
         size = self._measure() if self._size is None else self._size
@@ -123,7 +123,7 @@ class Document(Stored, FileNode):
     def flush(self) -> None:
         """A shell's `>` closes a descriptor before the first write, which must not save an empty file."""
         with self.lock:
-            if not self._only_emptied and not (self.is_urgent and self.is_unborn and not self._size):
+            if not self._only_emptied and not (self.is_urgent and not self.is_on_disk and not self._size):
                 self.save()
 
     def sync(self) -> None:
@@ -185,7 +185,7 @@ class Document(Stored, FileNode):
         finally:
             self._leave()
 
-    def vacancy(self) -> Vacancy | None:
+    def locks_to_pass_on(self) -> PreviousLocks | None:
         """What a file that takes its name would inherit. None if it is too damaged to tell."""
         with suppress(FormatError, PermissionError):
             if self._editor:
@@ -193,7 +193,7 @@ class Document(Stored, FileNode):
             else:
                 layout = self._read_layout()[0]
                 header, salt = layout.header, layout.salt
-            return Vacancy(header, self.mirror.writable().is_newcomer(salt))
+            return PreviousLocks(header, self.mirror.writable().was_created_in_mount(salt))
         return None
 
     def reseal(self, envelope: Envelope, salt: bytes) -> None:
@@ -204,7 +204,7 @@ class Document(Stored, FileNode):
             self.save(sync=True)
 
     @contextmanager
-    def poured_into(self, editor: Editor) -> Iterator[None]:
+    def saved_over(self, editor: Editor) -> Iterator[None]:
         """Save the content as the next version of `editor`'s file, and become that file, inside the block.
 
         Blocks that are the same in both keep their ciphertext. The caller holds the lock.
@@ -254,7 +254,7 @@ class Document(Stored, FileNode):
 
     def _confirm(self) -> None:
         with self.mirror.lock:
-            if not self.is_listed or not (self.is_unborn or self.matches(self.status_on_disk())):
+            if not self.is_listed or (self.is_on_disk and not self.matches(self.status_on_disk())):
                 self.unlist()
                 raise Stale
 
@@ -324,7 +324,7 @@ class Document(Stored, FileNode):
 
     def _fail(self) -> None:
         """What the kernel has cached is now neither version, so later opens must get a new node."""
-        self._has_failed = self.has_strayed = True
+        self._has_failed = self.needs_invalidation = True
         self.unlist()
 
     def _keep_both(self) -> Editor:
@@ -337,6 +337,6 @@ class Document(Stored, FileNode):
         self._editor.close()
         copy.keep_snapshot()
         self._editor, self._has_failed = copy, False
-        self.home.naming.admit(copy.name)
+        self.home.translator.admit(copy.name)
         self.mirror.problems.report(self.path, conflicts.explanation(copy.name, lost))
         return copy

@@ -12,7 +12,7 @@ from sixfs.tree.documents.document import Document
 from sixfs.tree.mirror.attributes import apply_changes, ownership
 from sixfs.tree.mirror.entries import Stored
 from sixfs.tree.mirror.folder import Folder
-from sixfs.tree.mirror.readonly import PackedFolder
+from sixfs.tree.mirror.readonly import ContainerFolder
 from sixfs.tree.mirror.translation import Claim
 from sixfs.tree.nodes import Caller, FolderNode, failure, read_only
 from sixfs.tree.views.kinds import SAFE
@@ -26,11 +26,13 @@ class DocumentFolder(Folder):
         return Document if is_document else super().node_class(claim, mode)
 
     def create(self, name: str, mode: int, caller: Caller) -> Document:
-        locksmith = self.mirror.writable()
-        vacancy = locksmith.vacancy(self.path_of(name))
-        inherited = vacancy and locksmith.inherit(vacancy)
-        envelope = (lambda: inherited) if inherited else locksmith.new_envelope
-        salt = locksmith.salt(for_newcomer=vacancy is None or vacancy.was_newcomer or vacancy.was_deleted)
+        policy = self.mirror.writable()
+        previous = policy.previous_locks(self.path_of(name))
+        inherited = previous and policy.inherit(previous)
+        envelope = (lambda: inherited) if inherited else policy.new_envelope
+        # A file that takes the name of an older one, renamed away just now, is that document's next version.
+        is_next_version = previous and not previous.created_in_mount and not previous.was_deleted
+        salt = policy.salt(created_in_mount=not is_next_version)
         with self.mirror.lock, self.opened() as fd:
             claim = self.free_claim(fd, name, stat.S_IFREG, (SAFE,), SAFE.suffix)
             editor = Editor.new(
@@ -44,17 +46,17 @@ class DocumentFolder(Folder):
             with suppress(PermissionError):
                 apply_changes(editor.fd, ownership(caller, fd), self.status)
         document = Document(self.mirror, self, claim, os.fstat(editor.fd), editor)
-        document.is_urgent = bool(vacancy and not vacancy.was_newcomer)
+        document.is_urgent = bool(previous and not previous.created_in_mount)
         with self.mirror.lock:
             self.children[claim.stored] = document
-            self.naming.admit(claim.stored)
+            self.translator.admit(claim.stored)
         return document
 
     def remove(self, name: str) -> None:
         self.mirror.writable()
         may_block()
         node = self._existing(name)
-        if isinstance(node, PackedFolder) and node.is_readable():
+        if isinstance(node, ContainerFolder) and node.is_readable():
             raise read_only()  # or `rmdir`, which people trust to spare what is not empty, would delete it
         renaming.remove(node)
 

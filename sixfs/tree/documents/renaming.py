@@ -9,10 +9,10 @@ from formats import FileSource, FormatError
 from formats.safe.editing.editor import Editor
 from formats.storage import syscalls
 from formats.storage.syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE
-from sixfs.keys.policy import Vacancy
+from sixfs.keys.policy import PreviousLocks
 from sixfs.tree.documents.document import Document
 from sixfs.tree.mirror.entries import Stored, StoredFolder
-from sixfs.tree.mirror.readonly import Packed
+from sixfs.tree.mirror.readonly import ReadOnlyEntry
 from sixfs.tree.mirror.translation import Claim, is_private
 from sixfs.tree.nodes import failure, read_only
 from sixfs.tree.views.kinds import SAFE
@@ -27,7 +27,7 @@ def rename(node: Stored, folder: StoredFolder, name: str, target: Stored | None,
     """Give `node` the name `name` in `folder`, where `target` has it now."""
     if flags not in (0, RENAME_NOREPLACE, RENAME_EXCHANGE):
         raise failure(errno.EINVAL)
-    if isinstance(target, Packed) and flags != RENAME_NOREPLACE:
+    if isinstance(target, ReadOnlyEntry) and flags != RENAME_NOREPLACE:
         raise read_only()
     with _locked(node, target):
         if flags == RENAME_EXCHANGE:
@@ -45,26 +45,27 @@ def rename(node: Stored, folder: StoredFolder, name: str, target: Stored | None,
 def _move(node: Stored, folder: StoredFolder, name: str) -> None:
     with node.mirror.lock, folder.opened() as fd:
         claim = folder.free_claim(fd, name, node.status.st_mode, node.layers, _suffix(node))
-    vacancy = node.mirror.writable().vacancy(folder.path_of(name))
+    previous = node.mirror.writable().previous_locks(folder.path_of(name))
     with _leaving(node):
         if isinstance(node, Document):
-            _settle(node, vacancy)
+            _store(node, previous)
         _rename(node, folder, claim, RENAME_NOREPLACE)
 
 
 def _replace(node: Stored, target: Stored) -> None:
     folder = _home(target)
     claim = _claim_in_place_of(node, target)
-    vacancy = target.vacancy() if isinstance(target, Document) else None
-    if vacancy:
-        node.mirror.writable().inherit(vacancy)  # what cannot be opened cannot be replaced
+    previous = target.locks_to_pass_on() if isinstance(target, Document) else None
+    if previous:
+        node.mirror.writable().inherit(previous)  # what cannot be opened cannot be replaced
     if isinstance(target, StoredFolder):
         _make_empty(target)
     with _leaving(node) as own:
         if isinstance(node, Document):
-            if isinstance(target, Document) and own and own.was_newcomer and _pour(node, target):
+            is_copy = own and own.created_in_mount
+            if is_copy and isinstance(target, Document) and _save_as_next_version(node, target):
                 return
-            _settle(node, vacancy, sync=isinstance(target, Document))
+            _store(node, previous, sync=isinstance(target, Document))
         with node.mirror.lock:
             is_same_name = claim.stored == target.name
             _rename(node, folder, claim, 0 if is_same_name else RENAME_NOREPLACE)
@@ -74,34 +75,38 @@ def _replace(node: Stored, target: Stored) -> None:
                 _delete(target)
 
 
-def _pour(node: Document, target: Document) -> bool:
-    """Save a newcomer as the next version of `target`. False if that has no version to build on."""
+def _save_as_next_version(node: Document, target: Document) -> bool:
+    """Save a file that was created in this mount as the next version of `target`, as for `sed -i`.
+
+    The result is False, and nothing has changed, if `target` has no version to build on.
+    """
     folder, context = _home(target), node.mirror.context
     with ExitStack() as stack, target.place() as (dir_fd, name):
         try:
             editor = stack.enter_context(Editor.existing(dir_fd, name, context.keyring, context.cache))
         except (FileNotFoundError, PermissionError, FormatError):
             return False
-        was_unborn = node.is_unborn
-        with node.poured_into(editor), node.mirror.lock, node.place() as (old_fd, old_name):
+        was_on_disk = node.is_on_disk
+        with node.saved_over(editor), node.mirror.lock, node.place() as (old_fd, old_name):
             stack.pop_all()
             target.removed()
-            _unname(node)
+            _forget_name(node)
             node.moved(folder, Claim(name, target.shown_name, target.layers), dir_fd)
-            if not was_unborn:
+            if was_on_disk:
                 os.unlink(old_name, dir_fd=old_fd)
     return True
 
 
 def _exchange(one: Stored, other: Stored) -> None:
-    if isinstance(one, Packed):
+    if isinstance(one, ReadOnlyEntry):
         raise read_only()
     claims = _claim_in_place_of(one, other), _claim_in_place_of(other, one)
-    vacancies = [node.vacancy() if isinstance(node, Document) else None for node in (one, other)]
-    for node, vacancy in zip((one, other), reversed(vacancies), strict=True):
-        if isinstance(node, Document):  # of two newcomers, only the one that is named first is the copy
-            is_copy = node is one or not (vacancies[0] and vacancies[0].was_newcomer)
-            _settle(node, vacancy if is_copy else None, sync=True)
+    locks = [node.locks_to_pass_on() if isinstance(node, Document) else None for node in (one, other)]
+    for node, previous in zip((one, other), reversed(locks), strict=True):
+        if isinstance(node, Document):
+            # If both were created in this mount, only the first is taken for the editor's copy.
+            is_copy = node is one or not (locks[0] and locks[0].created_in_mount)
+            _store(node, previous if is_copy else None, sync=True)
     homes = _home(one), _home(other)
     with one.mirror.lock, homes[0].opened() as fd, homes[1].opened() as other_fd:
         if (claims[0].stored, claims[1].stored) != (other.name, one.name):
@@ -113,13 +118,13 @@ def _exchange(one: Stored, other: Stored) -> None:
         other.moved(homes[0], claims[1], fd)
 
 
-def _settle(node: Document, vacancy: Vacancy | None, *, sync: bool = False) -> None:
-    """Put a document on disk, with the LOCKs of the file that it stands in for if it is a newcomer."""
-    locksmith, own = node.mirror.writable(), node.vacancy()
-    if vacancy and own and own.was_newcomer and (envelope := locksmith.inherit(vacancy)):
-        node.reseal(envelope, locksmith.salt(for_newcomer=vacancy.was_newcomer))
+def _store(node: Document, previous: PreviousLocks | None, *, sync: bool = False) -> None:
+    """Put a document on disk. If it was created in this mount, it takes the `previous` LOCKs, if any."""
+    policy, own = node.mirror.writable(), node.locks_to_pass_on()
+    if previous and own and own.created_in_mount and (envelope := policy.inherit(previous)):
+        node.reseal(envelope, policy.salt(created_in_mount=previous.created_in_mount))
         return
-    if node.is_unborn or sync:
+    if not node.is_on_disk or sync:
         node.save(sync=sync)
     if sync:
         with (
@@ -133,9 +138,9 @@ def _settle(node: Document, vacancy: Vacancy | None, *, sync: bool = False) -> N
 def _rename(node: Stored, folder: StoredFolder, claim: Claim, flags: int) -> None:
     with node.mirror.lock, node.place() as (from_fd, name), folder.opened() as to_fd:
         syscalls.rename(from_fd, name, to_fd, claim.stored, flags)
-        _unname(node)
+        _forget_name(node)
         node.moved(folder, claim, to_fd)
-        folder.naming.admit(claim.stored)
+        folder.translator.admit(claim.stored)
 
 
 def _delete(node: Stored) -> None:
@@ -143,21 +148,21 @@ def _delete(node: Stored) -> None:
         if isinstance(node, StoredFolder):
             _make_empty(node)
             os.rmdir(name, dir_fd=dir_fd)
-        elif not node.is_unborn:
+        elif node.is_on_disk:
             os.unlink(name, dir_fd=dir_fd)
-    _unname(node)
+    _forget_name(node)
     node.removed()
 
 
-def _unname(node: Stored) -> None:
+def _forget_name(node: Stored) -> None:
     node.unlist()
-    _home(node).naming.dismiss(node.name)
-    _home(node).rivals.forget(node.name)
+    _home(node).translator.dismiss(node.name)
+    _home(node).collisions.forget(node.name)
 
 
 def _make_empty(folder: StoredFolder) -> None:
-    """Journals that have outlived their files do not count as content."""
-    if folder.unborn():
+    """Delete sixfs's own journals and temporary files, if the folder holds nothing else."""
+    if folder.names_not_on_disk():
         raise failure(errno.ENOTEMPTY)
     with suppress(OSError), folder.opened() as fd:
         names = os.listdir(fd)
@@ -167,14 +172,17 @@ def _make_empty(folder: StoredFolder) -> None:
 
 
 @contextmanager
-def _leaving(node: Stored, *, is_deleted: bool = False) -> Iterator[Vacancy | None]:
-    """Around whatever takes `node` from its name: keeps its rivals in place, and remembers its LOCKs."""
-    path, vacancy = node.path, node.vacancy() if isinstance(node, Document) else None
+def _leaving(node: Stored, *, is_deleted: bool = False) -> Iterator[PreviousLocks | None]:
+    """Wrap whatever takes `node` from its name. This yields its LOCKs, and remembers them afterwards.
+
+    Entries whose names collided with it keep their numbered names for a while.
+    """
+    path, previous = node.path, node.locks_to_pass_on() if isinstance(node, Document) else None
     with node.mirror.lock, _home(node).opened() as fd:
-        _home(node).rivals.keep_numbers(fd, node.shown_name)
-    yield vacancy
-    if vacancy:
-        node.mirror.writable().vacate(path, vacancy._replace(was_deleted=is_deleted))
+        _home(node).collisions.keep_numbers(fd, node.shown_name)
+    yield previous
+    if previous:
+        node.mirror.writable().remember(path, previous._replace(was_deleted=is_deleted))
 
 
 @contextmanager
@@ -188,7 +196,8 @@ def _locked(*nodes: Stored | None) -> Iterator[None]:
 def _claim_in_place_of(node: Stored, target: Stored) -> Claim:
     if node.layers == target.layers:
         return Claim(target.name, target.shown_name, target.layers)
-    return _home(target).naming.new_claim(target.shown_name, node.status.st_mode, node.layers, _suffix(node))
+    translator = _home(target).translator
+    return translator.new_claim(target.shown_name, node.status.st_mode, node.layers, _suffix(node))
 
 
 def _suffix(node: Stored) -> str:

@@ -7,8 +7,8 @@ import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from sixfs.keys.policy import VACANCY_LIFE
-from sixfs.tree.mirror.translation import Claim, Naming
+from sixfs.keys.policy import SAVE_WINDOW
+from sixfs.tree.mirror.translation import Claim, Translator
 from sixfs.tree.names import numbered
 
 Found = tuple[Claim, os.stat_result]
@@ -16,11 +16,13 @@ Found = tuple[Claim, os.stat_result]
 _NUMBERED = re.compile(r"(.+) \([0-9]{1,3}\)", re.DOTALL)
 
 
-class Rivals:
+class Collisions:
     """The names of one folder. All is worked out from the disk each time, but for names that are kept."""
 
-    def __init__(self, naming: Naming, status_of: Callable[[int, str], os.stat_result | None]) -> None:
-        self.naming = naming
+    def __init__(
+        self, translator: Translator, status_of: Callable[[int, str], os.stat_result | None]
+    ) -> None:
+        self.translator = translator
         self._status_of = status_of
         self._kept: dict[str, tuple[str, float]] = {}  # by name on disk: the numbered name, and until when
 
@@ -31,34 +33,34 @@ class Rivals:
             return found
         stem, extension = os.path.splitext(name)
         match = _NUMBERED.fullmatch(stem)
-        return self._losers(dir_fd, match[1] + extension).get(name) if match else None
+        return self._numbered(dir_fd, match[1] + extension).get(name) if match else None
 
     def shown_names(self, dir_fd: int, modes: Mapping[str, int]) -> list[str]:
-        claims = [claim for stored, mode in modes.items() if (claim := self.naming.claim(stored, mode))]
+        claims = [claim for stored, mode in modes.items() if (claim := self.translator.claim(stored, mode))]
         wanted = Counter(claim.shown for claim in claims)
         contested = {c.shown for c in claims if wanted[c.shown] > 1 or c.stored in self._kept}
-        return [*wanted, *(alias for name in contested for alias in self._losers(dir_fd, name))]
+        return [*wanted, *(alias for name in contested for alias in self._numbered(dir_fd, name))]
 
     def keep_numbers(self, dir_fd: int, name: str) -> None:
         """Call before one who wants `name` goes, so that the others do not move up at once.
 
         An editor that renames a file away expects to find its name free, and `rm -r` the rest as listed.
         """
-        for alias, (claim, _) in self._losers(dir_fd, name).items():
-            self._kept[claim.stored] = alias, time.monotonic() + VACANCY_LIFE
+        for alias, (claim, _) in self._numbered(dir_fd, name).items():
+            self._kept[claim.stored] = alias, time.monotonic() + SAVE_WINDOW
 
     def forget(self, stored: str) -> None:
         self._kept.pop(stored, None)
 
     def _claimants(self, dir_fd: int, name: str) -> list[Found]:
         found = []
-        for stored in self.naming.candidates(name, dir_fd):
+        for stored in self.translator.candidates(name, dir_fd):
             status = self._status_of(dir_fd, stored)
-            if status and (claim := self.naming.claim(stored, status.st_mode)) and claim.shown == name:
+            if status and (claim := self.translator.claim(stored, status.st_mode)) and claim.shown == name:
                 found.append((claim, status))
         return sorted(found, key=lambda pair: pair[0].rank())
 
-    def _losers(self, dir_fd: int, name: str) -> dict[str, Found]:
+    def _numbered(self, dir_fd: int, name: str) -> dict[str, Found]:
         found = self._claimants(dir_fd, name)
         kept = self._kept
         aliases = {kept[f[0].stored][0]: f for f in found if f[0].stored in kept}

@@ -7,9 +7,9 @@ from contextlib import contextmanager, suppress
 from weakref import WeakValueDictionary
 
 from sixfs.tree.mirror.attributes import apply_changes
-from sixfs.tree.mirror.collisions import Rivals
+from sixfs.tree.mirror.collisions import Collisions
 from sixfs.tree.mirror.state import Mirror
-from sixfs.tree.mirror.translation import Claim, Naming
+from sixfs.tree.mirror.translation import Claim, Translator
 from sixfs.tree.names import NAME_MAX
 from sixfs.tree.nodes import Changes, FolderNode, Node, Refused, Stale, failure
 from sixfs.tree.views.nested import Layers
@@ -54,7 +54,7 @@ class Stored(Node):
         """Of whatever has its name now."""
         try:
             with self.mirror.lock, self.place() as (fd, name):
-                self.mirror.mountpoints.avoid(fd, name)
+                self.mirror.loop_guard.avoid(fd, name)
                 return os.stat(name, dir_fd=fd, follow_symlinks=False)
         except (FileNotFoundError, NotADirectoryError):
             raise Stale from None
@@ -69,9 +69,9 @@ class Stored(Node):
             os.close(fd)
 
     @property
-    def is_unborn(self) -> bool:
-        """Whether it is a new file that is not on disk yet."""
-        return False
+    def is_on_disk(self) -> bool:
+        """This is False only for a new file before its first save."""
+        return True
 
     @property
     def is_listed(self) -> bool:
@@ -105,32 +105,32 @@ class StoredFolder(Stored, FolderNode):
         self, mirror: Mirror, parent: "StoredFolder | None", claim: Claim, status: os.stat_result
     ) -> None:
         super().__init__(mirror, parent, claim, status)
-        self.rivals = Rivals(Naming(mirror.depth), self._status_of)
+        self.collisions = Collisions(Translator(mirror.depth), self._status_of)
         self.children: WeakValueDictionary[str, Stored] = WeakValueDictionary()
         """By name on disk, for as long as the kernel remembers them."""
 
     @property
-    def naming(self) -> Naming:
-        return self.rivals.naming
+    def translator(self) -> Translator:
+        return self.collisions.translator
 
-    def unborn(self) -> list[str]:
+    def names_not_on_disk(self) -> list[str]:
         with self.mirror.lock:
-            return [name for name, child in self.children.items() if child.is_unborn]
+            return [name for name, child in self.children.items() if not child.is_on_disk]
 
     def free_claim(self, fd: int, name: str, mode: int, layers: Layers = (), suffix: str = "") -> Claim:
         """For a new entry, which must not take the place of any other, shown or hidden."""
-        claim = self.naming.new_claim(name, mode, layers, suffix)
+        claim = self.translator.new_claim(name, mode, layers, suffix)
         if len(os.fsencode(claim.stored)) > NAME_MAX:
             raise failure(errno.ENAMETOOLONG)
-        if self.rivals.resolve(fd, name):
+        if self.collisions.resolve(fd, name):
             raise failure(errno.EEXIST)
         if self._status_of(fd, claim.stored):
             raise Refused(errno.EEXIST, f"on disk, {claim.stored} is taken by an entry that is not shown so")
         return claim
 
     def _status_of(self, fd: int, stored: str) -> os.stat_result | None:
-        self.mirror.mountpoints.avoid(fd, stored)
-        if (child := self.children.get(stored)) and child.is_unborn:
+        self.mirror.loop_guard.avoid(fd, stored)
+        if (child := self.children.get(stored)) and not child.is_on_disk:
             return child.status
         if not os.access(stored, os.F_OK, dir_fd=fd, follow_symlinks=False):  # cheaper than an exception
             return None
@@ -147,10 +147,10 @@ class StoredFolder(Stored, FolderNode):
                 names.append(folder.name)
                 folder = folder.home
             fd = root = self.mirror.root_fd
-            self.mirror.mountpoints.refresh()
+            self.mirror.loop_guard.refresh()
             for name in reversed(names or ["."]):
                 try:
-                    self.mirror.mountpoints.avoid(fd, name)
+                    self.mirror.loop_guard.avoid(fd, name)
                     below = _open_below(fd, name)
                 finally:
                     if fd != root:

@@ -11,7 +11,7 @@ from formats.blocking import may_block
 from formats.storage.pending import sweep
 from sixfs.tree.mirror.attributes import ownership
 from sixfs.tree.mirror.entries import Stored, StoredFolder
-from sixfs.tree.mirror.readonly import PackedFile, PackedFolder
+from sixfs.tree.mirror.readonly import ContainerFolder, ReadOnlyFile
 from sixfs.tree.mirror.translation import Claim, is_private
 from sixfs.tree.nodes import (
     Attributes,
@@ -58,7 +58,7 @@ class Folder(StoredFolder):
 
     def lookup(self, name: str) -> Stored | None:
         with self.mirror.lock, self.opened() as fd:
-            found = self.rivals.resolve(fd, name)
+            found = self.collisions.resolve(fd, name)
             return found and self.child(*found)
 
     def entries(self) -> Sequence[Entry]:
@@ -68,13 +68,13 @@ class Folder(StoredFolder):
                 raise Refused(errno.ENOENT, "the folder has been deleted")
             with os.scandir(fd) as found:
                 modes = {entry.name: stat.S_IFREG * entry.is_file(follow_symlinks=False) for entry in found}
-            if self.mirror.locksmith:
+            if self.mirror.is_writable:
                 for stored in filter(is_private, modes):
                     sweep(fd, stored)
-            modes |= dict.fromkeys(self.unborn(), stat.S_IFREG)
+            modes |= dict.fromkeys(self.names_not_on_disk(), stat.S_IFREG)
             with self.mirror.lock:
-                self.naming.learn(modes)
-                names = self.rivals.shown_names(fd, modes)
+                self.translator.learn(modes)
+                names = self.collisions.shown_names(fd, modes)
         return [(name, partial(self._listed, name)) for name in names]
 
     def make_folder(self, name: str, mode: int, caller: Caller) -> Stored:
@@ -103,7 +103,7 @@ class Folder(StoredFolder):
             return type(self)
         if stat.S_ISLNK(mode):
             return Link
-        return PackedFolder if is_folder(claim.layers) else PackedFile
+        return ContainerFolder if is_folder(claim.layers) else ReadOnlyFile
 
     def _listed(self, name: str) -> Stored | None:
         try:
@@ -117,7 +117,7 @@ class Folder(StoredFolder):
         with self.mirror.lock, self.opened() as fd:
             claim = self.free_claim(fd, name, mode)
             make(claim.stored, dir_fd=fd)
-            self.naming.admit(claim.stored)
+            self.translator.admit(claim.stored)
             node = self.child(claim, os.stat(claim.stored, dir_fd=fd, follow_symlinks=False))
             if (owner := ownership(caller, fd)) != Changes():
                 with suppress(PermissionError):

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection
 from sixfs.tree.nodes import Refused
 
 
-class MountPoints:
+class LoopGuard:
     """The mirror's lock guards it."""
 
     def __init__(self, paths: Callable[[], Collection[str]]) -> None:

@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 
 from formats import Source
 from formats.blocking import Lock
-from sixfs.tree.mirror.versions import Edition
+from sixfs.tree.mirror.versions import Version
 from sixfs.tree.nodes import Attributes, Entry, FileNode, FolderNode, LinkNode, Node, Stale, read_only
 from sixfs.tree.views.content import Content, Directory, File, Symlink
 
@@ -23,24 +23,24 @@ class ContentFolder(FolderNode):
         self._members: WeakValueDictionary[str, Member] = WeakValueDictionary()
 
     @abstractmethod
-    def latest(self) -> tuple[Edition, Directory]: ...
+    def latest(self) -> tuple[Version, Directory]: ...
 
     def lookup(self, name: str) -> Node | None:
-        edition, directory = self.latest()
+        version, directory = self.latest()
         known = self._members.get(name)
-        if known and known.edition is edition:
+        if known and known.version is version:
             return known
         content = directory.lookup(name)
-        return None if content is None else self._member(name, edition, content)
+        return None if content is None else self._member(name, version, content)
 
     def entries(self) -> Sequence[Entry]:
-        edition, directory = self.latest()
+        version, directory = self.latest()
         member = self._member
-        return [(name, partial(member, name, edition, content)) for name, content in directory.entries()]
+        return [(name, partial(member, name, version, content)) for name, content in directory.entries()]
 
-    def _member(self, name: str, edition: Edition, content: Content) -> Node:
+    def _member(self, name: str, version: Version, content: Content) -> Node:
         known = self._members.get(name)
-        if known and (known.edition is edition or known.carries_on_as(edition, content)):
+        if known and (known.version is version or known.carries_on_as(version, content)):
             return known
         kind = (
             MemberFile
@@ -49,12 +49,12 @@ class ContentFolder(FolderNode):
             if isinstance(content, Directory)
             else MemberLink
         )
-        member = self._members[name] = kind(self, name, edition, content)
+        member = self._members[name] = kind(self, name, version, content)
         return member
 
 
 class ContentFile(FileNode):
-    edition: Edition
+    version: Version
 
     def __init__(self) -> None:
         self._lock = Lock()  # for opening, closing and following; reads take no lock
@@ -63,16 +63,16 @@ class ContentFile(FileNode):
 
     @abstractmethod
     def file(self) -> File:
-        """Of this node's edition."""
+        """Of this node's version."""
 
     @abstractmethod
-    def latest_edition(self) -> Edition: ...
+    def latest_version(self) -> Version: ...
 
     @abstractmethod
-    def file_in(self, edition: Edition) -> Content | None: ...
+    def file_in(self, version: Version) -> Content | None: ...
 
-    def adopt(self, edition: Edition, file: File) -> None:
-        self.edition = edition
+    def adopt(self, version: Version, file: File) -> None:
+        self.version = version
 
     def open(self, flags: int, *, any_version: bool = False) -> None:
         if flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY:
@@ -81,10 +81,10 @@ class ContentFile(FileNode):
             if not (any_version and self._users):
                 if self._users:
                     self.follow()
-                if self.latest_edition() is not self.edition:
+                if self.latest_version() is not self.version:
                     raise Stale
             if not self._users:
-                self._source = self._start(self.edition, self.file())
+                self._source = self._start(self.version, self.file())
             self._users += 1
 
     def close(self) -> None:
@@ -92,7 +92,7 @@ class ContentFile(FileNode):
             self._users -= 1
             if not self._users:
                 self._source = None
-                self.edition.release()
+                self.version.release()
 
     def read(self, offset: int, length: int) -> bytes:
         assert self._source
@@ -100,27 +100,27 @@ class ContentFile(FileNode):
 
     def follow(self) -> None:
         with self._lock:
-            if self._users and self.is_continued_by(edition := self.latest_edition()):
-                file = self.file_in(edition)
+            if self._users and self.is_continued_by(version := self.latest_version()):
+                file = self.file_in(version)
                 if isinstance(file, File):
-                    self._source = self._start(edition, file)
-                    self.edition.release()
-                    self.adopt(edition, file)
+                    self._source = self._start(version, file)
+                    self.version.release()
+                    self.adopt(version, file)
 
-    def is_continued_by(self, edition: Edition) -> bool:
+    def is_continued_by(self, version: Version) -> bool:
         """Only an open file follows. For a closed one a new node is better, as its times are right."""
-        is_later = edition is not self.edition and edition.lineage is self.edition.lineage
+        is_later = version is not self.version and version.lineage is self.version.lineage
         return is_later and self.grows and self._users > 0
 
     @staticmethod
-    def _start(edition: Edition, file: File) -> Source:
-        edition.hold()
+    def _start(version: Version, file: File) -> Source:
+        version.hold()
         try:
             source = file.open()
             if not file.size():  # the kernel never reads an empty file, so it must fail here or never
                 source.read_at(0, 1)
         except BaseException:
-            edition.release()
+            version.release()
             raise
         return source
 
@@ -128,21 +128,21 @@ class ContentFile(FileNode):
 class Member(Node):
     parent: ContentFolder
 
-    def __init__(self, parent: ContentFolder, name: str, edition: Edition, content: Content) -> None:
+    def __init__(self, parent: ContentFolder, name: str, version: Version, content: Content) -> None:
         super().__init__()
         self.parent, self.shown_name = parent, name
-        self.edition, self.content = edition, content
+        self.version, self.content = version, content
         mtime_ns = content.mtime_ns
-        self._mtime_ns = edition.status.st_mtime_ns if mtime_ns is None else mtime_ns
+        self._mtime_ns = version.status.st_mtime_ns if mtime_ns is None else mtime_ns
 
-    def carries_on_as(self, edition: Edition, content: Content) -> bool:
-        """Whether this node can stand for `content`, which has its name in another edition."""
+    def carries_on_as(self, version: Version, content: Content) -> bool:
+        """Whether this node can stand for `content`, which has its name in another version."""
         return False
 
     def _attributes(self, kind: int, least: int, usual: int, size: int) -> Attributes:
         """Members belong to whoever mounted them, who can always read them."""
         mode = self.content.mode
-        mode = usual if mode is None else mode & self.edition.mode_mask | least
+        mode = usual if mode is None else mode & self.version.mode_mask | least
         return Attributes(kind | mode, size, *_USER, self._mtime_ns, self._mtime_ns, self._mtime_ns)
 
 
@@ -150,28 +150,28 @@ class MemberFolder(Member, ContentFolder):
     def attributes(self) -> Attributes:
         return self._attributes(stat.S_IFDIR, 0o500, 0o555, 0)
 
-    def carries_on_as(self, edition: Edition, content: Content) -> bool:
+    def carries_on_as(self, version: Version, content: Content) -> bool:
         return isinstance(content, Directory)
 
-    def latest(self) -> tuple[Edition, Directory]:
-        edition, above = self.parent.latest()
-        with edition.rebinding:
-            known, content = self.edition, self.content
-        if edition is not known:
+    def latest(self) -> tuple[Version, Directory]:
+        version, above = self.parent.latest()
+        with version.rebinding:
+            known, content = self.version, self.content
+        if version is not known:
             found = above.lookup(self.shown_name)
             if not isinstance(found, Directory):
                 raise Stale
-            with edition.rebinding:
-                self.edition, self.content = edition, (content := found)
+            with version.rebinding:
+                self.version, self.content = version, (content := found)
         assert isinstance(content, Directory)
-        return edition, content
+        return version, content
 
 
 class MemberFile(Member, ContentFile):
     content: File
 
-    def __init__(self, parent: ContentFolder, name: str, edition: Edition, content: Content) -> None:
-        super().__init__(parent, name, edition, content)
+    def __init__(self, parent: ContentFolder, name: str, version: Version, content: Content) -> None:
+        super().__init__(parent, name, version, content)
         self.grows = self.content.grows
 
     def attributes(self) -> Attributes:
@@ -183,21 +183,21 @@ class MemberFile(Member, ContentFile):
         attributes.is_exact = size is not None
         return attributes
 
-    def carries_on_as(self, edition: Edition, content: Content) -> bool:
-        return self.is_continued_by(edition)
+    def carries_on_as(self, version: Version, content: Content) -> bool:
+        return self.is_continued_by(version)
 
     def file(self) -> File:
         return self.content
 
-    def latest_edition(self) -> Edition:
+    def latest_version(self) -> Version:
         return self.parent.latest()[0]
 
-    def file_in(self, edition: Edition) -> Content | None:
+    def file_in(self, version: Version) -> Content | None:
         latest, directory = self.parent.latest()
-        return directory.lookup(self.shown_name) if latest is edition else None
+        return directory.lookup(self.shown_name) if latest is version else None
 
-    def adopt(self, edition: Edition, file: File) -> None:
-        self.edition, self.content = edition, file
+    def adopt(self, version: Version, file: File) -> None:
+        self.version, self.content = version, file
 
 
 class MemberLink(Member, LinkNode):

@@ -10,37 +10,37 @@ from sixfs.tree.mirror.entries import Stored, StoredFolder, signature
 from sixfs.tree.mirror.members import ContentFile, ContentFolder
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.translation import Claim
-from sixfs.tree.mirror.versions import Edition
+from sixfs.tree.mirror.versions import Version
 from sixfs.tree.nodes import Attributes, Refused, Stale
 from sixfs.tree.views.content import Content, Directory, File
 
 
-class Packed(Stored):
+class ReadOnlyEntry(Stored):
     def __init__(self, mirror: Mirror, parent: StoredFolder, claim: Claim, status: os.stat_result) -> None:
         super().__init__(mirror, parent, claim, status)
-        self._newest = Edition(self, status)
+        self._newest = Version(self, status)
 
-    def latest_edition(self) -> Edition:
+    def latest_version(self) -> Version:
         newest = self._newest
         if newest.is_unchanged():
             return newest
         with self.mirror.lock:
-            return self._edition_for(self.status_on_disk())
+            return self._version_for(self.status_on_disk())
 
-    def _edition_for(self, status: os.stat_result) -> Edition:
+    def _version_for(self, status: os.stat_result) -> Version:
         if signature(status) != signature(self.status):
             self.status = status
-            self._newest = Edition(self, status, self._newest)
+            self._newest = Version(self, status, self._newest)
         return self._newest
 
 
-class PackedFolder(Packed, ContentFolder):
+class ContainerFolder(ReadOnlyEntry, ContentFolder):
     def attributes(self) -> Attributes:
         readable = self.status.st_mode & 0o444
         return Attributes.of(self.status, stat.S_IFDIR | readable | readable >> 2, self.status.st_size)
 
     def matches(self, status: os.stat_result) -> bool:
-        self._edition_for(status)
+        self._version_for(status)
         return True
 
     def is_readable(self) -> bool:
@@ -50,50 +50,50 @@ class PackedFolder(Packed, ContentFolder):
             return isinstance(error, Locked)
         return True
 
-    def latest(self) -> tuple[Edition, Directory]:
+    def latest(self) -> tuple[Version, Directory]:
         try:
-            edition = self.latest_edition()
+            version = self.latest_version()
         except Stale:
             if self.parent:
                 raise
             raise Refused(errno.ENOENT, f"{self.name} has been moved or deleted") from None
-        content = edition.content()
+        content = version.content()
         assert isinstance(content, Directory)
-        edition.linger()
-        return edition, content
+        version.keep_open()
+        return version, content
 
 
-class PackedFile(Packed, ContentFile):
+class ReadOnlyFile(ReadOnlyEntry, ContentFile):
     def __init__(self, mirror: Mirror, parent: StoredFolder, claim: Claim, status: os.stat_result) -> None:
         super().__init__(mirror, parent, claim, status)
-        self.edition = self._newest
+        self.version = self._newest
         self.grows = not self.layers
         self._first_status = status
 
     def attributes(self) -> Attributes:
-        size = self.edition.size  # of a damaged file, which has to stay within reach of `rm`
+        size = self.version.size  # of a damaged file, which has to stay within reach of `rm`
         with suppress(FormatError, PermissionError):
             size = self.file().size()
         return self._attributes(size)
 
     def listed_attributes(self) -> Attributes:
-        if len(self.layers) < 2 or self.edition.content.known:
+        if len(self.layers) < 2 or self.version.content.known:
             return self.attributes()
         attributes = self._attributes(0)  # the true size may need a key
         attributes.is_exact = False
         return attributes
 
     def matches(self, status: os.stat_result) -> bool:
-        edition = self._edition_for(status)
-        return edition is self.edition or self.is_continued_by(edition)
+        version = self._version_for(status)
+        return version is self.version or self.is_continued_by(version)
 
     def file(self) -> File:
-        file = self.edition.content()
+        file = self.version.content()
         assert isinstance(file, File)
         return file
 
-    def file_in(self, edition: Edition) -> Content | None:
-        return edition.content()
+    def file_in(self, version: Version) -> Content | None:
+        return version.content()
 
     def _attributes(self, size: int) -> Attributes:
         return Attributes.of(self._first_status, stat.S_IFREG | self._first_status.st_mode & 0o555, size)

@@ -5,15 +5,15 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from sixfs.keys.policy import Locksmith
-from sixfs.tree.mirror.loops import MountPoints
+from sixfs.keys.policy import RecipientPolicy
+from sixfs.tree.mirror.loops import LoopGuard
 from sixfs.tree.nodes import Refused
 from sixfs.tree.problems import Problems
 from sixfs.tree.views.protocol import Context
 
 
-class Lingering:
-    """One thing that stays open until the next one comes, or until `end`."""
+class KeptOpen:
+    """The one file that stays open between requests, until another takes its place or `close` is called."""
 
     def __init__(self) -> None:
         self.owner: object = None
@@ -26,7 +26,7 @@ class Lingering:
         if close:
             close()
 
-    def end(self) -> None:
+    def close(self) -> None:
         self.replace(None, None)
 
 
@@ -35,16 +35,21 @@ class Mirror:
     root_fd: int
     context: Context
     problems: Problems
-    mountpoints: MountPoints
+    loop_guard: LoopGuard
     depth: int = 1
     """How many layers of containers are opened."""
-    locksmith: Locksmith | None = None
-    """None makes it read-only."""
-    lingering: Lingering = field(default_factory=Lingering)
+    policy: RecipientPolicy | None = None
+    """A mount with no policy for new files is read-only."""
+    kept_open: KeptOpen = field(default_factory=KeptOpen)
     lock: threading.RLock = field(default_factory=threading.RLock)
-    """Taken, briefly, by whoever reads or changes where nodes are. A document's own lock comes first."""
+    """Whoever reads or changes a node's name or folder holds this, briefly. Take a document's lock first."""
 
-    def writable(self) -> Locksmith:
-        if self.locksmith is None:
+    @property
+    def is_writable(self) -> bool:
+        return self.policy is not None
+
+    def writable(self) -> RecipientPolicy:
+        """Return the recipient policy, or refuse if the mount is read-only. Every change starts here."""
+        if self.policy is None:
             raise Refused(errno.EROFS, "the mount is read-only")
-        return self.locksmith
+        return self.policy

@@ -41,7 +41,7 @@ def is_private(stored: str) -> bool:
     )
 
 
-class Naming:
+class Translator:
     """A lookup tries the usual names on disk, so its cost does not grow with the folder.
 
     Unusual ones, with a suffix in capitals or with several to lose, are known from a recent listing.
@@ -72,7 +72,7 @@ class Naming:
     def new_claim(self, shown: str, mode: int, layers: Layers = (), suffix: str = "") -> Claim:
         """For an entry that the mount is about to call `shown`."""
         claim = Claim(shown + suffix, shown, layers)
-        if Naming.claim(self, claim.stored, mode) != claim:
+        if Translator.claim(self, claim.stored, mode) != claim:
             raise Refused(errno.EPERM, f"the name {shown} belongs to another kind of file")
         return claim
 
@@ -96,13 +96,13 @@ class Naming:
         self._listed_at, self._listed_ctime_ns = time.monotonic(), ctime_ns
 
 
-class Narrowed(Naming):
+class SingleFileTranslator(Translator):
     """Shows one file, whatever its name says it is, and what is created beside it through the mount."""
 
-    def __init__(self, depth: int, subject: Claim, companions: list[str]) -> None:
+    def __init__(self, depth: int, subject: Claim, side_files: list[str]) -> None:
         super().__init__(depth)
         self._subject = subject
-        self._admitted = set(companions)
+        self._admitted = set(side_files)
 
     def claim(self, stored: str, mode: int) -> Claim | None:
         if stored == self._subject.stored and stat.S_ISREG(mode):

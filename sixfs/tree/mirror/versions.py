@@ -29,19 +29,19 @@ class Plain(File):
         return self._source
 
 
-class Edition:
+class Version:
     """A `Source` that keeps a descriptor only while it is held, so any number of files can be known."""
 
     rebinding: ClassVar = threading.Lock()
-    """For a node that swaps its edition and its content in one step."""
+    """For a node that swaps its version and its content in one step."""
 
-    def __init__(self, node: Stored, status: os.stat_result, earlier: "Edition | None" = None) -> None:
+    def __init__(self, node: Stored, status: os.stat_result, earlier: "Version | None" = None) -> None:
         self.status = status
         self.size = status.st_size
-        self.mode_mask = 0o555 if node.mirror.locksmith else 0o777
+        self.mode_mask = 0o555 if node.mirror.is_writable else 0o777
         """On a mount that can be written, what cannot be must look it."""
         self.lineage = object()
-        """The same for editions that only added to one another."""
+        """The same for versions that only added to one another."""
         self._node = node
         self._lock = threading.Lock()  # guards the two fields below
         self._holders = 0
@@ -52,7 +52,7 @@ class Edition:
         if not node.layers:
             self.content.known = Plain(self)
             self.lineage = earlier.lineage if earlier and self.size > earlier.size else self.lineage
-        # The last edition that was decoded, of those that this one may continue.
+        # The last version that was decoded, of those that this one may continue.
         self._earlier: tuple[object, File | Directory] | None = None
         if earlier and node.layers:
             before = earlier._earlier
@@ -72,11 +72,11 @@ class Edition:
                 self._file.close()
                 self._file = None
 
-    def linger(self) -> None:
-        """Keep the descriptor for a moment, since a search opens one member after another."""
-        if self._node.mirror.lingering.owner is not self:
+    def keep_open(self) -> None:
+        """Keep the descriptor open for a moment, since a search opens one member after another."""
+        if self._node.mirror.kept_open.owner is not self:
             self.hold()
-            self._node.mirror.lingering.replace(self, self.release)
+            self._node.mirror.kept_open.replace(self, self.release)
 
     def is_unchanged(self) -> bool:
         """A quick yes where the file is open: to rename, delete or replace it would move its change time."""

@@ -96,11 +96,11 @@ class _Opening(_Wrapper, Directory):
 
     def _name_members(self) -> dict[str, Content]:
         members: dict[str, Content] = {}
-        losers = []
+        colliding = []
         for name, content in (self._opened(*entry) for entry in self._folder.entries()):
             if members.setdefault(name, content) is not content:
-                losers.append((name, content))
-        for name, content in losers:
+                colliding.append((name, content))
+        for name, content in colliding:
             number = 2
             while members.setdefault(numbered(name, number), content) is not content:
                 number += 1

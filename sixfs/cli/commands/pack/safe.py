@@ -12,13 +12,13 @@ from formats.safe.config import DEFAULT_PROFILE, FIELDS, PROFILES
 from formats.source import CHUNK_SIZE
 from formats.storage.pending import refuse_to_replace
 from sixfs.cli import options
-from sixfs.cli.key_options import credential_options, locking_options
+from sixfs.cli.key_options import credential_options, lock_options
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
-from sixfs.keys.recipients import Locking
+from sixfs.keys.recipients import LockRequest
 
 NO_EPOCH = "none"
 
@@ -48,7 +48,7 @@ NO_EPOCH = "none"
 @click.option("--lock-encoding", type=click.Choice(FIELDS["Lock-Encoding"]), help="Of the LOCKs.")
 @click.option("--data-encoding", type=click.Choice(FIELDS["Data-Encoding"]), help="Of the payload.")
 @click.option("--recipients-only", is_flag=True, help="Add no LOCK for a key of your own.")
-@locking_options
+@lock_options
 @credential_options
 def command(
     input: str,
@@ -56,7 +56,7 @@ def command(
     force: bool,
     profile: str,
     recipients_only: bool,
-    locking: Locking,
+    request: LockRequest,
     credentials: Credentials,
     **settings: Any,
 ) -> None:
@@ -72,7 +72,7 @@ def command(
       pg_dump shop | sixfs pack - -o shop.sql.safe --profile streaming
     """
     guard_secrets()
-    config = _config(profile, settings, locking)
+    config = _config(profile, settings, request)
     with about(output):
         config.check_writable()
         refuse_to_replace(output, overwrite=force)
@@ -83,7 +83,7 @@ def command(
         status = os.fstat(stream.fileno())
     if os.path.exists(output) and os.path.samestat(status, os.stat(output)):
         raise Failure(f"{output}: this is the input; choose another name", BAD_USAGE)
-    plans, who = locking.plans(credentials, own=not recipients_only)
+    plans, who = request.plans(credentials, own=not recipients_only)
     with (
         stream,
         about(output),
@@ -99,7 +99,7 @@ def command(
     say(f"{output} is locked to {who}")
 
 
-def _config(profile: str, settings: dict[str, Any], locking: Locking) -> safe.Config:
+def _config(profile: str, settings: dict[str, Any], request: LockRequest) -> safe.Config:
     """What follows from a chosen setting is put right, unless it was chosen too."""
     chosen = {name: value for name, value in settings.items() if value is not None}
     config = replace(PROFILES[profile], **chosen)
@@ -107,6 +107,6 @@ def _config(profile: str, settings: dict[str, Any], locking: Locking) -> safe.Co
         config = replace(config, key_epoch=None)
     elif config.key_epoch is None and config.aead == "chacha20-poly1305":
         config = replace(config, key_epoch=0)
-    if locking.needs_readable and "lock_encoding" not in chosen:
+    if request.needs_readable and "lock_encoding" not in chosen:
         config = replace(config, lock_encoding="readable")
     return config
