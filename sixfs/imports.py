@@ -7,7 +7,7 @@ from types import ModuleType
 
 
 def imported(name: str) -> ModuleType:
-    """The garbage collector is paused meanwhile: it would search the new objects often, and find nothing."""
+    """Import a module with the garbage collector paused, which would search the new objects in vain."""
     if name in sys.modules or not gc.isenabled():
         return importlib.import_module(name)
     gc.disable()

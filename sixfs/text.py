@@ -9,7 +9,7 @@ def printable(text: str) -> str:
 
 
 def json_text(value: object) -> str:
-    """In ASCII, so that no control character reaches a terminal."""
+    """Format a value as JSON in ASCII, so that no control character reaches a terminal."""
     return json.dumps(value, indent=2).replace("\x7f", "\\u007f") + "\n"
 
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        """The rest need numpy and pyarrow, which a program that only reads footers can do without."""
+        """Import the other names on first use. They need numpy and pyarrow, and reading a footer does not."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(importlib.import_module("formats.ntcf.table"), name)

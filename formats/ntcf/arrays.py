@@ -27,13 +27,13 @@ _DTYPES = {pa.uint64(): "<u8", pa.int64(): "<i8", pa.int32(): "<i4", ADDRESS: f"
 
 
 def from_numpy(numbers: Numbers, type: pa.DataType | None = None) -> Array:
-    """One value for each row of `numbers`."""
+    """Make an Arrow array with one value for each row of `numbers`."""
     buffer = pa.py_buffer(np.ascontiguousarray(numbers))
     return pa.Array.from_buffers(type or pa.from_numpy_dtype(numbers.dtype), len(numbers), [None, buffer])
 
 
 def to_numpy(array: Array) -> Numbers:
-    """Integers as they are, and addresses as fixed strings, which numpy orders byte by byte."""
+    """Convert to numpy. Addresses become fixed-width strings, which numpy orders byte by byte."""
     return np.frombuffer(array.buffers()[1] or b"", _DTYPES[array.type], array.offset + len(array))[
         array.offset :
     ]
@@ -89,7 +89,7 @@ def bytes_of(strings: Array) -> Numbers:
 
 
 def size_of(array: Array) -> int:
-    """`nbytes`, whose first use starts an allocator of Arrow's own, and takes 8 ms."""
+    """Return an array's size without `nbytes`, whose first use takes 8 ms to start an allocator."""
     if array.type == STRING:
         return len(bytes_of(array)) + 8 * len(array)
     return int(array.type.byte_width) * len(array)

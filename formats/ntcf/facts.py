@@ -72,7 +72,10 @@ def _times(*nanoseconds: int) -> list[str]:
 
 
 def _time_range(store: Store) -> tuple[int, ...]:
-    """From the zone maps. Only a segment with times on both sides of 1970 has to be decoded."""
+    """Find the time range from the zone maps.
+
+    Only a segment with times on both sides of 1970 has to be decoded.
+    """
     column = store.schema.time_column
     if column is None:
         return ()

@@ -31,7 +31,11 @@ TRAILER = struct.Struct("<II4s")  # footerLen, crc32c, magic
 MIN_FOOTER_SIZE = 34
 
 MAX_RECOVERY_EFFORT = 512 << 20
-"""In bytes checksummed. Finding a trailer, and parsing a byte, count for as long as they take."""
+"""The limit on the search for a checkpoint, in bytes checksummed.
+
+Finding a trailer and parsing a byte each count as the number of bytes that could be checksummed in the same
+time.
+"""
 TRAILER_EFFORT = 5000
 PARSING_EFFORT = 64
 
@@ -69,7 +73,7 @@ class Segment:
     length: int
     rows: int
     min_time: int
-    """As stored: unsigned."""
+    """This time is unsigned, as it is stored."""
     max_time: int
     chunks: tuple[ChunkEntry, ...]
 
@@ -103,11 +107,11 @@ class Footer:
     source_type: str
     rows: int
     min_time: int
-    """As stored: unsigned."""
+    """This time is unsigned, as it is stored."""
     max_time: int
     segments: tuple[Segment, ...]
     end: int
-    """The offset just past the trailer. Short of the file's size, it is a checkpoint that was recovered."""
+    """The offset just past the trailer. If the file goes on after it, this is a recovered checkpoint."""
 
     @classmethod
     def parse(cls, body: bytes, end: int) -> Self:

@@ -12,7 +12,7 @@ class Lineage:
 
     segments: tuple[Segment, ...]
     key: object = field(default_factory=object)
-    """Starts their cache keys, so that what was worked out for a segment is kept as the file grows."""
+    """The start of their cache keys, so that what was worked out for a segment is kept as the file grows."""
 
 
 class Outline:

@@ -16,7 +16,10 @@ Result = TypeVar("Result")
 
 THREADS = min(CORES, 4)
 SHORT_JOB = 0.001
-"""In seconds of processor time, so that a busy machine is not taken for a long job."""
+"""A shorter job is not worth a thread.
+
+This is in seconds of processor time, so that a busy machine does not make a job look long.
+"""
 
 in_turn = threading.BoundedSemaphore(2 * THREADS)
 """Held while a chunk is decoded or a piece rendered, which waits for nothing else. So the memory in use

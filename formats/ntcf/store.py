@@ -18,7 +18,10 @@ SPARSE = 16
 COMPACT_SIZE = 256 << 10
 
 _JUST_SEARCHED = Cache(6 << 20)
-"""So that a search of a large table neither sweeps the cache nor has to touch fresh memory."""
+"""A small cache for the columns that a filter passes over.
+
+With it, a search of a large table neither empties the main cache nor has to touch fresh memory.
+"""
 
 
 class Store:
@@ -66,7 +69,7 @@ class Store:
         return self._decoded(segment, column) is not None
 
     def decode(self, segment: int, column: int, picks: Numbers | None = None) -> Vector:
-        """From the file, whatever the cache holds."""
+        """Decode a column from the file, even if the cache holds it."""
         entry = self.segments[segment].chunks[column]
         with self.placed(segment, column):
             data = self.outline.source.read_at(

@@ -19,7 +19,10 @@ CELL_WEIGHT = 16
 
 @dataclass(frozen=True, slots=True)
 class Vector:
-    """Work is done on `entries`, once for each, and then spread over the rows."""
+    """A column as its entries, and the entry of each row.
+
+    Work is done once for each entry, and its result is then spread over the rows.
+    """
 
     type: Type
     entries: Array
@@ -42,7 +45,7 @@ class Vector:
 
     @classmethod
     def joined(cls, vectors: Sequence[Self]) -> Self:
-        """The rows of each in turn."""
+        """Join vectors end to end."""
         codes, present, first = [], [], 0
         for vector in vectors:
             own = np.arange(len(vector)) if vector.codes is None else vector.codes.astype(np.int64)
@@ -77,7 +80,7 @@ class Vector:
         return type(self)(self.type, entries, None, present)
 
     def trimmed(self, size: int) -> Self:
-        """Without the entries that no row uses, if they outnumber the rows or take more than `size` bytes."""
+        """Drop the entries that no row uses, if the entries outnumber the rows or take over `size` bytes."""
         if self.codes is None or (len(self.entries) <= len(self) and arrays.size_of(self.entries) <= size):
             return self
         return type(self)(self.type, arrays.take(self.entries, self.codes), None, self.present)
@@ -93,7 +96,7 @@ def longest_row(block: Block) -> int:
 
 
 def row_bound(block: Block) -> int:
-    """At least `longest_row`, and much quicker to find."""
+    """Return an upper bound on `longest_row`, which is much quicker to find."""
     return sum(
         int(arrays.lengths_of(vector.entries).max(initial=0)) for vector in block if vector.type.is_text
     )

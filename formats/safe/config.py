@@ -62,7 +62,7 @@ class Config:
             raise InvalidInput(f"{self.aead} needs a Key-Epoch")
 
     def fields(self) -> list[tuple[str, Any]]:
-        """Those that differ from the defaults."""
+        """Return the names and values of the fields that differ from the defaults."""
         values = ((name, getattr(self, attribute(name))) for name in FIELDS)
         return [(name, value) for name, value in values if value != getattr(Config, attribute(name))]
 

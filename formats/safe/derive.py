@@ -15,7 +15,7 @@ TURBOSHAKE = "turboshake256"
 HASHES = (SHA_256, TURBOSHAKE)
 
 _EXTRACT = HMAC(VERSION, SHA256())
-"""Only ever copied, which costs a third of keying it again."""
+"""This is only ever copied, which costs a third of keying a new HMAC."""
 
 
 def encode(*elements: bytes) -> bytes:

@@ -24,7 +24,7 @@ QUICK_REFS = 16
 
 
 class Archive(Closing):
-    """Its members, and a `Source` for each. Any number of threads may use it at once."""
+    """An archive's members, and a `Source` for each. Any number of threads may use it at once."""
 
     members: Members
     encrypted: bool

@@ -46,7 +46,10 @@ class Blocks:
         return self.cache.get((self._token, header.offset), partial(self.decode, header))
 
     def at_once(self, header: Header, *, keep: bool) -> Plaintext:
-        """Like `cached`, but it never waits for another thread. For blocks that are `is_quick`."""
+        """Like `cached`, but it never waits for another thread.
+
+        Use it for the blocks that `is_quick` accepts.
+        """
         key = (self._token, header.offset)
         if (block := self.cache.peek(key)) is None:
             block = self.decode(header)

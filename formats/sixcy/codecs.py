@@ -11,7 +11,7 @@ import zstandard
 from formats.errors import Damaged
 
 STEP = 8 << 20
-"""The most that is allocated on a header's word alone."""
+"""The most bytes that are allocated at a time, since the size in a header may be a lie."""
 LZ4_MAX_RATIO = 255
 LZMA_MIN_DICTIONARY = 4096
 LZMA_MAX_WRITTEN_DICTIONARY = 8 << 20
@@ -31,7 +31,7 @@ class Codec:
     default_level: int = 3
 
     def decompress(self, payload: bytes, size: int) -> Plaintext:
-        """Exactly `size` bytes."""
+        """Decode a payload, which must give exactly `size` bytes."""
         data: Plaintext = b""
         for piece in self.pieces(payload, size):
             if len(data) + len(piece) > size:
@@ -113,7 +113,7 @@ def _brotli_pieces(payload: bytes, size: int) -> Iterator[bytes]:
 
 
 def _lzma_dictionary(wanted: int, size: int) -> int:
-    """No match reaches back further than the block is long."""
+    """Cut the dictionary down to the block's size, since no match can reach back further than that."""
     return max(min(wanted, size), LZMA_MIN_DICTIONARY)
 
 

@@ -72,7 +72,9 @@ class Content:
             self._ahead = ahead + 1
 
     def _drop_behind(self, offset: int) -> None:
-        """A long run is not read again soon, and would push all that is out of the cache."""
+        """Drop the blocks that a long sequential read has passed, or they would push all else out of the
+        cache.
+        """
         if offset - self._run_start > LONG_RUN:
             passed = bisect_right(self._ends, offset - SEQUENTIAL_SLACK)
             for extent in self._extents[self._behind : passed]:

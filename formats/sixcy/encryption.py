@@ -34,7 +34,7 @@ class Cipher:
         return nonce + self._aead.encrypt(nonce, data, None)
 
     def open(self, payload: bytes) -> bytes | None:
-        """None if the tag is wrong."""
+        """Decrypt a payload. The result is None if its tag is wrong."""
         from cryptography.exceptions import InvalidTag
 
         if len(payload) < NONCE_SIZE + TAG_SIZE:

@@ -26,7 +26,7 @@ class Extent(NamedTuple):
 
 class Layout(NamedTuple):
     extents: list[Extent]
-    """In order. What they do not cover is a hole."""
+    """The extents, in order. What they do not cover is a hole."""
     fault: str
     """Why there may be holes; empty if there are none."""
 
@@ -118,7 +118,10 @@ def _starts(member: Member, headers: list[Header | None], lengths: list[int | No
 
 
 def _limit_solid_overhead(member: Member, extents: list[Extent]) -> None:
-    """Or a byte from each of many huge blocks would make one small read endless."""
+    """Limit the solid blocks that a member draws on.
+
+    Otherwise a member with one byte in each of many huge blocks would make a small read endless.
+    """
     unpacked = sum(extent.header.orig_size for extent in extents)
     if unpacked > limits.BLOCK.most + MAX_SOLID_OVERHEAD * member.size:
         raise LimitExceeded(

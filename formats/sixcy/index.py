@@ -36,7 +36,7 @@ def find_index(source: Source, superblock: Superblock | None) -> Header:
 
 
 def check_index(source: Source, header: Header) -> None:
-    """Only against its hash, which takes a small part of the time that parsing does."""
+    """Check the INDEX against its hash alone, which takes a small part of the time that parsing does."""
     for _ in _checked_json(source, header):
         pass
 

@@ -22,7 +22,7 @@ _TYPES = tuple(MemberType)
 
 
 class BlockRef(NamedTuple):
-    """Section 9.2."""
+    """A member's reference to one of its blocks (section 9.2)."""
 
     content_hash: bytes
     archive_offset: int
@@ -42,7 +42,7 @@ class Member(NamedTuple):
     mode: int | None = None
     mtime_ns: int | None = None
     target: str = ""
-    """Of a symlink."""
+    """The target, if the member is a symlink."""
     parent_id: int = 0
 
     @property
@@ -51,7 +51,7 @@ class Member(NamedTuple):
 
 
 class Members(Sequence[Member]):
-    """In index order. A row is `ROW`, the name, the target and the refs."""
+    """The members in index order. Each is packed as its `ROW`, then its name, its target and its refs."""
 
     def __init__(self) -> None:
         self._rows = bytearray()

@@ -41,7 +41,7 @@ class Superblock:
 
 
 def read_superblock(source: Source) -> Superblock | None:
-    """None if it is all zeros, as the reference writer leaves it until it has finished."""
+    """Return None if the superblock is all zeros, as the reference writer leaves it until it has finished."""
     data = source.read_at(0, SIZE)
     if data == bytes(SIZE):
         return None

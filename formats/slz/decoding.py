@@ -18,9 +18,12 @@ READ_SIZE = 1 << 18
 MAX_DICTIONARY = 1 << 30
 
 PAGES_AHEAD = 24
-"""For each span under way. A whole block of the usual size fits, or blocks could not overlap."""
+"""How many pages of each span are decoded ahead.
+
+A whole block of the usual size must fit, or two blocks could not be decoded at once.
+"""
 PARALLEL_MEMORY = 192 << 20
-"""For the dictionaries and the waiting pages of all the spans under way."""
+"""The memory for the dictionaries and the waiting pages of all the spans that are being decoded."""
 
 
 @dataclass(frozen=True)

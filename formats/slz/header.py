@@ -9,7 +9,7 @@ from formats.errors import Damaged, Unsupported
 MAGIC = b"\xfe\xdc\xba\x98"
 VERSION = 1
 PREFILTERS = ("none", "delta", "x86", "arm", "armthumb", "arm64", "sparc", "powerpc", "ia64", "riscv")
-"""In the order of their numbers."""
+"""The prefilters, in the order of their numbers in the header."""
 
 MAX_LC, MAX_LP, MAX_PB = 8, 4, 4
 MAX_DISTANCE = 256

@@ -22,11 +22,11 @@ from formats.slz.spill import Spill
 from formats.source import Closing, Progress
 
 SMALL_FILE = 4 << 20
-"""Not worth a spill file."""
+"""A file up to this size gets no spill file."""
 LONG_SPAN = 32 << 20
-"""Too slow to decode again for one page."""
+"""A span longer than this is too slow to decode again for the sake of one page."""
 PAGES_BEHIND = 8
-"""What the first pass leaves in the cache of a large file, which would push others out."""
+"""How many pages of a large file the first pass leaves in the cache. More would push other files out."""
 
 
 class Reader(Closing):

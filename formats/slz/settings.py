@@ -9,7 +9,7 @@ from formats.slz.decoding import MAX_DICTIONARY
 from formats.slz.header import MAX_DISTANCE, MAX_LC, MAX_LP, MAX_PB, MIN_DICTIONARY, PREFILTERS, Header
 
 LEVEL_DICTIONARIES = tuple(1 << exponent for exponent in (18, 20, 21, 22, 22, 23, 23, 24, 25, 26))
-"""Those of xz's levels."""
+"""The dictionary size of each level, as in xz."""
 WORD_ALIGNED = ("arm", "arm64", "sparc", "powerpc")
 MIN_DEFAULT_BLOCK_SIZE = 1 << 20
 ENCODER_MEMORY = 1 << 30

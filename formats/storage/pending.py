@@ -65,7 +65,7 @@ def _temporary_name() -> str:
 
 
 def _create_hidden(dir_fd: int, mode: int) -> tuple[int, str]:
-    """A locked file and its name. It cannot be locked before it exists, so `sweep` may get there first."""
+    """Create a hidden file and lock it. If `sweep` removes it before it is locked, start again."""
     while True:
         name = _temporary_name()
         fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_RDWR, mode, dir_fd=dir_fd)
@@ -99,7 +99,7 @@ def refuse_to_replace(path: StrPath, *, overwrite: bool) -> None:
 
 @contextmanager
 def created(file: StrPath | BinaryIO, *, overwrite: bool = False, mode: int = 0o666) -> Iterator[BinaryIO]:
-    """A path as a seekable file that appears, synced, only if the block ends well.
+    """Yield a seekable file that appears at the path, synced, only if the block ends well.
 
     An open file is passed through, and stays its owner's to close.
     """

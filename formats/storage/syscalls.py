@@ -31,7 +31,7 @@ def rename(from_fd: int, from_name: str, to_fd: int, to_name: str, flags: int = 
 
 
 def copy_attributes(model: int, fd: int) -> None:
-    """Owner, extended attributes (ACLs among them) and mode, as far as they are ours to set."""
+    """Give `fd` the owner, mode and extended attributes (ACLs too) of `model`, as far as we may."""
     status = os.fstat(model)
     if os.path.samestat(status, os.fstat(fd)):
         return

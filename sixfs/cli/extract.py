@@ -1,4 +1,4 @@
-"""Writes a tree of content nodes to disk, for `sixfs unpack`.
+"""Writes the content of a container to disk, for `sixfs unpack`.
 
 Every step names one entry of an open folder and follows no symlink, so nothing can land outside the target.
 """
@@ -89,7 +89,7 @@ class _Extraction:
             raise
 
     def _write(self, node: Content, dir_fd: int, name: str, path: str, *, sync: bool = False) -> None:
-        """What has a mode of its own stays private until it gets that."""
+        """Write an entry. If it has a mode, only its owner can reach it until that mode is set."""
         if isinstance(node, Directory):
             with _naming(path):
                 os.mkdir(name, 0o777 if node.mode is None else 0o700, dir_fd=dir_fd)

@@ -25,7 +25,7 @@ class Input(NamedTuple):
 
 @contextmanager
 def opened(file: str, keyring: Keyring, codec_plugins: tuple[str, ...]) -> Iterator[Input]:
-    """`-` is standard input. Whatever fails inside the block is put down to this file."""
+    """Open a file, or standard input for `-`. Any error inside the block is reported under its name."""
     name = "standard input" if file == "-" else file
     with about(name), ExitStack() as stack:
         source: Source

@@ -8,7 +8,7 @@ from sixfs.text import printable
 
 
 def ask(question: str) -> bytes | None:
-    """None if there is nobody to ask, or no answer."""
+    """Return the answer, or None if there is none or there is nobody to ask."""
     question = printable(question)
     try:
         terminal = os.open("/dev/tty", os.O_RDWR | os.O_NOCTTY)
@@ -21,7 +21,7 @@ def ask(question: str) -> bytes | None:
 
 
 def _on_terminal(terminal: int, question: str) -> bytes:
-    """Not `getpass`, which decodes the answer and falls back on standard input."""
+    """This does not use `getpass`, which decodes the answer and falls back on standard input."""
     settings = termios.tcgetattr(terminal)
     silent = [*settings[:3], settings[3] & ~termios.ECHO, *settings[4:]]
     termios.tcsetattr(terminal, termios.TCSADRAIN, silent)

@@ -78,7 +78,7 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
 
 
 def _tree(request: Request, source: str) -> tuple[FolderNode, Mirror, str | None]:
-    """The root, and a sentence on what new files are locked to."""
+    """Build the tree. Return its root, its shared state, and a sentence on who new files are locked to."""
     is_folder = os.path.isdir(source)
     folder, name = (source, "") if is_folder else os.path.split(source)
     try:

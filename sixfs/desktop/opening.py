@@ -25,7 +25,7 @@ OPENERS = (("gio", "open"), ("xdg-open",))
 
 
 def open_file(file: str) -> list[str]:
-    """Returns what a new mount has to report, such as that the file was recovered."""
+    """Mount the file and open it. Return a new mount's warnings, such as that the file was recovered."""
     source = os.path.realpath(file)
     name = os.path.basename(source)
     with about(file):
@@ -93,7 +93,10 @@ def _warnings(mountpoint: str) -> list[str]:
 
 
 def _free_mountpoint(name: str) -> str:
-    """In the home folder, where GIO lists mounts, and not beside a file whose folder may be synced."""
+    """Choose a mount point in the home folder, where GIO lists mounts.
+
+    Beside the file, a sync tool might see the plaintext.
+    """
     stem = os.path.splitext(name)[0] if kind_by_name(name) else name
     stem = stem.lstrip(".") or "sixfs"  # GIO does not list a hidden mount
     for number in itertools.count(1):
@@ -105,7 +108,7 @@ def _free_mountpoint(name: str) -> str:
 
 
 def _content(mountpoint: str, kind: Kind, name: str) -> str:
-    """The decoded file, which may have company from earlier saves. Its folder, if it is gone."""
+    """Return the path of the decoded file in its mount, or the mount itself if that file is gone."""
     path = os.path.join(mountpoint, kind.shown_name(name))
     return path if os.path.lexists(path) else mountpoint
 

@@ -31,7 +31,10 @@ SIXFS = (sys.executable, "-P", "-m", "sixfs")
 
 
 def install() -> None:
-    """Sets no default application: a type's only handler is its default, and a user's choice stands."""
+    """Register the file types and their handler.
+
+    No default application is set: a type's only handler is its default, and a user's own choice stands.
+    """
     if lacking := [package for _, program, package in INDEXERS if not shutil.which(program)]:
         raise Failure(f"registering file types needs {' and '.join(lacking)}; install that first")
     data = platformdirs.user_data_path()
@@ -48,7 +51,7 @@ def install() -> None:
 
 
 def uninstall() -> bool:
-    """Whether there was anything to remove."""
+    """Remove what `install` wrote, and return whether there was anything to remove."""
     data = platformdirs.user_data_path()
     present = [data / name for name in (MIME_PACKAGE, DESKTOP_ENTRY, ICON) if os.path.lexists(data / name)]
     for path in present:

@@ -44,7 +44,7 @@ def any_on_worker() -> bool:
 
 
 def explain(error: Exception) -> tuple[int, str | None]:
-    """The errno, and a reason for `sixfs status` unless this is something that programs meet every day."""
+    """Return an error's errno, and a reason for `sixfs status` unless it is as everyday as ENOENT."""
     match error:
         case FUSEError():
             return error.errno, None

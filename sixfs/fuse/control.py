@@ -1,4 +1,4 @@
-"""The sixfs mounts on this machine, seen from outside their daemons. Nothing here needs libfuse."""
+"""Finds, questions and detaches running mounts from outside their daemons. Nothing here needs libfuse."""
 
 import errno
 import json
@@ -28,7 +28,7 @@ class Mount:
     is_read_only: bool
 
     def report(self) -> dict[str, Any] | None:
-        """What its daemon says, or None if that has died."""
+        """Read the daemon's status file. The result is None if the daemon has died."""
         try:
             report: dict[str, Any] = json.loads(Path(self.mountpoint, status.NAME).read_bytes())
         except OSError as error:

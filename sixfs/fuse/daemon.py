@@ -32,7 +32,7 @@ class Settings:
     idle: float | None = None
     """Unmount after this many seconds with nothing open."""
     facts: dict[str, object] = field(default_factory=dict)
-    """For `sixfs status` to show."""
+    """These go into the status file, for `sixfs status` to show."""
 
 
 def serve(root: FolderNode, mirror: Mirror, settings: Settings, on_ready: Callable[[], None]) -> None:

@@ -41,11 +41,14 @@ class UnfairLock:
 
 
 def install(others_are_waiting: Callable[[], bool]) -> None:
-    """While some request waits for a worker, trio has to run as usual, so that its answer is not held up."""
+    """Replace the way that pyfuse3 waits for a request.
+
+    While `others_are_waiting` for a worker, trio runs as usual, so that their answers are not held up.
+    """
     requests, turn_ends = select.poll(), 0.0
 
     def arrives_soon() -> bool:
-        """Waking from sleep takes longer than a busy client needs for its next request."""
+        """Poll for a moment, since waking from sleep takes longer than a busy client's next request."""
         for _ in range(SPINS):
             if requests.poll(0):
                 return True

@@ -41,7 +41,7 @@ class Handles(dict[int, Handle]):
 
 
 async def drop_pages(node: FileNode) -> None:
-    """Also makes the kernel send the writes that it still holds back."""
+    """Drop the kernel's cached pages of a file. That also makes it send the writes that it holds back."""
     with suppress(OSError):  # it may have forgotten the inode meanwhile
         await on_worker(pyfuse3.invalidate_inode, node.inode)
 

@@ -19,7 +19,7 @@ class Inode:
     node: Node
     lookups: int
     size: int
-    """What the kernel was told. With the writeback cache, it never asks again."""
+    """The size that the kernel was told. With the writeback cache, it never asks again."""
     is_cache_good: bool = True
 
 
@@ -57,7 +57,7 @@ class Inodes:
                 del self._known[number]
 
     def _placeholder(self, attributes: Attributes) -> EntryAttributes:
-        """A number that is never used again, so the made-up size goes when the kernel looks the name up."""
+        """Reply with a throw-away inode number, so that the made-up size is gone after the next lookup."""
         reply = entry(next(self._numbers), attributes)
         reply.entry_timeout = reply.attr_timeout = 0
         return reply

@@ -19,7 +19,7 @@ BUSY_PATIENCE = 0.5
 
 
 def prepare(source: str, wanted: str | None) -> str:
-    """The real path of a folder to mount on."""
+    """Return the real path of a folder to mount on, having made it if need be."""
     if wanted is None:
         with about(source):
             try:

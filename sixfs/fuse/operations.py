@@ -44,7 +44,11 @@ Handler = Callable[Concatenate["Operations", int, Rest], Coroutine[Any, Any, T]]
 
 
 def guarded(*, by_handle: bool = False) -> Callable[[Handler[Rest, T]], Handler[Rest, T]]:
-    """Any exception but FUSEError would end the mount. A handler's first arguments say which file it was."""
+    """Turn whatever a handler raises into a `FUSEError`, since any other exception would end the mount.
+
+    The reason is reported under the path that the handler's first arguments give: an inode or a handle, and
+    perhaps a name.
+    """
 
     def guard(handler: Handler[Rest, T]) -> Handler[Rest, T]:
         @functools.wraps(handler)
@@ -304,7 +308,7 @@ class Operations(pyfuse3.Operations):
 
     @staticmethod
     async def _saving(node: FileNode, function: Callable[..., None], *arguments: object) -> None:
-        """After a failure or a conflict, the name has to lead to what is on disk."""
+        """Make a call that may save. If that fails or meets a conflict, make the kernel forget the name."""
         try:
             await call(function, *arguments)
         finally:

@@ -32,9 +32,10 @@ def prepare_to_serve() -> None:
 
 
 def in_background(serve: Callable[[Callable[[str], None]], int]) -> str | int:
-    """Run `serve` in a child, which may use the terminal until it calls its argument with some news.
+    """Run `serve` in a child process, which keeps the terminal until it calls the function that it is given.
 
-    Returns the news, or the exit code of a child that ended before. No thread may have started yet.
+    The result is the text that it passes to that function, such as the mount's path, or its exit code if it
+    ends first. No thread may have started yet.
     """
     sys.stdout.flush()
     inherited = [int(name) for name in os.listdir("/proc/self/fd")]

@@ -26,7 +26,7 @@ class Retry:
 
 
 class Retries(dict[int, Retry]):
-    """By the id of the thread that was told ESTALE."""
+    """The opens that will be tried again, by the id of the client's thread that was told ESTALE."""
 
     async def open(self, thread: int, node: FileNode, flags: int) -> None:
         retry = self.pop(thread, None)

@@ -14,7 +14,7 @@ NAME = ".sixfs-status"
 
 
 class StatusFile(FileNode):
-    """What was so at the moment of the lookup."""
+    """A report in JSON, as things stood when the name was looked up."""
 
     def __init__(self, problems: Problems, **facts: Any) -> None:
         self.parent, self.shown_name = None, NAME

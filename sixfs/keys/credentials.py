@@ -24,7 +24,7 @@ class Credentials:
     identity_files: tuple[str, ...] = ()
     sender_files: tuple[str, ...] = ()
     sources: list[Callable[[], bytes]] = field(default_factory=list)
-    """Each gives a passphrase. They are in the order of the command line."""
+    """Each of these gives a passphrase. They are in the order of the command line."""
     _typed: set[bytes] = field(default_factory=set, repr=False)
     _of_keys: set[bytes] = field(default_factory=set, repr=False)
 
@@ -34,7 +34,7 @@ class Credentials:
 
     @cached_property
     def identities(self) -> dict[str, Identity]:
-        """Those that were named, by path."""
+        """The private keys that `--identity` named, by their paths."""
         return {path: self.load_identity(path) for path in self.identity_files}
 
     @cached_property
@@ -65,19 +65,22 @@ class Credentials:
         )
 
     def file_passphrases(self) -> list[bytes]:
-        """Those that were given, but for any that turned out to belong to a key."""
+        """Return the passphrases that were given, except any that turned out to unlock a private key."""
         _ = self.identities
         return [passphrase for passphrase in self.passphrases if passphrase not in self._of_keys]
 
     def new_passphrase(self) -> bytes | None:
-        """The first passphrase, fit to lock something with."""
+        """Return the first passphrase, once it is confirmed, to lock something with."""
         passphrase = next(iter(self.file_passphrases()), None)
         return passphrase and self.confirmed(passphrase)
 
     def own_lock(
         self, passphrase: bytes | None, *, with_key: bool = True
     ) -> tuple[list[Passphrase | PublicKey], str]:
-        """The steps of the LOCK for the user's own credentials, if there are any, and those in words."""
+        """Return the steps of a LOCK for the user's own credentials, and a phrase that describes them.
+
+        There are no steps if the user has neither a passphrase nor a key.
+        """
         keys = self.identities if self.identities or passphrase else self.stored_identities
         steps: list[Passphrase | PublicKey] = [Passphrase(passphrase)] if passphrase else []
         words = ["your passphrase"] if passphrase else []
@@ -87,7 +90,7 @@ class Credentials:
         return steps, " together with ".join(words)
 
     def confirmed(self, passphrase: bytes) -> bytes:
-        """One that was typed has to be typed again."""
+        """Return `passphrase`. If it was typed, the user first has to type it again."""
         if passphrase in self._typed:
             if self.prompt("The same passphrase again") != passphrase:
                 raise Failure("the passphrases differ; nothing was locked", NO_KEY)

@@ -40,7 +40,10 @@ def for_folder(
     recipients: tuple[str, ...],
     config: Config | None,
 ) -> Default:
-    """With no `config` nothing will be written, but a passphrase may still have to be asked for."""
+    """Lock new files to the user's own credentials and to `recipients`.
+
+    With no `config` the mount is read-only, but the user may still be asked for a passphrase to read with.
+    """
     passphrase = next(iter(credentials.file_passphrases()), None)
     if not credentials.passphrases and _needs_passphrase(survey, keyring):
         asked = next(iter(keyring.passphrases()), None)

@@ -58,7 +58,7 @@ def run_passphrase_command(command: str) -> bytes:
 
 
 def first_line(data: bytes) -> bytes:
-    """A passphrase as any editor may have saved it. Spaces are part of it."""
+    """Return the first line as a passphrase, in whatever encoding an editor saved it. Spaces count."""
     for mark, encoding in ((codecs.BOM_UTF16_LE, "utf-16-le"), (codecs.BOM_UTF16_BE, "utf-16-be")):
         if data.startswith(mark):
             data = data[2 : len(data) // 2 * 2].decode(encoding, "replace").encode()
@@ -71,7 +71,10 @@ def first_line(data: bytes) -> bytes:
 
 
 def split_keys(text: str, words: tuple[str, ...] = ()) -> list[str]:
-    """`a.pub+b.pub`, unless the plus belongs to a file's name. One of `words` is a step too."""
+    """Split `a.pub+b.pub` into its steps, except where a plus is part of an existing file's name.
+
+    Any of `words`, such as `passphrase`, also counts as a step.
+    """
     parts, pending = [], ""
     for piece in [text] if os.path.exists(text) else text.split("+"):
         pending += piece

@@ -39,7 +39,11 @@ class LockRequest:
     def plans(
         self, credentials: Credentials, passphrases: list[bytes] | None = None, *, own: bool = True
     ) -> Plans:
-        """The user's own LOCK, then the recipients'. A `passphrase` step of theirs is served first."""
+        """Plan the user's own LOCK, and then one for each recipient.
+
+        The passphrases go first to the recipients that have a `passphrase` step, as in `-r
+        bob.pub+passphrase`. One that is left goes to the user's own LOCK.
+        """
         given = credentials.file_passphrases() if passphrases is None else passphrases
         unused = map(credentials.confirmed, list(given))
         locks = list(self._for_recipients(credentials, unused))

@@ -1,4 +1,4 @@
-"""Names that fit in a folder, and what happens when two entries want the same one."""
+"""File names that fit in a folder, and the numbered names that settle a collision."""
 
 import os
 
@@ -18,5 +18,5 @@ def fitted(name: str, mark: str = "", limit: int = NAME_MAX) -> str:
 
 
 def numbered(name: str, number: int) -> str:
-    """`x (2).txt` for the second entry that wants `x.txt`."""
+    """Return `x (2).txt` for `x.txt` and 2: the name of the second entry that wants `x.txt`."""
     return fitted(name, f" ({number})")

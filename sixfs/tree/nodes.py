@@ -46,7 +46,7 @@ class Attributes:
     links: int = 1
     """1 for a folder too, which tells `find` that the number of subfolders is unknown."""
     is_exact: bool = True
-    """False where a listing made up the size."""
+    """This is False if the size is a placeholder, because the true one is too costly for a listing."""
 
     @classmethod
     def of(cls, status: os.stat_result, mode: int, size: int) -> "Attributes":
@@ -74,11 +74,11 @@ class Node(ABC):
     parent: "FolderNode | None"
     shown_name: str
     inode = 0
-    """The number by which the kernel knows it, if it does."""
+    """The number by which the kernel knows the node, or 0 while it does not."""
 
     @property
     def path(self) -> str:
-        """From the mount's root."""
+        """The node's path from the mount's root."""
         return self.parent.path_of(self.shown_name) if self.parent else ""
 
     @abstractmethod
@@ -101,13 +101,20 @@ class LinkNode(Node):
 
 class FileNode(Node):
     grows = False
-    """Whether `follow` can find more."""
+    """Whether the file can grow while it is open, so that `follow` is worth calling."""
     needs_invalidation = False
-    """Set when a failed save or a conflict leaves its name with other content than the kernel has."""
+    """Set when a failed save or a conflict leaves other content at the file's name than the kernel has
+    cached.
+
+    The FUSE layer then makes the kernel look the name up again, and clears this.
+    """
 
     @abstractmethod
     def open(self, flags: int, *, any_version: bool = False) -> None:
-        """Each call is paired with a `close`. With `any_version`, a file that is open is never stale."""
+        """Open the file. Each call is paired with a `close`.
+
+        With `any_version`, a file that is open already can be opened again even though it has been replaced.
+        """
 
     @abstractmethod
     def close(self) -> None: ...

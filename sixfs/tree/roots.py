@@ -22,7 +22,7 @@ def folder_root(mirror: Mirror) -> DocumentFolder:
 
 
 def subject_claim(dir_fd: int, name: str, depth: int) -> Claim:
-    """What a single file is shown as. Its magic bytes decide, whatever its name."""
+    """Work out how a single mounted file is shown. Its magic bytes decide, whatever its name."""
     with FileSource(name, dir_fd=dir_fd) as file:
         kind = recognise(file, name)
     shown = kind.shown_name(name)
@@ -58,7 +58,7 @@ def _can_open_later(mirror: Mirror, subject: Claim) -> bool:
 
 
 def _side_files(dir_fd: int, subject: Claim) -> list[str]:
-    """Swap, backup and conflict files that an earlier mount left, since recovery has to find them."""
+    """Find the swap, backup and conflict files that an earlier mount left, for editors to recover."""
     name, (stem, extension) = re.escape(subject.shown), map(re.escape, os.path.splitext(subject.shown))
     pattern = rf"(\.?{name}\.s[a-w][a-z]|{name}(~|\.save)|#{name}#|{stem} \(.*conflict.*\){extension})\.safe"
     found = []

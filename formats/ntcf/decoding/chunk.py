@@ -129,7 +129,7 @@ def decode_chunk(
 
 
 def _addresses(vector: Vector) -> Array:
-    """The entries at a fixed width, with zeros for the placeholder of a null."""
+    """Return the addresses at a fixed width, with zeros in place of a null's placeholder."""
     lengths = arrays.lengths_of(vector.entries)
     octets = arrays.bytes_of(vector.entries)
     whole = lengths == IP_SIZE

@@ -17,7 +17,7 @@ Decoded = tuple[Array, Numbers | None]
 """Entries (unsigned integers or strings), and the entry of each row, unless each row has its own."""
 
 _VARINT_RUNS = frozenset({Encoding.VARINT, Encoding.DELTA, Encoding.DELTA_OF_DELTA})
-"""One varint for each row, so that the bytes of one are valid as any other."""
+"""These encodings all store one varint a row, so the bytes of one are valid as any of the others."""
 
 
 def decode(

@@ -59,7 +59,7 @@ class Index:
         return bool(self._flags & INDEX_HAS_INVERTED)
 
     def bloom(self) -> Bloom:
-        """Where there is no filter, one that may hold anything."""
+        """Return the Bloom filter. If the chunk has none, return one that may hold anything."""
         return Bloom(
             self._probes, self._source.read_at(self._bloom_start, self._bloom_end - self._bloom_start)
         )
@@ -68,7 +68,7 @@ class Index:
         return self._read_key_count(self._cursor(self._bloom_end, _LONGEST_HEAD))
 
     def postings(self) -> Iterator[tuple[Value, FrozenBitMap]]:
-        """Each key, as stored, with its rows. In the end, each row with a value must have had one key."""
+        """Yield each key, as stored, with its rows. At the end, check that each non-null row had one key."""
         cursor = self._cursor(self._bloom_end, MAX_CHUNK_SIZE)
         read_key = cursor.uvarint if self._kind is Kind.INTEGER else cursor.string
         previous, seen = None, BitMap()

@@ -98,7 +98,10 @@ def read_bits(data: memoryview, count: int, width: int, picks: Numbers | None = 
 
 
 def _bits_at(data: memoryview, positions: Numbers, width: int) -> Numbers:
-    """Each with whatever bits follow it. Loads that would pass the end start earlier, which spares a copy."""
+    """Load the number at each of `positions`, with whatever bits follow it.
+
+    A load that would pass the end of `data` starts earlier, so no padded copy is needed.
+    """
     octets = np.frombuffer(data, np.uint8) if len(data) >= 8 else _padded(data)
     bits = positions.astype(np.int64) * width
     offsets = np.minimum(bits >> 3, len(octets) - 8)
@@ -110,7 +113,11 @@ def _bits_at(data: memoryview, positions: Numbers, width: int) -> Numbers:
 
 
 def _bits_as_bytes(padded: Numbers, count: int, width: int) -> Numbers:
-    """Eight numbers fit in a word. Open gaps between them: between its fours, their pairs, and those."""
+    """Widen numbers to one byte each.
+
+    Eight of them fit in a word, where shifts move them apart: first into two fours, then into pairs, then
+    singly.
+    """
     words = _words(padded, (count + 7) // 8, stride=width) & (1 << 8 * width) - 1
     for numbers in (4, 2, 1):
         lower = _repeated(((1 << numbers * width) - 1).to_bytes(2 * numbers, "little"), 8)
@@ -137,7 +144,10 @@ def read_strings(data: memoryview, count: int) -> Array:
 
 
 def _walk_lengths(data: bytes, count: int) -> Numbers:
-    """The size of each prefix and of each string, in turn. Each place depends on the one before."""
+    """Return the sizes of each length prefix and its string, in turn.
+
+    This is a loop, since where each one lies depends on the one before.
+    """
     lengths = array("q", [1]) * (2 * count)
     position = 0
     try:

@@ -76,7 +76,7 @@ class Converter:
             self._report.note(f"no line has a value for {_listed(empty)}")
 
     def _batch(self, fields: Fields, good: Mask) -> pa.RecordBatch:
-        """A row for every line. Those that cannot be stored are cleared in `good`."""
+        """Make a row of every line, and clear `good` for each line that cannot be stored."""
         columns: list[Array] = [None] * len(self._schema.columns)
         places = {name: self._exact.get(name) or self._loose.get(_loosely(name)) for name in fields.columns}
         for name in sorted(places, key=lambda name: places[name] or (-1, 0)):

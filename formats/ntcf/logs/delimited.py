@@ -45,7 +45,7 @@ class DelimitedParser(Parser):
         yield self._read(self._without_headers(self._records(self._held, last=True)))
 
     def _without_headers(self, records: Lines) -> Lines:
-        """Logs that were joined repeat their header."""
+        """Drop the repeats of the header, which logs have that were joined together."""
         repeats = as_mask(pc.is_in(records.text, self._header_forms))
         if repeats.any():
             self.report.note(f"{self.log}: lines that repeat the header were left out")
@@ -82,7 +82,7 @@ class DelimitedParser(Parser):
         return Lines(text, lines.numbers)[keep]
 
     def _cut(self, data: bytes, start: int, line_end: int, last: bool) -> tuple[Cells, int]:
-        """The first reading of a record that has the right width."""
+        """Cut a record into cells, by the first convention for quotes that gives the right number of them."""
         readings, unclosed = readings_of(self._splitters, data, start)
         if self._layout.separator == b"\t":  # most TSV has no quoting, so a quote may be just a character
             readings.append(([cell or None for cell in data[start : line_end - 1].split(b"\t")], line_end))

@@ -10,7 +10,7 @@ from formats.ntcf.logs.lines import Lines
 SEPARATORS = (b"\t", b";", b",", b"|")
 SAMPLE_LINES = 50
 MAX_FIELDS = 1 << 14
-"""In one record, empty ones included: the width of a spreadsheet."""
+"""The most fields in one record, empty ones included. It is the width of a spreadsheet."""
 SEPARATOR_LINE = re.compile(rb'"?sep=([\t;,|])"?\s*', re.IGNORECASE)
 LIKE_DATA = re.compile(rb"[-+]?[\d.,]+|.*\d:\d\d.*|\d+[-/.]\d+[-/.]\d+.*|.{200,}", re.DOTALL)
 SINGLE_NAME = re.compile(rb'"?[A-Za-z_@][\w.-]{0,63}"?\s*')
@@ -104,7 +104,7 @@ def find_layout(lines: Lines, names: Sequence[str] | None) -> Layout | None:
 
 
 def _trial_records(sample: list[bytes], line: int, separator: bytes) -> list[_Record]:
-    """From `line` on. One that cannot be cut has no cells."""
+    """Cut the sample into records from `line` on. A record that cannot be cut has no cells."""
     splitters, records = splitters_for(separator), []
     while line < len(sample):
         data = b"\n".join([*sample[line:], b""])
@@ -120,7 +120,7 @@ def _trial_records(sample: list[bytes], line: int, separator: bytes) -> list[_Re
 
 
 def _usual_width(table: list[_Record]) -> tuple[int, int]:
-    """The most common width above one, after the number of lines that have it."""
+    """Return how many lines have the most common width above one, and that width."""
     widths = Counter(len(record.cells) for record in table if len(record.cells) > 1 for _ in record.lines)
     return max(((count, width) for width, count in widths.items()), default=(0, 0))
 

@@ -55,7 +55,7 @@ class Survey:
         return Schema(tuple(field.column(self.rows) for field in self._fields.values()))
 
     def date_orders(self) -> dict[str, str]:
-        """For each field whose dates prove one order, and only one."""
+        """Return the order of day and month for each field whose dates prove exactly one."""
         orders = {name: min(field.orders) for name, field in self._fields.items() if len(field.orders) == 1}
         for name, order in orders.items():
             self._report.note(f"{name}: some dates can only be {order}, so all were read that way")
@@ -160,7 +160,7 @@ class _Field:
 
 
 def _possible_types(words: str, hint: Hint) -> list[Type]:
-    """In order of preference. Text is what is left."""
+    """List the types that a field could have, the preferred one first. If none fits, it is text."""
     if hint.type is not None:
         return [] if hint.type.is_text else [hint.type]
     if TEXT_NAME.fullmatch(words):

@@ -139,7 +139,10 @@ class _Names:
 
 
 def _well_formed(lines: Lines) -> bool:
-    """No object can span lines that end in `}` and start with `{`, so counting them is enough."""
+    """Check that each line is one JSON object.
+
+    No object can span lines that end in `}` and start with `{`, so it is enough to count the objects.
+    """
     data = joined(lines.text)
     try:
         options = pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1)

@@ -22,7 +22,7 @@ from formats.source import Progress
 BLOCK_SIZE = 2 << 20
 MAX_LINE_SIZE = 16 << 20
 KEEP_BYTES = "bytes"
-"""In place of an encoding's name: store text as it is."""
+"""Given in place of an encoding's name, this stores text as it is."""
 
 GZIP_MAGIC = b"\x1f\x8b"
 GZIP_WINDOW = 31
@@ -210,7 +210,7 @@ class LineReader:
         return lines[valid]
 
     def _guess_code_page(self, block: bytes) -> bytes:
-        """Text with no UTF-8 in it and only scattered accents is taken, aloud, for Windows-1252."""
+        """Take text for Windows-1252, with a note, if it has no UTF-8 and only scattered accents."""
         self._may_guess = self._may_guess and block.decode(errors="ignore").isascii()
         if not self._may_guess or block.isascii() or NOT_WESTERN.search(block):
             return block

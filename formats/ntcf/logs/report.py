@@ -13,7 +13,7 @@ NAMED_BAD_LINES = 5
 
 
 class LogError(InvalidInput):
-    """Names its log, since several may be read at once."""
+    """An error that names its log, since several may be read at once."""
 
     def __init__(self, log: str, cause: str) -> None:
         super().__init__(cause)

@@ -14,7 +14,7 @@ NULL = pa.scalar(None, pa.binary())
 
 
 def as_mask(flags: pa.BooleanArray) -> Mask:
-    """Null counts as false."""
+    """Convert Arrow's bools to numpy's. A null counts as false."""
     return np.array(flags.fill_null(False).to_numpy(zero_copy_only=False))
 
 
@@ -38,7 +38,7 @@ def lowered(text: Text) -> Text:
 
 
 def without(text: Text, *markers: bytes) -> Text:
-    """Null in place of each marker."""
+    """Replace each value that is one of the markers with null."""
     return pc.if_else(pc.is_in(text, pa.array(markers, pa.binary())), NULL, text)
 
 

@@ -17,7 +17,10 @@ EPOCH_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 LAST_SECOND = (1 << 63) // SECOND - 1
 EARLIEST_GUESS = 300_000_000
-"""From these seconds (1979) on, a number's size tells its unit, and it is no date such as 202406011200."""
+"""The earliest time (in 1979) for which a number's unit is guessed.
+
+From here on its size tells seconds from milliseconds, and it cannot be a date such as 202406011200.
+"""
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size].encode(): n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
@@ -42,7 +45,7 @@ _SCIENTIFIC = r"\d(?:\.\d{1,30})?[eE]\+?[01]?\d"
 
 @dataclass(frozen=True)
 class Clock:
-    """How to read what a time leaves unsaid."""
+    """Supplies what the text of a time leaves out, such as its time zone."""
 
     timezone: str | None = None
     date_order: str | None = None
@@ -63,7 +66,7 @@ class Clock:
             ) from None
 
     def parse(self, text: Text) -> tuple[Array, bool]:
-        """int64, null for what is not surely one time; and whether any time lacked an offset."""
+        """Return the times as int64, with null for any that is in doubt, and whether one had no offset."""
         with suppress(pa.ArrowInvalid):
             _from_iso(text[:8])  # Arrow goes through every value before it fails
             return _from_iso(text), False
@@ -183,7 +186,7 @@ def _named(parts: dict[str, Text]) -> tuple[Numbers, Numbers, Numbers]:
 
 
 def _century(year: Numbers) -> Numbers:
-    """As POSIX reads two digits."""
+    """Give a year of two digits its century, as POSIX does."""
     return np.asarray(year + np.where(year < 69, 2000, 1900))
 
 
@@ -192,7 +195,7 @@ def _given(part: Text) -> Mask:
 
 
 def _numbers(digits: Text, type: pa.DataType | None = None) -> Numbers:
-    """Zero where there are none."""
+    """Convert digits to numbers, with zero where there are no digits."""
     return np.asarray(without(digits, b"").cast(type or pa.int64()).fill_null(0))
 
 

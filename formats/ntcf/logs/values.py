@@ -11,7 +11,7 @@ from formats.ntcf.writing.addresses import parse_addresses
 
 BLANKS = (b"", b"-")
 NULL_WORDS = (b"null", b"NULL", b"None", b"N/A", b"n/a", b"NA", b"#N/A", b"NaN", b"nan", b"\\N")
-"""Null in a column of numbers, times, addresses or bools. In a column of text they are text."""
+"""These words mean null in a column of numbers, times, addresses or bools, but not in one of text."""
 
 PLAIN_NUMBER = r"0|[1-9]\d{0,19}"
 SHORT_NUMBER = r"\d{1,19}"
@@ -32,7 +32,7 @@ MISFITS = {
 
 
 def meant(text: Text) -> Text:
-    """Without padding, and with null for the usual ways to say that there is no value."""
+    """Strip the values of padding, and replace the usual ways to say "no value" with null."""
     return without(trimmed(text), *BLANKS, *NULL_WORDS)
 
 

@@ -36,7 +36,7 @@ _NEEDS_QUOTES = re.compile(f"[=<>]|^[~{_OTHER_QUOTES}]|;$")
 
 
 class Unfinished(InvalidInput):
-    """The text ends where a filter cannot."""
+    """The text ends in the middle of a filter."""
 
 
 def parse_filter(text: str, footer: Footer) -> Condition:
@@ -56,7 +56,7 @@ def find_column(schema: Schema, name: str) -> int:
 
 
 def find_columns(schema: Schema, names: Sequence[str] | None) -> Sequence[int]:
-    """None stands for all."""
+    """Return the positions of the named columns, or of all of them if `names` is None."""
     if names is None:
         return range(len(schema.columns))
     columns = tuple(find_column(schema, name) for name in ([names] if isinstance(names, str) else names))

@@ -26,7 +26,11 @@ _ESCAPE = re.compile(rb"\\x([01][0-9a-f]|7f|[89a-f][0-9a-f])")
 
 
 def spans_of(type: Type, text: str) -> list[Span]:
-    r"""Text has a second reading if it holds `\xNN`, which is how an unprintable byte is shown."""
+    r"""Return the spans of values that `text` stands for.
+
+    Text that holds `\xNN` stands both for itself and for that byte, since that is how an unprintable byte is
+    shown.
+    """
     match type:
         case Type.TIMESTAMP:
             return [_time(text)]

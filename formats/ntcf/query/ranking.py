@@ -56,7 +56,7 @@ class Summary:
     """The least and the greatest value, if there is any."""
     kept: Tally
     band_starts: tuple[Value | None, ...]
-    """The value that each band comes after."""
+    """For each band, the last value of the band before it."""
     parts: tuple[slice | Tie, ...]
     """The ranking in order. A slice is some of the values that were kept."""
 

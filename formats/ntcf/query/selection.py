@@ -33,7 +33,10 @@ MAX_INVERTED_KEYS = 256
 """Keys are found by walking the index, so with more of them it is quicker to decode the column."""
 
 ANSWERS = Cache(16 << 20)
-"""Counts, sizes and short texts of all tables: small and dear, so kept where columns cannot push them out."""
+"""The counts, sizes and short texts of all tables.
+
+They are small and slow to work out, so they have a cache of their own, where columns cannot push them out.
+"""
 
 _NO_ROWS = np.zeros(0, np.uint32)
 
@@ -69,7 +72,7 @@ class Selection:
         return kept and kept.value
 
     def key_of(self, question: Hashable) -> Hashable:
-        """A key for what changes as the table grows."""
+        """Return a cache key for an answer that changes as the table grows."""
         return (self.key, "answer", len(self.store.segments), question)
 
     def count(self) -> int:
@@ -111,7 +114,7 @@ class Selection:
 
 
 class _Search:
-    """One condition in one segment, by ever dearer means."""
+    """Tests one condition on one segment, by the cheapest means that can answer it."""
 
     def __init__(self, store: Store, segment: int) -> None:
         self._store = store
@@ -147,7 +150,7 @@ class _Search:
         return None
 
     def _unless_nulls(self, test: Test, verdict: bool | None) -> bool | None:
-        """That every value passes says nothing of which rows have one."""
+        """Drop a verdict of "all pass" if the column has nulls: it does not say which rows those are."""
         return None if verdict and self._has_nulls(test) else verdict
 
     def _has_nulls(self, test: Test) -> bool:

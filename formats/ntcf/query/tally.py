@@ -31,7 +31,7 @@ class Tally:
 
     @classmethod
     def of(cls, vector: Vector) -> Self:
-        """In no order, and a value may be there more than once."""
+        """Count a vector's values. They are in no order, and a value may be there more than once."""
         rows = len(vector)
         if vector.codes is not None:
             counts = np.bincount(vector.codes, minlength=len(vector.entries))
@@ -139,7 +139,7 @@ def few_values(selection: Selection, column: int, limit: int, step: int = 1) -> 
 
 
 def has_few_values(selection: Selection, column: int, limit: int, step: int = 1) -> bool:
-    """Decodes only if the footer leaves it open."""
+    """Whether a column has at most `limit` distinct values. It is decoded only if the footer cannot tell."""
     store = selection.store
     type = store.schema.columns[column].type
     entries = [entry for segment in store.segments if (entry := segment.chunks[column]).non_null]

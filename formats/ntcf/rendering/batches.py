@@ -31,7 +31,7 @@ def batch_reader(
 
 
 def _batches(schema: pa.Schema, blocks: Iterable[Block]) -> Iterator[pa.RecordBatch]:
-    """One for each block, unless it holds very much text."""
+    """Yield a batch for each block, or several if the block holds very much text."""
     for block in blocks:
         for rows in cuts(block, BATCH_SIZE):
             vectors = (vector.take(rows).trimmed(BATCH_SIZE // len(block)) for vector in block)

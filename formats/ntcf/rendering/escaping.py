@@ -25,7 +25,7 @@ _HARMLESS_MINUS = r"^-(?:[0-9]+(?:\.[0-9]+)?)?$"
 
 
 def as_utf8(strings: Array) -> Array:
-    r"""`\xNN` for each byte that is not UTF-8."""
+    r"""Write `\xNN` for each byte that is not UTF-8."""
     if arrays.bytes_of(strings).max(initial=0) < 0x80:
         return strings
     return _mended(
@@ -34,12 +34,12 @@ def as_utf8(strings: Array) -> Array:
 
 
 def as_line(strings: Array) -> Array:
-    r"""`\xNN` for the bytes of control characters as well."""
+    r"""Write `\xNN` for the bytes of control characters, and for those that are not UTF-8."""
     return _without_controls(strings, lambda s: s.decode(errors="backslashreplace").translate(_AS_BYTES))
 
 
 def as_json(strings: Array) -> Array:
-    """What goes between the quotes."""
+    """Escape each string as it must be between the quotes of a JSON string."""
     for special in (b"\\", b'"'):
         if _holds(strings, special):
             strings = arrays.replaced(strings, special, b"\\" + special)
@@ -84,7 +84,7 @@ def _holds(strings: Array, characters: bytes) -> bool:
 
 
 def _mended(strings: Array, chosen: Mask, mend: Callable[[bytes], str]) -> Array:
-    """Only the rare values that need it pass through Python."""
+    """Apply `mend` to the `chosen` strings, so that only those rare values pass through Python."""
     if not chosen.any():
         return strings
     mended = [mend(string).encode() for string in arrays.take(strings, np.flatnonzero(chosen)).to_pylist()]

@@ -16,7 +16,7 @@ from formats.ntcf.vector import CELL_WEIGHT, Block, Vector, cuts, row_bound
 PIECE_SIZE = 4 << 20
 """Small enough for the allocator to reuse a piece's arrays, where fresh ones would cost page faults."""
 ROW_WEIGHT = 64
-"""For the arrays that a row passes through."""
+"""The bytes that each row is taken to need in the arrays that it passes through."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class Lines:
             return weave.text()
 
     def render_each(self, blocks: Sequence[Block]) -> list[Numbers]:
-        """For blocks of a few rows, which take no longer all together than one does alone."""
+        """Render several short blocks in one go, which takes no longer than rendering one of them."""
         rows = np.cumsum([len(block[0]) for block in blocks])
         joined = [Vector.joined(column) for column in zip(*blocks, strict=True)]
         text = self.render(joined, slice(0, int(rows[-1])))
@@ -113,7 +113,11 @@ class _Weave:
     def add_cells(
         self, vector: Vector, cells: Array, before: bytes, quote: bytes, null: bytes, after: bytes
     ) -> None:
-        """Joining a cell to its punctuation costs as much as placing three words, so it must be shared."""
+        """Add a column's cells to the lines.
+
+        A cell is joined to its punctuation beforehand only if enough rows share it, since joining costs as
+        much as placing three words.
+        """
         codes = np.arange(self._rows) if vector.codes is None else vector.codes
         before, self._constant = self._constant + before, b""
         if vector.present is not None:

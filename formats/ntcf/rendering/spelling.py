@@ -22,7 +22,7 @@ _NOTHING, _COLON, _COLONS = 1 << 16, (1 << 16) + 1, (1 << 16) + 2
 
 
 def spelled(type: Type, entries: Array) -> Array:
-    """Entries of any type but text."""
+    """Spell entries of any type but text."""
     match type:
         case Type.TIMESTAMP:
             return _times(arrays.to_numpy(entries))
@@ -34,7 +34,7 @@ def spelled(type: Type, entries: Array) -> Array:
 
 
 def spelled_value(type: Type, value: Value) -> str | None:
-    """One value from a zone map, which may be malformed."""
+    """Spell one value from a zone map. The result is None if that value is malformed."""
     if not isinstance(value, bytes):
         entries = arrays.from_numpy(np.array([value], np.int64 if type is Type.TIMESTAMP else np.uint64))
     elif type.is_text:

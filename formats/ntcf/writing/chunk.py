@@ -22,7 +22,7 @@ SMALLEST_ZSTD_BLOCK = 4
 
 
 def encode_chunk(values: Values, settings: Settings) -> bytes:
-    """The smallest after compression, which is often not the smallest before."""
+    """Use the encoding that is smallest after compression, which is often not the smallest before."""
     smallest, *others = candidates(values)
     best = _framed(values, smallest, settings)
     for other in others:

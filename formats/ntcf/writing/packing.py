@@ -55,7 +55,7 @@ def zigzag(differences: Numbers) -> Numbers:
 
 
 def bits(numbers: Numbers, width: int) -> bytes:
-    """Section 7.1."""
+    """Pack each number into `width` bits (section 7.1)."""
     narrow = numbers.astype(np.min_scalar_type((1 << width) - 1).newbyteorder("<"))
     each = np.unpackbits(narrow.view(np.uint8), bitorder="little").reshape(len(numbers), -1)
     return np.packbits(each[:, :width], bitorder="little").tobytes()

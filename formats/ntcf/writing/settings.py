@@ -11,7 +11,7 @@ ZSTD_LEVEL = 3
 MAX_ZSTD_LEVEL = 22
 SEGMENT_ROWS = 1 << 16
 MAX_SEGMENT_ROWS = 1 << 17
-"""With more, a table of constant columns would pass the reader's limit on values for each byte."""
+"""With more rows, a table of constant columns would pass the reader's limit on values for each byte."""
 
 
 @dataclass(frozen=True)

@@ -117,7 +117,10 @@ class Draft:
         return sorted({*self._ends, *self._indexes(STAGED)})
 
     def sealed(self, index: int) -> Sealed:
-        """Of the settled draft, as are the methods below."""
+        """Return a block as it will be stored.
+
+        This and the methods below need `settle` to be called first.
+        """
         if index in self._ends:
             return self._ends[index]
         return self.base.sealed(index) if self.base and self._places[index] == SAVED else self._staged(index)
@@ -142,14 +145,17 @@ class Draft:
         return total.to_bytes(ACCUMULATOR_SIZE)
 
     def patches(self, changed: list[int]) -> Iterator[Patch]:
-        """What turns the saved file into the new version."""
+        """Return the writes that turn the saved file into the new version."""
         assert self.base
         layout, entries = self.base.layout, {index: self.entry(index) for index in changed}
         blocks = chain.from_iterable(layout.block_patches(index, self.sealed(index)) for index in changed)
         return chain(blocks, layout.summary_patches(self.count, entries, self.accumulator(changed)))
 
     def write_out(self, changed: list[int]) -> PendingFile:
-        """The whole new version, in a file that the draft closes. Publishing that spends the draft."""
+        """Write the whole new version to a file that the draft owns.
+
+        Once that file is published, the draft cannot be used again.
+        """
         accumulator = self.accumulator(changed)
         return (
             self._write_aligned(accumulator) if self._config.is_aligned else self._write_linear(accumulator)

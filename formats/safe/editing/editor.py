@@ -104,7 +104,7 @@ class Editor(Closing):
 
     @property
     def fingerprint(self) -> Hashable:
-        """Of the version that was opened or last saved."""
+        """Identifies the version that was opened or last saved."""
         return self._base.layout.fingerprint if self._base else None
 
     @property

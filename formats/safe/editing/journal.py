@@ -40,11 +40,11 @@ class Journal:
     patches: list[tuple[int, int, int]]
     """Offset in the SAFE file, length, and offset in the journal."""
     old_digest: bytes
-    """Of the old bytes under all the patches."""
+    """The SHA-256 of the old bytes under all the patches."""
 
     @classmethod
     def parse(cls, file: FileSource) -> Self | None:
-        """None for a journal that was never finished, which means that the file was not touched."""
+        """Return None for a journal that was never finished, in which case the file was not touched."""
         end = file.size - 2 * DIGEST_SIZE
         if end < START.size:
             return None

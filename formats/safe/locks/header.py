@@ -46,7 +46,10 @@ class Header:
 
     @cached_property
     def locks(self) -> tuple[Lock | FormatError, ...]:
-        """A LOCK that cannot be used stands as the reason: the others still count (section 7.1)."""
+        """Parse the LOCKs.
+
+        An unusable one is given as its error, since the others still count (section 7.1).
+        """
         return tuple(map(self._parse_lock, self.lock_blocks))
 
     def _parse_lock(self, block: bytes) -> Lock | FormatError:
@@ -75,7 +78,7 @@ def read_header(source: Source) -> Header:
 
 
 def _parse(data: bytes, *, is_all: bool) -> Header | None:
-    """None if the header may go on past `data`."""
+    """Parse the header at the start of `data`. The result is None if it may go on past the end."""
     config_block = b""
     lock_blocks: list[bytes] = []
     position = 0

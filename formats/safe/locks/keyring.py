@@ -149,7 +149,7 @@ class Keyring:
 
 
 def _confidence(lock: Lock) -> tuple[bool, int]:
-    """Identified before hinted before anonymous, and all of those before a passphrase."""
+    """Order the LOCKs to try: keys with an id, then hinted keys, then anonymous ones, then passphrases."""
     keyed = [0 if step.id else 1 if step.hint else 2 for step in lock.steps if isinstance(step, HpkeStep)]
     return lock.needs_passphrase, max(keyed, default=0)
 

@@ -69,7 +69,7 @@ class HpkeStep:
             raise Damaged(f"a key identifier does not have {KEY_SIZE} bytes")
 
     def binding(self) -> bytes:
-        """Needs the identifiers, which a reader fills in where the file leaves them out."""
+        """Return the binding token. A reader must first fill in any key identifiers that the file omits."""
         sender = [b"auth", self.sid or b""] if self.authenticated else []
         return encode(b"hpke", self.kem.encode(), self.kemct, self.id or b"", *sender)
 

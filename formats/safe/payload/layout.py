@@ -26,7 +26,7 @@ class Layout(ABC):
     accumulator: bytes
     count: int
     size: int
-    """Of the plaintext."""
+    """The size of the plaintext."""
     wrapping = Wrapping()
 
     def __init__(self, header: Header) -> None:
@@ -62,11 +62,17 @@ class Layout(ABC):
     def summary_patches(
         self, count: int, entries: Mapping[int, bytes], accumulator: bytes
     ) -> Iterator[Patch]:
-        """All but the blocks, where `entries` are those that changed. No two patches overlap."""
+        """Yield the patches for everything but the blocks.
+
+        `entries` are the table entries that changed. No two patches overlap.
+        """
 
     @abstractmethod
     def landmarks(self, count: int) -> list[tuple[int, int]]:
-        """The offsets and lengths at which any third version differs from both this and the next."""
+        """Return the ranges that tell this version and the next, of `count` blocks, from any other.
+
+        The journal keeps their old bytes, and so can tell whether it still belongs to the file.
+        """
 
 
 class Linear(Layout):
@@ -176,7 +182,7 @@ def read_layout(source: Source, known: Header | None = None) -> Layout:
 
 
 def entry_offset(header: Header, index: int) -> int:
-    """In the aligned layout. The accumulator stands where the entry after the last would."""
+    """Return where a block's entry lies in the aligned layout. The accumulator follows the last entry."""
     return len(header.text) + ALIGNED_START.size + index * header.config.entry_size
 
 

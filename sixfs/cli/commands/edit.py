@@ -72,7 +72,7 @@ def _create(file: str, credentials: Credentials) -> None:
 
 
 def _run_editor(path: str) -> int:
-    """The variable is a shell command, as for git. The path stays an argument."""
+    """Run $VISUAL or $EDITOR as a shell command, as git does. The shell never interprets the path."""
     editor = os.environ.get("VISUAL") or os.environ.get("EDITOR") or "vi"
     for number in (signal.SIGINT, signal.SIGQUIT):  # these are for the editor, which must keep its mount
         signal.signal(number, lambda *_: None)

@@ -101,5 +101,5 @@ def command(foreground: bool, **settings: Any) -> int:
 
 
 def _print_path(path: str) -> None:
-    """A script gets the very bytes, and a terminal something that it can show."""
+    """Print the path's exact bytes for a script, or a printable form of them for a terminal."""
     click.echo(printable(path) if sys.stdout.isatty() else os.fsencode(path))

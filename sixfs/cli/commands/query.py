@@ -103,7 +103,7 @@ def command(
 
 
 def _open(files: Sequence[str], filters: Sequence[str], output: str, stack: ExitStack) -> list[Input]:
-    """All at once, so that a wrong name or filter is met before anything is written."""
+    """Open every file first, so that a wrong name or filter is found before anything is written."""
     _soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
     cache, inputs = Cache(CACHE_SIZE), []

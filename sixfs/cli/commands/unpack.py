@@ -101,7 +101,7 @@ def _write(content: File, file: str, output: str, *, overwrite: bool, mode: int)
 
 @contextmanager
 def _about_output(output: str) -> Iterator[None]:
-    """An error of the system is put down to the output. One of the format passes on, to the input."""
+    """Report an `OSError` under the output's name. A `FormatError` passes on, as it is the input's."""
     try:
         yield
     except OSError as error:

@@ -13,10 +13,10 @@ from sixfs.tree.views.kinds import SAFE
 
 
 def save_copy(ours: Editor, dir_fd: int, shown: str, times: Times | None) -> tuple[Editor, int]:
-    """Our version in a file of its own, with the same LOCKs, and the number of blocks that it lacks.
+    """Save our version as a conflict copy with the same LOCKs. Return it, and how many blocks it lacks.
 
-    An unchanged block is lost only if a large file that no lease protected was overwritten in place.
-    It becomes zeros, never a block of the other version, and the copy's name says so.
+    An unchanged block is lost only if a large file that no lease protected was overwritten in place. It
+    becomes zeros, never a block of the other version, and the copy's name says so.
     """
     block_size, lost = ours.keys.config.block_size, 0
     mode = stat.S_IMODE(os.fstat(ours.fd).st_mode)

@@ -121,7 +121,10 @@ class Document(Stored, FileNode):
             self._size, self._only_emptied = self._editor.size, False
 
     def flush(self) -> None:
-        """A shell's `>` closes a descriptor before the first write, which must not save an empty file."""
+        """Save, unless the file has only been emptied or created to be written again.
+
+        A shell's `> file` closes a descriptor before the first write, and that must not save an empty file.
+        """
         with self.lock:
             if not self._only_emptied and not (self.is_urgent and not self.is_on_disk and not self._size):
                 self.save()
@@ -176,7 +179,10 @@ class Document(Stored, FileNode):
 
     @contextmanager
     def editing(self) -> Iterator[Editor]:
-        """The editor, opened for the while if need be. The caller holds the lock."""
+        """Yield the editor, which is opened just for this block if nobody has the file open.
+
+        The caller holds the lock.
+        """
         if self._editor is None:
             self._editor = self._open_editor()
         self._users += 1
@@ -186,7 +192,7 @@ class Document(Stored, FileNode):
             self._leave()
 
     def locks_to_pass_on(self) -> PreviousLocks | None:
-        """What a file that takes its name would inherit. None if it is too damaged to tell."""
+        """Return the LOCKs that the next file of this name would inherit, or None if they are unreadable."""
         with suppress(FormatError, PermissionError):
             if self._editor:
                 header, salt = self._editor.keys.envelope.header, self._editor.keys.salt

@@ -7,7 +7,7 @@ from sixfs.tree.nodes import Caller, Changes
 
 
 def apply_changes(path: int | str, changes: Changes, status: os.stat_result) -> None:
-    """All but the size."""
+    """Apply every change but that of the size. A time that is not changed is taken from `status`."""
     if changes.uid is not None or changes.gid is not None:
         os.chown(path, *(-1 if id is None else id for id in (changes.uid, changes.gid)))
     if changes.mode is not None:
@@ -24,7 +24,7 @@ def changed_times(changes: Changes, times: tuple[int, int]) -> tuple[int, int]:
 
 
 def ownership(caller: Caller, folder: int) -> Changes:
-    """What makes a new entry the caller's, where root has mounted for others."""
+    """Return the changes that make a new entry the caller's. Only root, mounting for others, needs any."""
     if os.geteuid() != 0 or caller == (0, os.getegid()):
         return Changes()
     inherits_group = os.fstat(folder).st_mode & stat.S_ISGID

@@ -1,4 +1,8 @@
-"""Which entry on disk a name in the mount stands for, when several may want it."""
+"""Name collisions: which entry on disk a name in the mount stands for, when several want it.
+
+`x.txt.safe`, `x.txt` and `x.txt.slz` all want `x.txt`. They are shown as `x.txt`, `x (2).txt` and `x
+(3).txt`.
+"""
 
 import itertools
 import os
@@ -17,7 +21,7 @@ _NUMBERED = re.compile(r"(.+) \([0-9]{1,3}\)", re.DOTALL)
 
 
 class Collisions:
-    """The names of one folder. All is worked out from the disk each time, but for names that are kept."""
+    """Resolves one folder's names. All is read from the disk each time, except what `keep_numbers` kept."""
 
     def __init__(
         self, translator: Translator, status_of: Callable[[int, str], os.stat_result | None]
@@ -42,9 +46,11 @@ class Collisions:
         return [*wanted, *(alias for name in contested for alias in self._numbered(dir_fd, name))]
 
     def keep_numbers(self, dir_fd: int, name: str) -> None:
-        """Call before one who wants `name` goes, so that the others do not move up at once.
+        """Call this before removing an entry that wants `name`, so that the others keep their numbers a
+        while.
 
-        An editor that renames a file away expects to find its name free, and `rm -r` the rest as listed.
+        An editor that renames `x.txt` away expects that name to be free, and `rm -r` expects `x (2).txt` to
+        be where it was listed.
         """
         for alias, (claim, _) in self._numbered(dir_fd, name).items():
             self._kept[claim.stored] = alias, time.monotonic() + SAVE_WINDOW

@@ -18,7 +18,7 @@ _FOLDER = os.O_DIRECTORY | os.O_NOFOLLOW
 
 
 def signature(status: os.stat_result) -> tuple[int, ...]:
-    """Differs between any two versions of a file. The change time comes last."""
+    """Return the fields that differ between any two versions of a file, with the change time last."""
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
@@ -31,7 +31,10 @@ class Stored(Node):
         super().__init__()
         self.mirror = mirror
         self.parent = self.home = parent
-        """`home` is the folder on disk. It differs from `parent` for a container that is the root."""
+        """`home` is the folder on disk, and `parent` the folder in the mount.
+
+        They differ only for a container that is the mount's root, which has a home but no parent.
+        """
         self.name, self.shown_name, self.layers = claim
         self.status = status
 
@@ -51,7 +54,7 @@ class Stored(Node):
             os.close(fd)
 
     def status_on_disk(self) -> os.stat_result:
-        """Of whatever has its name now."""
+        """Return the status of whatever has this node's name now. If nothing has, the node is stale."""
         try:
             with self.mirror.lock, self.place() as (fd, name):
                 self.mirror.loop_guard.avoid(fd, name)
@@ -99,7 +102,7 @@ class Stored(Node):
 
 
 class StoredFolder(Stored, FolderNode):
-    """What the entries of a folder need of it. `tree.folder` has the rest."""
+    """The part of a folder that its entries need. `folder.Folder` adds lookups and listings."""
 
     def __init__(
         self, mirror: Mirror, parent: "StoredFolder | None", claim: Claim, status: os.stat_result
@@ -107,7 +110,7 @@ class StoredFolder(Stored, FolderNode):
         super().__init__(mirror, parent, claim, status)
         self.collisions = Collisions(Translator(mirror.depth), self._status_of)
         self.children: WeakValueDictionary[str, Stored] = WeakValueDictionary()
-        """By name on disk, for as long as the kernel remembers them."""
+        """The entries' nodes by their names on disk. Each stays for as long as the kernel remembers it."""
 
     @property
     def translator(self) -> Translator:
@@ -118,7 +121,7 @@ class StoredFolder(Stored, FolderNode):
             return [name for name, child in self.children.items() if not child.is_on_disk]
 
     def free_claim(self, fd: int, name: str, mode: int, layers: Layers = (), suffix: str = "") -> Claim:
-        """For a new entry, which must not take the place of any other, shown or hidden."""
+        """Choose a new entry's name on disk. It must not take the place of any other, shown or hidden."""
         claim = self.translator.new_claim(name, mode, layers, suffix)
         if len(os.fsencode(claim.stored)) > NAME_MAX:
             raise failure(errno.ENAMETOOLONG)
@@ -140,7 +143,7 @@ class StoredFolder(Stored, FolderNode):
             return None
 
     def open_folder(self) -> int:
-        """Walks from the root each time: no symlink is followed, and no descriptor is kept."""
+        """Open the folder by walking down from the root, following no symlink. The caller closes it."""
         names, folder = [], self
         with self.mirror.lock:
             while folder.home:

@@ -89,7 +89,10 @@ class Folder(StoredFolder):
             os.fsync(fd)
 
     def child(self, claim: Claim, status: os.stat_result) -> Stored:
-        """The mirror is locked."""
+        """Return an entry's node, which is the known one if it still fits.
+
+        The caller holds the mirror's lock.
+        """
         kind = self.node_class(claim, status.st_mode)
         known = self.children.get(claim.stored)
         if known and type(known) is kind and known.layers == claim.layers and known.matches(status):

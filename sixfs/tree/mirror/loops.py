@@ -12,7 +12,7 @@ from sixfs.tree.nodes import Refused
 
 
 class LoopGuard:
-    """The mirror's lock guards it."""
+    """Refuses the names that are mount points. Its caller holds the mirror's lock."""
 
     def __init__(self, paths: Callable[[], Collection[str]]) -> None:
         self._paths = paths

@@ -1,4 +1,4 @@
-"""The read-only content of any format, as nodes."""
+"""Makes nodes of what a view shows, with owners and times, and follows the container's versions."""
 
 import os
 import stat
@@ -63,7 +63,7 @@ class ContentFile(FileNode):
 
     @abstractmethod
     def file(self) -> File:
-        """Of this node's version."""
+        """Return the content of the version that this node stands for."""
 
     @abstractmethod
     def latest_version(self) -> Version: ...
@@ -108,7 +108,10 @@ class ContentFile(FileNode):
                     self.adopt(version, file)
 
     def is_continued_by(self, version: Version) -> bool:
-        """Only an open file follows. For a closed one a new node is better, as its times are right."""
+        """Whether this node can move on to `version`, which only adds to its own, as `tail -f` needs.
+
+        Only an open file does. A closed one gets a new node instead, which has the new times.
+        """
         is_later = version is not self.version and version.lineage is self.version.lineage
         return is_later and self.grows and self._users > 0
 

@@ -1,4 +1,4 @@
-"""Which names on disk are shown in a mirrored folder, and as what."""
+"""Translates between names on disk and names in the mount: `notes.txt.safe` is shown as `notes.txt`."""
 
 import errno
 import os
@@ -22,14 +22,17 @@ _ENDS_IN_DROPPED = re.compile(f"({'|'.join(map(re.escape, _DROPPED))})\\Z", re.I
 
 
 class Claim(NamedTuple):
-    """A name on disk that wants a name in the mount."""
+    """An entry's name on disk, the name that it wants in the mount, and the formats that wrap its content.
+
+    Two claims to one name in the mount are a collision.
+    """
 
     stored: str
     shown: str
     layers: Layers
 
     def rank(self) -> tuple[int, str]:
-        """SAFE, then plain, then slz; a suffix in lower case before any other."""
+        """In a collision the lowest rank wins: SAFE, then plain, then .slz, and a lower-case suffix first."""
         outer = self.layers[0] if self.layers else None
         return 0 if outer is SAFE else 2 if outer is SLZ else 1, self.stored.swapcase()
 
@@ -42,9 +45,10 @@ def is_private(stored: str) -> bool:
 
 
 class Translator:
-    """A lookup tries the usual names on disk, so its cost does not grow with the folder.
+    """Translates the names of one folder.
 
-    Unusual ones, with a suffix in capitals or with several to lose, are known from a recent listing.
+    A lookup of `x` tries only `x`, `x.safe` and `x.slz` on disk, so its cost does not grow with the folder.
+    Unusual names, such as `x.SAFE` or `x.slz.safe`, are known from a recent listing.
     """
 
     def __init__(self, depth: int) -> None:
@@ -70,14 +74,14 @@ class Translator:
             self.admit(stored)
 
     def new_claim(self, shown: str, mode: int, layers: Layers = (), suffix: str = "") -> Claim:
-        """For an entry that the mount is about to call `shown`."""
+        """Return the claim of a new entry that will be called `shown`, unless it would be shown otherwise."""
         claim = Claim(shown + suffix, shown, layers)
         if Translator.claim(self, claim.stored, mode) != claim:
             raise Refused(errno.EPERM, f"the name {shown} belongs to another kind of file")
         return claim
 
     def admit(self, stored: str) -> None:
-        """Something has this name on disk now."""
+        """Note that an entry has this name on disk now."""
         found = _ENDS_IN_DROPPED.search(stored)
         if found and (self._depth > 1 or not found[1].islower()):
             shown = peeled(stored, self._depth)[0]
@@ -85,7 +89,7 @@ class Translator:
                 self._unusual.setdefault(shown, set()).add(stored)
 
     def dismiss(self, stored: str) -> None:
-        """The mount itself has taken this name away."""
+        """Note that the mount has deleted or renamed the entry of this name."""
         return
 
     def _look_again(self, dir_fd: int) -> None:
@@ -97,7 +101,10 @@ class Translator:
 
 
 class SingleFileTranslator(Translator):
-    """Shows one file, whatever its name says it is, and what is created beside it through the mount."""
+    """For the mount of a single file, which is the `subject`.
+
+    It shows that file, its side files, and what is created beside it through the mount. All else is hidden.
+    """
 
     def __init__(self, depth: int, subject: Claim, side_files: list[str]) -> None:
         super().__init__(depth)

@@ -33,15 +33,16 @@ class Version:
     """A `Source` that keeps a descriptor only while it is held, so any number of files can be known."""
 
     rebinding: ClassVar = threading.Lock()
-    """For a node that swaps its version and its content in one step."""
+    """A node holds this while it swaps its version and its content, so that no thread sees half of that."""
 
     def __init__(self, node: Stored, status: os.stat_result, earlier: "Version | None" = None) -> None:
         self.status = status
         self.size = status.st_size
         self.mode_mask = 0o555 if node.mirror.is_writable else 0o777
-        """On a mount that can be written, what cannot be must look it."""
+        """On a writable mount, members lose their write bits, so that programs see that they are read-only.
+        """
         self.lineage = object()
-        """The same for versions that only added to one another."""
+        """A token that a version shares with the one before it, if the file was only appended to."""
         self._node = node
         self._lock = threading.Lock()  # guards the two fields below
         self._holders = 0
@@ -79,7 +80,11 @@ class Version:
             self._node.mirror.kept_open.replace(self, self.release)
 
     def is_unchanged(self) -> bool:
-        """A quick yes where the file is open: to rename, delete or replace it would move its change time."""
+        """Check the version without walking to its name.
+
+        This works only while the file is open, and is False otherwise. It is enough because renaming,
+        deleting or replacing a file moves its change time.
+        """
         with self._lock:
             return self._file is not None and signature(os.fstat(self._file.fd)) == signature(self.status)
 

@@ -1,8 +1,8 @@
-"""What is inside a container: the read-only nodes that each format's module builds.
+"""What is inside a container: the read-only files and folders that each format's module builds.
 
-These know nothing of inodes, owners, or changes on disk; `tree.inside` adds those for all formats.
-Names are `str` as `os.fsdecode` makes them. Any method may be called from several threads at once, and
-calls `may_block()` before slow work.
+These know nothing of inodes, owners, or changes on disk. `sixfs.tree.mirror.members` adds those for all
+formats, and so makes nodes of them. Names are `str` as `os.fsdecode` makes them. Any method may be called
+from several threads at once, and calls `may_block()` before slow work.
 """
 
 from abc import ABC, abstractmethod
@@ -22,7 +22,7 @@ class Content:
 
     @property
     def mtime_ns(self) -> int | None:
-        """None stands for the container's own time."""
+        """The modification time. If it is None, the container's own time is shown."""
         return None
 
 
@@ -62,7 +62,7 @@ class Directory(Content, ABC):
         return
 
     def successor(self, source: Source) -> "Directory | None":
-        """Asked of a container's root: its new root, if `source` is the same container with more added."""
+        """Return the new root if `source` is the same container with more added. Only a root is asked."""
         return None
 
 

@@ -21,7 +21,7 @@ class Kind:
 
     @property
     def module(self) -> FormatModule:
-        """Imported on first use, since some formats need heavy libraries."""
+        """The format's module, which is imported on first use since some formats need heavy libraries."""
         return cast(FormatModule, imported(f"sixfs.tree.views.{self.module_name}"))
 
     def shown_name(self, name: str) -> str:
@@ -45,7 +45,10 @@ def kind_by_name(name: str) -> Kind | None:
 
 
 def recognise(source: Source, name: str) -> Kind:
-    """By magic bytes, or else by name, so that a damaged file gets its own format's diagnosis."""
+    """Find a file's format by its magic bytes.
+
+    Failing that, its name decides, so that a damaged file gets its own format's diagnosis.
+    """
     start = source.read_at(0, max(len(kind.magic) for kind in KINDS))
     kind = next((kind for kind in KINDS if start.startswith(kind.magic)), None) or kind_by_name(name)
     if kind is None:

@@ -42,7 +42,10 @@ class Once(Generic[T]):
 
 
 def peeled(name: str, depth: int) -> tuple[str, Layers]:
-    """The name that a file is shown under when up to `depth` layers are opened, and those layers."""
+    """Return the name that a file is shown under when up to `depth` layers are opened, and those layers.
+
+    At depth 2, `log.slz.safe` gives `log` and (SAFE, SLZ). At depth 1, it gives `log.slz` and (SAFE,).
+    """
     layers: Layers = ()
     while len(layers) < depth and not is_folder(layers) and (kind := kind_by_name(name)):
         name, layers = kind.shown_name(name), (*layers, kind)
@@ -54,7 +57,10 @@ def is_folder(layers: Layers) -> bool:
 
 
 def unwrap(source: Source, layers: Layers, context: Context, depth: int | None) -> File | Directory:
-    """What lies under `layers`. With a `depth`, members are opened too, down to that many layers in all."""
+    """Decode `source` through each of `layers`, and return what is inside.
+
+    With a `depth`, the containers among an archive's members are opened too, down to that many layers in all.
+    """
     content = layers[0].module.view(source, context)
     for kind in layers[1:]:
         assert isinstance(content, File)

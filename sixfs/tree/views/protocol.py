@@ -40,4 +40,7 @@ class ContainerModule(FormatModule, Protocol):
     """For a format that is shown as a folder."""
 
     def can_open_later(self, source: Source, context: Context) -> bool:
-        """Whether `view` would be slow, and quick checks find nothing to ask or to warn of."""
+        """Whether the mount may be announced before `view` is called.
+
+        It may if `view` would be slow, and a quick check finds no passphrase to ask for and no damage.
+        """

@@ -1,4 +1,4 @@
-"""A SAFE file, to read only. `tree.document` is the one that can be changed."""
+"""A SAFE file, to read only. `sixfs.tree.documents` has the kind that can be changed."""
 
 from typing import Any
 

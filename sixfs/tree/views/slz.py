@@ -29,7 +29,7 @@ class Opened:
 
 
 _recently_opened: deque[Opened] = deque(maxlen=2)
-"""Keeps a file's place for the next command of a pipeline or a script."""
+"""Keeps the last readers alive, so that the next command of a script need not decode from the start."""
 
 
 class Decompressed(File):

@@ -132,7 +132,7 @@ def command(
 
 
 def _check_files(inputs: tuple[str, ...], output: str, *, may_exist: bool) -> int | None:
-    """Fail before any long work. The size of the input, unless some of it is a pipe."""
+    """Check the files before any long work. Return the inputs' total size, or None if one is a pipe."""
     with about(output):
         os.stat(os.path.dirname(output) or ".")
         if os.path.lexists(output) and not may_exist:
@@ -175,7 +175,10 @@ class Job:
         self._following = self._committing = self._asked_to_stop = False
 
     def run(self, given: LogSchema | None, pace: Pace | None, **writing: Any) -> None:
-        """With a `pace`, rows are committed as they come. Without, all of them are at the end, or none."""
+        """With a `pace`, rows are committed as they come.
+
+        Without one, all or none are committed at the end.
+        """
         try:
             with ExitStack() as stack:
                 writer = self._open(stack, given.schema if given else self._inferred(pace), writing)

@@ -100,7 +100,10 @@ def command(
 
 
 def _config(profile: str, settings: dict[str, Any], request: LockRequest) -> safe.Config:
-    """What follows from a chosen setting is put right, unless it was chosen too."""
+    """Apply the chosen settings to the profile, and adjust those that depend on them, unless chosen too.
+
+    For example, `--aead chacha20-poly1305` needs a Key-Epoch, and `--hint` needs readable LOCKs.
+    """
     chosen = {name: value for name, value in settings.items() if value is not None}
     config = replace(PROFILES[profile], **chosen)
     if chosen.get("key_epoch") == NO_EPOCH or ("key_epoch" not in chosen and config.cipher.derives_nonces):

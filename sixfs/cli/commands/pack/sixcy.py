@@ -84,7 +84,10 @@ def _settings(plugins: tuple[str, ...], choices: dict[str, Any]) -> sixcy.Settin
 
 
 def _former_output(inputs: tuple[str, ...], output: str) -> tuple[os.stat_result, ...]:
-    """What this pack would replace. It is no input, and is left out of a tree that holds it."""
+    """Return the status of the files that this pack would replace.
+
+    None of them may be an input, and they are left out of a tree that holds them.
+    """
     former = tuple(os.stat(path) for path in (output, output + SUFFIX) if os.path.exists(path))
     for path in inputs:
         with about(path):

@@ -32,13 +32,17 @@ from sixfs.tree.views.ntcf.readme import readme
 pa.set_memory_pool(pa.system_memory_pool())
 
 FEW_VALUES = 1000
-"""`by/` lists the columns with at most this many."""
+"""`by/` lists the columns that have at most this many distinct values."""
 MAX_LISTED_VALUES = 100_000
 
 PERIODS = {"day": (DAY, len("2024-06-01")), "hour": (HOUR, len("2024-06-01T13"))}
 
 Continuation = Callable[[str], Content | None]
-"""A path is cut at the slash of `10.0.0.0/8`. This takes the name after the address, and mends the cut."""
+"""Joins a network's two halves again.
+
+The kernel splits `where/ip=10.0.0.0/8` at the slash, so the folder `ip=10.0.0.0` is asked for `8`. It passes
+that name to its continuation, which returns the view of the whole network.
+"""
 
 
 class FixedFolder(Directory):
@@ -50,7 +54,7 @@ class FixedFolder(Directory):
 
 @dataclass(frozen=True)
 class View(FixedFolder):
-    """Its folders are not listed, so that a walk of the tree comes to an end."""
+    """Some rows of a table. Its subfolders are not listed, so that a walk of the tree comes to an end."""
 
     selection: Selection
     continuation: Continuation | None = None
@@ -249,7 +253,10 @@ class Where(Directory):
 
 @dataclass(frozen=True)
 class HalfFilter(Directory):
-    """As in `where/ip in (10.0.0.0/8,::1)/`. Anything but a prefix length shows it to be a bad filter."""
+    """A filter that stops at an address, as `ip in (10.0.0.0` does in `where/ip in (10.0.0.0/8,::1)/`.
+
+    The next name in the path must start with the prefix length. Any other shows that the filter is bad.
+    """
 
     continuation: Continuation
     reason: str

@@ -1,4 +1,4 @@
-"""Any column name or value as one name in a path, and back."""
+"""Turns any column name or value into one name in a path, and back."""
 
 import hashlib
 import os
@@ -26,7 +26,11 @@ def is_probe(name: str) -> bool:
 
 
 def encoded(value: bytes) -> str:
-    """Leading dots are encoded too, so that no value is hidden. One too long is cut, and ends in a hash."""
+    """Percent-encode a value as a file name.
+
+    Leading dots are encoded too, so that no value is hidden. A name that would be too long is cut, and ends
+    in a hash of the value.
+    """
     text = value[: NAME_MAX + 1].decode(errors="surrogateescape")
     dots = len(text) - len(text.lstrip("."))
     pieces = ["%2E"] * dots + [
@@ -45,7 +49,7 @@ def encoded(value: bytes) -> str:
 
 
 def is_cut(name: str) -> bool:
-    """Such a name can only be resolved by encoding the candidates."""
+    """Whether `encoded` cut this name. If so, only encoding each candidate can find its value."""
     return bool(re.search(_CUT + "[0-9a-f]{24}$", name))
 
 

@@ -55,7 +55,7 @@ class _Placement:
                 placed[position] = folder
 
     def _place(self, base: Folder, position: int, member: Member, *, is_parent: bool = False) -> Folder:
-        """Returns the folder for the member's children, if it is a parent."""
+        """Add a member below `base`. If it is a parent, the result is the folder for its children."""
         name = member.name
         is_folder = member.type is MemberType.FOLDER or (
             member.type is MemberType.FILE and not member.size and (is_parent or name.endswith("/"))
