@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import importlib.util
 import os
 import re
 import shutil
@@ -54,3 +55,9 @@ def test_every_link_leads_to_a_page_and_a_heading(page):
         assert target.exists(), name
         headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
         assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_module_that_the_architecture_names_is_there():
+    names = set(re.findall(r"`((?:sixfs|formats)(?:\.\w+)+)`", (ROOT / "docs/architecture.md").read_text()))
+    assert "sixfs.fuse.operations" in names
+    assert [name for name in sorted(names) if not importlib.util.find_spec(name)] == []
