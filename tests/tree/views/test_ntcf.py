@@ -261,7 +261,7 @@ def test_a_listing_decodes_only_what_its_names_need():
         for _, node in (find(root, path) if path else root).entries():
             assert isinstance(node, Directory) or node.known_size() in (None, len("6000\n"))
     assert read(root, "count") == b"6000\n"
-    assert b"6,000 rows" in read(root, "README.txt")
+    assert b"a table of 6,000 rows. Ask it questions by naming paths.\n" in read(root, "README.txt")
     assert json.loads(read(root, "info.json"))["segments"] == 4
     assert file.chunks == file.indexes == set()
     ls(root, "by/country")

@@ -13,7 +13,7 @@ from sixfs.text import printable
 from sixfs.tree.views.ntcf import quoting
 
 TEXT = """\
-This folder is a table of {rows:,} rows. Ask it questions by translator paths.
+This folder is a table of {rows:,} rows. Ask it questions by naming paths.
 
   count                     the number of rows
   rows.csv  rows.jsonl      every row, one to a line
