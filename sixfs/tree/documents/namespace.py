@@ -22,8 +22,7 @@ class DocumentFolder(Folder):
     """A mirrored folder whose SAFE files are documents."""
 
     def node_class(self, claim: Claim, mode: int) -> type[Stored]:
-        is_document = stat.S_ISREG(mode) and claim.layers == (SAFE,)
-        return Document if is_document else super().node_class(claim, mode)
+        return Document if claim.layers == (SAFE,) else super().node_class(claim, mode)
 
     def create(self, name: str, mode: int, caller: Caller) -> Document:
         policy = self.mirror.writable()
