@@ -7,7 +7,7 @@ from types import ModuleType
 
 
 def imported(name: str) -> ModuleType:
-    """Import a module with the garbage collector paused, which would search the new objects in vain."""
+    """Import a module. The garbage collector is paused meanwhile, as it would search in vain."""
     if name in sys.modules or not gc.isenabled():
         return importlib.import_module(name)
     gc.disable()

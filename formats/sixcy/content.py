@@ -72,8 +72,9 @@ class Content:
             self._ahead = ahead + 1
 
     def _drop_behind(self, offset: int) -> None:
-        """Drop the blocks that a long sequential read has passed, or they would push all else out of the
-        cache.
+        """Drop the blocks that a long sequential read has passed.
+
+        They are not read again soon, and would push everything else out of the cache.
         """
         if offset - self._run_start > LONG_RUN:
             passed = bisect_right(self._ends, offset - SEQUENTIAL_SLACK)

@@ -38,7 +38,11 @@ class SharedFile(FileSource):
             return False
 
     def can_change_in_place(self) -> bool:
-        """Whether we may write it, and neither another reader nor a hard link would see it half changed."""
+        """Whether we may write it, and no other reader or hard link stands in the way.
+
+        After a crash, a hard link would show the file half changed, since a journal lies beside one name
+        only.
+        """
         return (
             not advisory.has_other_readers(self.fd)
             and os.access(self._path, os.W_OK, effective_ids=True)

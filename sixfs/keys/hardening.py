@@ -10,7 +10,7 @@ _libc = ctypes.CDLL(None)
 
 
 def guard_secrets() -> None:
-    """Forbid core dumps and debuggers, and lock the whole process in memory if its limits allow that."""
+    """Forbid core dumps and the same user's debuggers, and keep out of swap if the limits allow it."""
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     _libc.prctl(PR_SET_DUMPABLE, 0, 0, 0, 0)
     # Under a finite limit, locking would make allocations fail later. With a limit of 0 it succeeds only

@@ -41,8 +41,8 @@ class LockRequest:
     ) -> Plans:
         """Plan the user's own LOCK, and then one for each recipient.
 
-        The passphrases go first to the recipients that have a `passphrase` step, as in `-r
-        bob.pub+passphrase`. One that is left goes to the user's own LOCK.
+        A recipient such as `bob.pub+passphrase` is first in line for the passphrases. One that is left goes
+        to the user's own LOCK.
         """
         given = credentials.file_passphrases() if passphrases is None else passphrases
         unused = map(credentials.confirmed, list(given))

@@ -103,8 +103,7 @@ class FileNode(Node):
     grows = False
     """Whether the file can grow while it is open, so that `follow` is worth calling."""
     needs_invalidation = False
-    """Set when a failed save or a conflict leaves other content at the file's name than the kernel has
-    cached.
+    """Set when a failed save or a conflict leaves the kernel's cache at odds with the file on disk.
 
     The FUSE layer then makes the kernel look the name up again, and clears this.
     """

@@ -45,7 +45,7 @@ class DelimitedParser(Parser):
         yield self._read(self._without_headers(self._records(self._held, last=True)))
 
     def _without_headers(self, records: Lines) -> Lines:
-        """Drop the repeats of the header, which logs have that were joined together."""
+        """Drop the repeats of the header, which occur where several logs were joined."""
         repeats = as_mask(pc.is_in(records.text, self._header_forms))
         if repeats.any():
             self.report.note(f"{self.log}: lines that repeat the header were left out")

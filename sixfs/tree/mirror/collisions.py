@@ -1,7 +1,6 @@
 """Name collisions: which entry on disk a name in the mount stands for, when several want it.
 
-`x.txt.safe`, `x.txt` and `x.txt.slz` all want `x.txt`. They are shown as `x.txt`, `x (2).txt` and `x
-(3).txt`.
+For example, `x.safe`, `x` and `x.slz` all want `x`. They are shown as `x`, `x (2)` and `x (3)`.
 """
 
 import itertools
@@ -46,8 +45,7 @@ class Collisions:
         return [*wanted, *(alias for name in contested for alias in self._numbered(dir_fd, name))]
 
     def keep_numbers(self, dir_fd: int, name: str) -> None:
-        """Call this before removing an entry that wants `name`, so that the others keep their numbers a
-        while.
+        """Keep the numbered names as they are for a while. Call this before an entry that wants `name` goes.
 
         An editor that renames `x.txt` away expects that name to be free, and `rm -r` expects `x (2).txt` to
         be where it was listed.

@@ -1,4 +1,4 @@
-"""Reads the headers of a source's SAFE files before it is mounted, to find out what they are locked to."""
+"""Reads the headers of a source's SAFE files, to find out what they are locked to."""
 
 import os
 from collections import deque

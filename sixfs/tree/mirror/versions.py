@@ -39,8 +39,7 @@ class Version:
         self.status = status
         self.size = status.st_size
         self.mode_mask = 0o555 if node.mirror.is_writable else 0o777
-        """On a writable mount, members lose their write bits, so that programs see that they are read-only.
-        """
+        """On a writable mount, members lose their write bits, so that they look as read-only as they are."""
         self.lineage = object()
         """A token that a version shares with the one before it, if the file was only appended to."""
         self._node = node

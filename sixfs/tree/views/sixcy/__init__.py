@@ -10,7 +10,7 @@ from sixfs.tree.views.protocol import Context
 from sixfs.tree.views.sixcy.placement import arrange
 
 LARGE_INDEX = 1 << 20
-"""An index of more bytes than this, or about 3,000 members, is parsed after the mount is ready."""
+"""A sound, unencrypted index over this size (about 3,000 members) is parsed after the mount is ready."""
 
 
 def view(source: Source, context: Context) -> Directory:
