@@ -1,8 +1,11 @@
-"""Lets an event loop call synchronous code without ever being held up by it.
+"""Lets an event loop call synchronous code without being held up by it.
 
-Code calls `may_block()` just before slow work, and before it has changed anything. That does nothing
-on an ordinary thread. On a thread inside `hurried()` it raises `WouldBlock`, and the loop makes the
-same call again on a worker. So quick answers cost no thread switch, through any depth of nesting.
+Code calls `may_block()` just before slow work. That does nothing on an ordinary thread. Inside `hurried()`
+it raises `WouldBlock`, and the loop makes the same call again on a worker. So quick answers cost no thread
+switch, through any depth of nesting.
+
+A call can be made again only if it has changed nothing. So the few functions through which a file or its
+draft changes call `no_return()`, and from there on the call runs to its end where it is.
 """
 
 import threading
@@ -21,13 +24,19 @@ def may_block() -> None:
         raise WouldBlock
 
 
+def no_return() -> None:
+    """Something is about to change. For the rest of this `hurried()` block, `may_block()` never raises."""
+    _hurried_threads.discard(threading.get_ident())
+
+
 @contextmanager
 def hurried() -> Iterator[None]:
+    """Wrap one call, which the caller is ready to make again."""
     _hurried_threads.add(threading.get_ident())
     try:
         yield
     finally:
-        _hurried_threads.discard(threading.get_ident())
+        no_return()
 
 
 class Lock:

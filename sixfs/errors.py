@@ -1,7 +1,7 @@
 """How a command fails: with a message that names the file and the cause, and an exit code."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from formats import FormatError, InvalidInput, Locked
@@ -14,11 +14,12 @@ DAMAGED = 4
 
 
 class Failure(Exception):
-    """The command prints this message, and exits with `code`."""
+    """The command prints a line for each of `details` and then this message, and exits with `code`."""
 
-    def __init__(self, message: str, code: int = FAILED) -> None:
+    def __init__(self, message: str, code: int = FAILED, details: Sequence[str] = ()) -> None:
         super().__init__(message)
         self.code = code
+        self.details = details
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from formats.safe.payload.layout import read_layout
 from formats.safe.payload.reader import Reader, checked_reader
 from formats.source import FileSource, Source, StrPath, chunks
 from formats.storage.pending import refuse_to_replace
-from formats.storage.syscalls import copy_attributes, parent_of
+from formats.storage.syscalls import copy_attributes, parent_of, sync_folder
 
 
 @contextmanager
@@ -83,7 +83,7 @@ def create(
             copy_attributes(editor.fd, whole.fd)
             os.fsync(whole.fd)
             whole.publish(dir_fd, name, replace=overwrite)
-            os.fsync(dir_fd)
+            sync_folder(dir_fd)
         else:
             with FileSource(whole.fd) as source:
                 file.writelines(chunks(source))

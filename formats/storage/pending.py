@@ -3,88 +3,95 @@
 import errno
 import fcntl
 import os
-import re
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
+from formats.blocking import no_return
 from formats.source import Closing, StrPath
 from formats.storage.advisory import flock
-from formats.storage.syscalls import RENAME_NOREPLACE, parent_of, rename
-
-TEMPORARY_NAME = re.compile(r"\.sixfs-[0-9a-f]{16}\.tmp")
+from formats.storage.capabilities import Capabilities, capabilities_of
+from formats.storage.leftovers import temporary_name
+from formats.storage.syscalls import NOT_SUPPORTED, RENAME_NOREPLACE, parent_of, rename, sync_folder
 
 
 class PendingFile(Closing):
     """A file with no name yet, so that a crash leaves nothing behind.
 
     It has a hidden name where the filesystem lacks O_TMPFILE, and for a moment when it replaces another.
-    All that while it holds a lock, which tells `sweep` that it is in use.
+    All that while it holds a lock if others can see one, which tells `leftovers.sweep` that it is in use.
     """
 
-    def __init__(self, dir_fd: int, mode: int = 0o666) -> None:
+    def __init__(self, dir_fd: int, mode: int = 0o666, capabilities: Capabilities | None = None) -> None:
         super().__init__()
+        self._capabilities = capabilities or capabilities_of(dir_fd)
         self._hidden: tuple[int, str] | None = None
-        try:
-            self.fd = os.open(".", os.O_TMPFILE | os.O_RDWR, mode, dir_fd=dir_fd)
-        except OSError as error:
-            if error.errno not in (errno.EOPNOTSUPP, errno.EISDIR):
-                raise
-            self.fd, name = _create_hidden(dir_fd, mode)
-            self._hidden = os.dup(dir_fd), name
-        self._resources.callback(os.close, self.fd)
+        fd = _create_nameless(dir_fd, mode) if self._capabilities.has_true_inodes else None
+        self.fd = self._create_hidden(dir_fd, mode) if fd is None else fd
+        # It is closed first, since FUSE and NFS only rename a file that is removed while it is open.
         self._resources.callback(self._remove_hidden)
+        self._resources.callback(close_quietly, self.fd)
 
     def publish(self, dir_fd: int, name: str, *, replace: bool) -> None:
         """Give the file its name in one step. The caller decides what to sync."""
+        no_return()
         if self._hidden is None:
             if not replace:
                 self._link(dir_fd, name)
                 return
-            flock(self.fd, fcntl.LOCK_EX)
-            self._link(dir_fd, hidden := _temporary_name())
+            self._lock(self.fd, fcntl.LOCK_EX)
+            self._link(dir_fd, hidden := temporary_name(self._capabilities))
             self._hidden = os.dup(dir_fd), hidden
         rename(*self._hidden, dir_fd, name, 0 if replace else RENAME_NOREPLACE)
         os.close(self._hidden[0])
         self._hidden = None
-        flock(self.fd, fcntl.LOCK_UN)
+        self._lock(self.fd, fcntl.LOCK_UN)
+
+    def move_to(self, dir_fd: int) -> None:
+        """If the file has a hidden name, have it in another folder."""
+        if self._hidden and not os.path.samestat(os.fstat(self._hidden[0]), os.fstat(dir_fd)):
+            rename(*self._hidden, dir_fd, self._hidden[1])
+            os.dup2(dir_fd, self._hidden[0], inheritable=False)
+
+    def _create_hidden(self, dir_fd: int, mode: int) -> int:
+        """Create a hidden file and lock it. If a sweep removes it before it is locked, start again."""
+        while True:
+            name = temporary_name(self._capabilities)
+            fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_RDWR, mode, dir_fd=dir_fd)
+            self._lock(fd, fcntl.LOCK_EX)
+            if not self._capabilities.is_local or os.access(name, os.F_OK, dir_fd=dir_fd, effective_ids=True):
+                self._hidden = os.dup(dir_fd), name
+                return fd
+            os.close(fd)
+
+    def _lock(self, fd: int, operation: int) -> None:
+        if self._capabilities.is_local:  # on CIFS a lock would bar our own other descriptors from the file
+            flock(fd, operation)
 
     def _link(self, dir_fd: int, name: str) -> None:
         os.link(f"/proc/self/fd/{self.fd}", name, dst_dir_fd=dir_fd, follow_symlinks=True)
 
     def _remove_hidden(self) -> None:
-        if self._hidden:
+        hidden, self._hidden = self._hidden, None
+        if hidden:
             with suppress(OSError):
-                os.unlink(self._hidden[1], dir_fd=self._hidden[0])
-            os.close(self._hidden[0])
+                os.unlink(hidden[1], dir_fd=hidden[0])
+            os.close(hidden[0])
 
 
-def _temporary_name() -> str:
-    return f".sixfs-{secrets.token_hex(8)}.tmp"
-
-
-def _create_hidden(dir_fd: int, mode: int) -> tuple[int, str]:
-    """Create a hidden file and lock it. If `sweep` removes it before it is locked, start again."""
-    while True:
-        name = _temporary_name()
-        fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_RDWR, mode, dir_fd=dir_fd)
-        flock(fd, fcntl.LOCK_EX)
-        if os.access(name, os.F_OK, dir_fd=dir_fd, effective_ids=True):
-            return fd, name
+def close_quietly(fd: int) -> None:
+    """NFS and sshfs repeat a failed write's error at close. A file that counts has been synced before."""
+    with suppress(OSError):
         os.close(fd)
 
 
-def sweep(dir_fd: int, name: str) -> None:
-    """Remove `name` if it is a temporary file whose writer has died."""
-    if TEMPORARY_NAME.fullmatch(name):
-        with suppress(OSError):
-            fd = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=dir_fd)
-            try:
-                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                os.unlink(name, dir_fd=dir_fd)
-            finally:
-                os.close(fd)
+def _create_nameless(dir_fd: int, mode: int) -> int | None:
+    try:
+        return os.open(".", os.O_TMPFILE | os.O_RDWR, mode, dir_fd=dir_fd)
+    except OSError as error:
+        if error.errno not in (errno.EISDIR, *NOT_SUPPORTED):
+            raise
+        return None
 
 
 def refuse_to_replace(path: StrPath, *, overwrite: bool) -> None:
@@ -112,4 +119,4 @@ def created(file: StrPath | BinaryIO, *, overwrite: bool = False, mode: int = 0o
             yield stream
         os.fsync(pending.fd)
         pending.publish(dir_fd, name, replace=overwrite)
-        os.fsync(dir_fd)
+        sync_folder(dir_fd)

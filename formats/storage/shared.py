@@ -5,33 +5,43 @@ They take turns through two advisory locks:
   while the file is being opened. So nobody starts on a half-written file.
 - The reader lock is held for as long as the file is open. A writer that finds another reader replaces
   the file rather than changing it in place, so that the reader keeps its version.
+
+Neither is taken on a filesystem that is not local. They would keep no other machine out, and NFS and CIFS
+make byte-range locks of both, which would then bar each other.
 """
 
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 
 from formats.source import FileSource
 from formats.storage import advisory
+from formats.storage.capabilities import Capabilities, capabilities_of
+from formats.storage.copies import CopyableFile
+from formats.storage.syscalls import fresh_status
 
 
-class SharedFile(FileSource):
-    def __init__(self, file: str | int, dir_fd: int) -> None:
+class SharedFile(CopyableFile):
+    def __init__(self, file: str | int, dir_fd: int, capabilities: Capabilities | None = None) -> None:
         """`file` is a name in the folder `dir_fd`, or a descriptor, which is duplicated."""
         super().__init__(file, dir_fd=dir_fd)
-        advisory.take_reader_lock(self.fd)
+        self.capabilities = capabilities or capabilities_of(self.fd)
+        if self.capabilities.is_local:
+            advisory.take_reader_lock(self.fd)
 
     def refresh(self) -> None:
         """Read the status and the size again, since another process may have changed the file."""
-        self.status = os.fstat(self.fd)
+        self.status = os.fstat(self.fd) if self.capabilities.has_true_inodes else fresh_status(self.fd)
         self.size = self.status.st_size
 
     def commit_lock(self, kind: int = fcntl.LOCK_EX) -> AbstractContextManager[None]:
-        return advisory.flocked(self.fd, kind)
+        return advisory.flocked(self.fd, kind) if self.capabilities.is_local else nullcontext()
 
     def is_at(self, dir_fd: int, name: str) -> bool:
-        """Whether `name` still leads to this file."""
+        """Whether `name` still leads to this file. Only a local filesystem can tell."""
+        if not self.capabilities.is_local:
+            return True
         try:
             return os.path.samestat(self.status, os.stat(name, dir_fd=dir_fd, follow_symlinks=False))
         except FileNotFoundError:
@@ -44,7 +54,8 @@ class SharedFile(FileSource):
         only.
         """
         return (
-            not advisory.has_other_readers(self.fd)
+            self.capabilities.has_true_inodes
+            and not advisory.has_other_readers(self.fd)
             and os.access(self._path, os.W_OK, effective_ids=True)
             and self.status.st_nlink == 1
         )

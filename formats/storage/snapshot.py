@@ -11,11 +11,11 @@ from contextlib import suppress
 from formats.errors import Damaged
 from formats.source import CHUNK_SIZE, BytesSource, Closing, FileSource, Source
 from formats.storage import leases
+from formats.storage.copies import MEMORY_LIMIT
 from formats.storage.pending import PendingFile
 from formats.storage.shared import SharedFile
 from formats.storage.syscalls import write_at
 
-MEMORY_LIMIT = 8 << 20
 POLL = 0.05
 
 

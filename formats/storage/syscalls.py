@@ -4,14 +4,23 @@ import ctypes
 import errno
 import os
 import stat
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from formats.blocking import no_return
 from formats.source import StrPath
 
 RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
 SYNC_FILE_RANGE_WRITE = 2
+AT_EMPTY_PATH, AT_STATX_FORCE_SYNC, STATX_BASIC_STATS = 0x1000, 0x2000, 0x7FF
+MAX_HANDLE_SZ = 128
+
+NOT_SUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
+"""The ways in which a filesystem says that it lacks an operation."""
+
+_HANDLE_START = struct.Struct("Ii")  # struct file_handle: the length of what follows, and its type
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.sync_file_range.argtypes = (ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint)
@@ -19,11 +28,12 @@ _libc.sync_file_range.argtypes = (ctypes.c_int, ctypes.c_int64, ctypes.c_int64, 
 
 def rename(from_fd: int, from_name: str, to_fd: int, to_name: str, flags: int = 0) -> None:
     """renameat2(2), which Python lacks."""
+    no_return()
     if flags:
         if _libc.renameat2(from_fd, os.fsencode(from_name), to_fd, os.fsencode(to_name), flags) == 0:
             return
         code = ctypes.get_errno()
-        if flags != RENAME_NOREPLACE or code != errno.EINVAL:
+        if flags != RENAME_NOREPLACE or code not in NOT_SUPPORTED:
             raise OSError(code, os.strerror(code), to_name)
         if os.access(to_name, os.F_OK, dir_fd=to_fd, follow_symlinks=False):  # NFS takes no flags
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), to_name)
@@ -43,8 +53,52 @@ def copy_attributes(model: int, fd: int) -> None:
         for name in os.listxattr(model):
             with suppress(OSError):
                 os.setxattr(fd, name, os.getxattr(model, name))
-    with suppress(PermissionError):
+    with if_allowed():
         os.fchmod(fd, stat.S_IMODE(status.st_mode))
+
+
+@contextmanager
+def if_allowed() -> Iterator[None]:
+    """Do without a mode, an owner or a time that the filesystem cannot keep, or that is not ours to set."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.EACCES, *NOT_SUPPORTED):
+            raise
+
+
+def sync_folder(fd: int) -> None:
+    """Make a folder's names durable, unless its filesystem has no way to."""
+    try:
+        os.fsync(fd)
+    except OSError as error:
+        if error.errno not in NOT_SUPPORTED:
+            raise
+
+
+def fresh_status(fd: int) -> os.stat_result:
+    """As `os.fstat`, but a network filesystem is asked again, whatever the kernel has cached."""
+    if hasattr(_libc, "statx"):
+        flags = AT_EMPTY_PATH | AT_STATX_FORCE_SYNC
+        _libc.statx(fd, b"", flags, STATX_BASIC_STATS, ctypes.create_string_buffer(256))
+    return os.fstat(fd)
+
+
+def filesystem_type(fd: int) -> int:
+    """The magic number that fstatfs(2) gives, or 0 if it fails."""
+    fields = (ctypes.c_ulong * 32)()  # struct statfs, which starts with the type
+    return 0 if _libc.fstatfs(fd, fields) else int(fields[0]) & 0xFFFFFFFF
+
+
+def file_handle(dir_fd: int, name: str) -> bytes | None:
+    """name_to_handle_at(2), if the filesystem has handles."""
+    handle = ctypes.create_string_buffer(_HANDLE_START.size + MAX_HANDLE_SZ)
+    _HANDLE_START.pack_into(handle, 0, MAX_HANDLE_SZ, 0)
+    if _libc.name_to_handle_at(
+        dir_fd, os.fsencode(name), handle, ctypes.byref(ctypes.c_int()), AT_EMPTY_PATH
+    ):
+        return None
+    return handle.raw[_HANDLE_START.size :][: _HANDLE_START.unpack_from(handle)[0]]
 
 
 def write_at(fd: int, offset: int, data: bytes | bytearray | memoryview) -> None:
@@ -70,7 +124,7 @@ def reserve(fd: int, offset: int, length: int) -> None:
     try:
         os.posix_fallocate(fd, offset, length)
     except OSError as error:
-        if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+        if error.errno not in NOT_SUPPORTED:
             raise
 
 

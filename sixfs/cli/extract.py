@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 
 from formats import Damaged, FormatError
 from formats.source import Progress, chunks
-from formats.storage.syscalls import RENAME_NOREPLACE, parent_of, rename, sync_filesystem
+from formats.storage.syscalls import RENAME_NOREPLACE, if_allowed, parent_of, rename, sync_filesystem
 from sixfs.tree.views.content import Content, Directory, File, Symlink
 
 RESTORED_BITS = 0o1777
@@ -69,12 +69,11 @@ class _Extraction:
         for name, node, below in _entries(folder, path):
             if isinstance(node, Directory) and self._overwrite and _kind(fd, name) == stat.S_IFDIR:
                 with _folder(name, fd) as inner:
-                    with suppress(PermissionError):  # an earlier unpack may have left it read-only
+                    with if_allowed():  # an earlier unpack may have left it read-only
                         mode = stat.S_IMODE(os.fstat(inner).st_mode)
                         os.fchmod(inner, mode if node.mode is None else mode | stat.S_IRWXU)
                     self.merge(node, inner, below)
-                    with suppress(PermissionError):
-                        _restore(node, inner)
+                    _restore(node, inner)
             else:
                 self.place(node, fd, name, below)
 
@@ -131,9 +130,10 @@ def _entries(folder: Directory, path: str) -> Iterator[tuple[str, Content, str]]
 
 def _restore(node: Content, fd: int) -> None:
     if node.mtime_ns is not None:
-        os.utime(fd, ns=(node.mtime_ns, node.mtime_ns))
+        with if_allowed():
+            os.utime(fd, ns=(node.mtime_ns, node.mtime_ns))
     if node.mode is not None:
-        with suppress(PermissionError):  # FAT has no modes
+        with if_allowed():  # FAT has no modes
             os.fchmod(fd, node.mode & RESTORED_BITS)
 
 

@@ -22,7 +22,8 @@ def reported(work: Callable[[], object]) -> int:
         code = work()
         sys.stdout.flush()
     except Failure as failure:
-        say(str(failure))
+        for line in (*failure.details, str(failure)):
+            say(line)
         return failure.code
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()

@@ -10,7 +10,9 @@ from functools import partial
 
 from formats.cache import DEFAULT_CAPACITY, Cache
 from formats.safe.config import DEFAULT_PROFILE, PROFILES
+from formats.storage.probing import probed
 from sixfs.cli.messages import say
+from sixfs.desktop.alerts import Alerts
 from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.fuse import control, mountpoints
 from sixfs.imports import imported
@@ -44,6 +46,7 @@ class Request:
     recipients: tuple[str, ...] = ()
     profile: str = DEFAULT_PROFILE
     codec_plugins: tuple[str, ...] = ()
+    notify: bool = False
     is_quiet: bool = False
 
 
@@ -56,8 +59,10 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
         with about(request.mountpoint):
             mountpoints.clear_dead(request.mountpoint)  # before all else, as it may be the source too
     source = os.path.realpath(request.source)
+    alerts = Alerts(source)
+    problems = Problems(_announce, alerts.send if request.notify else lambda problem: None)
     with about(request.source):
-        root, mirror, new_files = _tree(request, source)
+        root, mirror, new_files = _tree(request, source, problems)
     mirror.context.keyring.ask = None  # from here on there is nobody to ask
     from sixfs.fuse import daemon
 
@@ -75,9 +80,11 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
             daemon.serve(root, mirror, settings, ready)
     finally:
         mountpoints.tidy(mountpoint)
+        alerts.finish()
+    mountpoints.check_saved(mountpoint, problems.failed_saves())
 
 
-def _tree(request: Request, source: str) -> tuple[FolderNode, Mirror, str | None]:
+def _tree(request: Request, source: str, problems: Problems) -> tuple[FolderNode, Mirror, str | None]:
     """Build the tree. Return its root, its shared state, and a sentence on who new files are locked to."""
     is_folder = os.path.isdir(source)
     folder, name = (source, "") if is_folder else os.path.split(source)
@@ -90,14 +97,15 @@ def _tree(request: Request, source: str) -> tuple[FolderNode, Mirror, str | None
     keyring = request.credentials.keyring(source)
     context = Context(keyring, Cache(request.cache_size), request.codec_plugins)
     loop_guard = LoopGuard(_mounted_paths)
-    mirror = Mirror(root_fd, context, Problems(_announce), loop_guard, MAX_DEPTH if request.recursive else 1)
+    mirror = Mirror(root_fd, context, problems, loop_guard, MAX_DEPTH if request.recursive else 1)
     if is_folder:
         config = None if request.read_only else PROFILES[request.profile]
         survey = partial(headers_below, source, _mounted_paths)
         default = defaults.for_folder(
             source, survey, request.credentials, keyring, request.recipients, config
         )
-        mirror.policy = RecipientPolicy(keyring, default.envelope) if default.envelope else None
+        if default.envelope and not _allow_saves(mirror, RecipientPolicy(keyring, default.envelope)):
+            return roots.folder_root(mirror), mirror, None
         return roots.folder_root(mirror), mirror, default.sentence
     if request.recipients:
         raise Failure(
@@ -106,8 +114,22 @@ def _tree(request: Request, source: str) -> tuple[FolderNode, Mirror, str | None
     subject = roots.subject_claim(root_fd, name, mirror.depth)
     if subject.layers != (SAFE,) or request.read_only:
         return roots.file_root(mirror, subject), mirror, None
-    mirror.policy = RecipientPolicy(keyring, defaults.for_file(partial(header_of, root_fd, name), keyring))
-    return roots.file_root(mirror, subject), mirror, f"new files get the LOCKs of {name}"
+    policy = RecipientPolicy(keyring, defaults.for_file(partial(header_of, root_fd, name), keyring))
+    sentence = f"new files get the LOCKs of {name}" if _allow_saves(mirror, policy) else None
+    return roots.file_root(mirror, subject), mirror, sentence
+
+
+def _allow_saves(mirror: Mirror, policy: RecipientPolicy) -> bool:
+    """Make the mount writable, unless no save on its source could be all or nothing."""
+    mirror.capabilities = probed(mirror.root_fd)
+    if reason := mirror.capabilities.no_safe_save:
+        remedy = "with rclone, mount it with --vfs-cache-mode writes"
+        mirror.problems.report(
+            "", f"read-only, as the source's filesystem allows no safe save: {reason}; {remedy}"
+        )
+        return False
+    mirror.policy = policy
+    return True
 
 
 def _mounted_paths() -> list[str]:
@@ -116,7 +138,7 @@ def _mounted_paths() -> list[str]:
 
 def _announce(problem: Problem) -> None:
     with suppress(OSError):  # the terminal may have gone
-        say(f"{problem.path}: {problem.reason}")
+        say(problem.reason if problem.path == "." else f"{problem.path}: {problem.reason}")
 
 
 def _check_fuse() -> None:

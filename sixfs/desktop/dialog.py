@@ -43,19 +43,34 @@ def show_error(message: str) -> None:
     """Use the first program that works. A file's name in the message is never taken for markup."""
     if not has_display():
         return
-    text = printable(message)
-    doubled = text.replace("\\", "\\\\")  # zenity, kdialog and notify-send all expand backslashes
-    markup = html.escape(doubled, quote=False)
+    text, doubled, markup = _spellings(message)
     closed_or_confirmed = (0, 1, 2)
     if (
         _exit_code("zenity", "--error", "--no-markup", f"--title={TITLE}", f"--text={doubled}")
         in closed_or_confirmed
         or _exit_code("kdialog", "--title", TITLE, "--error", f"<p>{markup}</p>") in closed_or_confirmed
-        or _exit_code("notify-send", "--urgency=critical", "--icon=sixfs", "--", TITLE, markup) == 0
+        or _notified(markup)
         or _shown_by_pinentry(text)
     ):
         return
     _exit_code("xmessage", "-center", "-title", TITLE, "-file", "-", script=text)
+
+
+def notify(message: str) -> None:
+    """Send a desktop notification. If none can be sent, show a dialog."""
+    if not _notified(_spellings(message)[2]):
+        show_error(message)
+
+
+def _spellings(message: str) -> tuple[str, str, str]:
+    """The message as it is, with its backslashes doubled, and as markup too."""
+    text = printable(message)
+    doubled = text.replace("\\", "\\\\")  # zenity, kdialog and notify-send all expand backslashes
+    return text, doubled, html.escape(doubled, quote=False)
+
+
+def _notified(markup: str) -> bool:
+    return _exit_code("notify-send", "--urgency=critical", "--icon=sixfs", "--", TITLE, markup) == 0
 
 
 def _shown_by_pinentry(text: str) -> bool:

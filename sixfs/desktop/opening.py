@@ -74,7 +74,7 @@ def _live_mountpoint(source: str) -> str | None:
 def _mount(source: str) -> str:
     mountpoint = _free_mountpoint(os.path.basename(source))
     result = subprocess.run(
-        [*SIXFS, "mount", source, mountpoint],
+        [*SIXFS, "mount", "--notify", source, mountpoint],
         stdin=subprocess.DEVNULL,
         capture_output=True,
         start_new_session=has_display(),  # a desktop may have a terminal that nobody is looking at

@@ -10,7 +10,7 @@ import trio
 from pyfuse3 import FUSEError
 
 from formats import FormatError, InvalidInput, Locked
-from formats.blocking import WouldBlock
+from formats.blocking import WouldBlock, hurried
 from sixfs.tree.nodes import Refused
 
 WORKERS = 96
@@ -25,7 +25,8 @@ _waiting: list[None] = []  # outlasts the limiter's own count, until the caller 
 
 async def call(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
     try:
-        return function(*arguments)
+        with hurried():
+            return function(*arguments)
     except WouldBlock:
         pass
     return await on_worker(function, *arguments)
@@ -54,7 +55,9 @@ def explain(error: Exception) -> tuple[int, str | None]:
             return errno.EINVAL, str(error)
         case FormatError():
             return errno.EIO, str(error)
-        case OSError(errno=int(code)) if code != errno.ENOSYS:  # that would end the operation for good
+        case OSError(errno=errno.ENOSYS):  # passed on, it would switch the operation off for the whole mount
+            return errno.EOPNOTSUPP, f"{error.strerror}: the source's filesystem cannot do this"
+        case OSError(errno=int(code)):
             is_news = isinstance(error, Refused) or code not in _EVERYDAY
             return code, error.strerror if is_news else None
         case MemoryError():

@@ -11,14 +11,13 @@ from dataclasses import dataclass, field
 import pyfuse3
 import trio
 
-from formats.blocking import hurried
-from sixfs.fuse import control, eager, process
+from sixfs.fuse import control, eager, last_report, process
 from sixfs.fuse.calls import any_on_worker, call, on_worker
 from sixfs.fuse.handles import announce_growth, drop_pages
 from sixfs.fuse.operations import Operations
 from sixfs.tree.mirror.members import ContentFolder
 from sixfs.tree.mirror.state import Mirror
-from sixfs.tree.nodes import FolderNode
+from sixfs.tree.nodes import FileNode, FolderNode
 
 TICK = 0.5
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
@@ -36,7 +35,7 @@ class Settings:
 
 
 def serve(root: FolderNode, mirror: Mirror, settings: Settings, on_ready: Callable[[], None]) -> None:
-    operations = Operations(root, mirror, settings.facts)
+    """Serve until the mount ends. The files that could not be saved are left in `mirror.problems`."""
     options = {
         f"fsname={control.filesystem_name(settings.source)}",
         f"subtype={control.TYPE}",
@@ -45,8 +44,10 @@ def serve(root: FolderNode, mirror: Mirror, settings: Settings, on_ready: Callab
         *settings.fuse_options,
     }
     process.prepare_to_serve()
-    eager.install(any_on_worker)
-    with hurried():
+    if not eager.install(any_on_worker):
+        mirror.problems.report("", "this pyfuse3 is not one that sixfs knows: it is slower, and may stall")
+    with last_report.offered(mirror.problems) as address:
+        operations = Operations(root, mirror, settings.facts | {last_report.KEY: address})
         trio.run(_run, operations, options, settings, on_ready)
 
 
@@ -90,9 +91,14 @@ async def _open_ahead(operations: Operations) -> None:
 
 
 async def _keep_house(operations: Operations, settings: Settings) -> None:
-    handles = operations.handles
+    handles, autosaving = operations.handles, set[FileNode]()
     while True:
         await trio.sleep(TICK)
+        for node in {handle.node for handle in handles.values()} - autosaving:
+            if node.is_autosave_due():
+                autosaving.add(node)
+                operations.background.start_soon(_autosave, operations, node, autosaving)
+        operations.mirror.reopen_root()
         operations.mirror.kept_open.close()
         await operations.retries.expire()
         for node, inode in {h.node: h.inode for h in handles.values() if h.node.grows}.items():
@@ -107,6 +113,15 @@ async def _keep_house(operations: Operations, settings: Settings) -> None:
             handles.last_used = time.monotonic()
             with suppress(OSError):  # busy, if a shell is in it
                 await on_worker(control.detach, settings.mountpoint)
+
+
+async def _autosave(operations: Operations, node: FileNode, autosaving: set[FileNode]) -> None:
+    try:
+        await operations.saving(node, node.autosave)
+    except Exception as error:  # noqa: BLE001
+        operations.report(error, node)
+    finally:
+        autosaving.remove(node)
 
 
 @contextmanager

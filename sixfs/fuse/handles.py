@@ -19,6 +19,7 @@ class Handle:
     node: FileNode
     inode: Inode
     is_writable: bool
+    has_emptied: bool
 
 
 class Handles(dict[int, Handle]):
@@ -32,7 +33,7 @@ class Handles(dict[int, Handle]):
 
     def add(self, node: FileNode, inode: Inode, flags: int) -> FileInfo:
         number = self.new_number()
-        self[number] = Handle(node, inode, flags & os.O_ACCMODE != os.O_RDONLY)
+        self[number] = Handle(node, inode, flags & os.O_ACCMODE != os.O_RDONLY, bool(flags & os.O_TRUNC))
         return FileInfo(fh=number, keep_cache=inode.is_cache_good)
 
     def remove(self, number: int) -> Handle:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import pyfuse3
 from pyfuse3 import EntryAttributes, FUSEError
 
+from sixfs.tree.inode_numbers import derived
 from sixfs.tree.nodes import Attributes, Node
 
 TIMEOUT = 1.0
@@ -43,7 +44,7 @@ class Inodes:
         if not attributes.is_exact:
             return self._placeholder(attributes)
         if not node.inode:
-            node.inode = next(self._numbers)
+            node.inode = self._free_number(node)
             self._known[node.inode] = Inode(node, 0, attributes.size)
         self._known[node.inode].lookups += 1
         return entry(node.inode, attributes)
@@ -55,6 +56,13 @@ class Inodes:
             if inode.lookups <= 0:
                 inode.node.inode = 0
                 del self._known[number]
+
+    def _free_number(self, node: Node) -> int:
+        """The node's own number, unless the kernel still knows another node by it, as an older version."""
+        number = node.number or next(self._numbers)
+        while number in self._known:
+            number = derived(number, b"")
+        return number
 
     def _placeholder(self, attributes: Attributes) -> EntryAttributes:
         """Reply with a throw-away inode number, so that the made-up size is gone after the next lookup."""
@@ -71,6 +79,7 @@ def entry(number: int, attributes: Attributes) -> EntryAttributes:
     reply.st_nlink = attributes.links
     reply.st_uid = attributes.uid
     reply.st_gid = attributes.gid
+    reply.st_rdev = attributes.device
     reply.st_size = attributes.size
     reply.st_blksize = BLOCK_SIZE
     reply.st_blocks = -(-attributes.size // 512)

@@ -8,9 +8,10 @@ import time
 from contextlib import suppress
 
 from sixfs.errors import Failure, about
-from sixfs.fuse import control
+from sixfs.fuse import control, last_report
 from sixfs.fuse.control import Mount
 from sixfs.tree.names import fitted
+from sixfs.tree.problems import Problem
 from sixfs.tree.views.kinds import kind_by_name
 
 OUR_MODE = 0o1700
@@ -50,16 +51,25 @@ def tidy(mountpoint: str) -> None:
 
 
 def unmount(mount: Mount) -> None:
-    """Returns once the daemon has saved everything and ended."""
+    """Return once the daemon has ended, or fail then if it could not save everything."""
     report = mount.report()
     if report is None:
         control.detach(mount.mountpoint, lazily=True)
         tidy(mount.mountpoint)
         return
     deadline = time.monotonic() + BUSY_PATIENCE
-    with control.awaited(report["pid"]):
+    with control.awaited(report["pid"]), last_report.asked_for(report) as failed_saves:
         while not _try_to_detach(mount, is_last_try=time.monotonic() > deadline):
             time.sleep(0.05)
+        unsaved = failed_saves()
+    check_saved(mount.mountpoint, unsaved)
+
+
+def check_saved(mountpoint: str, failed_saves: list[Problem]) -> None:
+    if failed_saves:
+        lines = [f"{os.path.join(mountpoint, one.path)}: not saved: {one.reason}" for one in failed_saves]
+        files = "1 file" if len(lines) == 1 else f"{len(lines)} files"
+        raise Failure(f"{mountpoint}: unmounted, but the last save of {files} had failed", details=lines)
 
 
 def _try_to_detach(mount: Mount, *, is_last_try: bool) -> bool:

@@ -30,7 +30,6 @@ from sixfs.tree.nodes import (
     FolderNode,
     LinkNode,
     Node,
-    Refused,
     Stale,
 )
 from sixfs.tree.views.kinds import SAFE
@@ -69,11 +68,11 @@ def guarded(*, by_handle: bool = False) -> Callable[[Handler[Rest, T]], Handler[
 
 class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
-    enable_writeback_cache = True
 
     def __init__(self, root: FolderNode, mirror: Mirror, facts: dict[str, Any]) -> None:
         """`facts` go into the status file."""
         super().__init__()
+        self.enable_writeback_cache = not mirror.keeps_own_times
         self.inodes = Inodes(root)
         self.handles = Handles()
         self.listings: dict[int, tuple[FolderNode, list[Entry]]] = {}
@@ -81,6 +80,7 @@ class Operations(pyfuse3.Operations):
         self.background: trio.Nursery
         self.mirror = mirror
         self._facts = facts
+        self._name_max = mirror.capabilities.name_max - len(SAFE.suffix) if mirror.is_writable else NAME_MAX
 
     def subject(self, number: int, is_handle: bool) -> Node:
         if not is_handle:
@@ -103,7 +103,7 @@ class Operations(pyfuse3.Operations):
         find = functools.partial(folder.lookup, text)
         node = await (self.retries.lookup(ctx.pid, find) if ctx.pid in self.retries else call(find))
         if node is None:
-            raise FUSEError(errno.ENOENT)
+            raise FUSEError(errno.ENAMETOOLONG if len(name) > self._name_max else errno.ENOENT)
         return await self._entry(node)
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
@@ -132,7 +132,12 @@ class Operations(pyfuse3.Operations):
             mtime_ns=attr.st_mtime_ns if fields.update_mtime else None,
         )
         node = self.inodes[inode].node
-        await call(node.change, changes)
+        if isinstance(node, FileNode) and changes.size is not None:
+            await self.saving(node, node.change, changes)
+            if fh is None:  # truncate(2) by name, which no write follows
+                await call(node.end_rewrite)
+        else:
+            await call(node.change, changes)
         return entry(inode, await call(node.attributes))
 
     @guarded()
@@ -151,9 +156,10 @@ class Operations(pyfuse3.Operations):
     async def mknod(
         self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
+        folder, text = self._node(parent_inode, FolderNode), os.fsdecode(name)
         if not stat.S_ISREG(mode):
-            raise Refused(errno.EPERM, "FIFOs, sockets and devices cannot be made here")
-        node = await call(self._node(parent_inode, FolderNode).create, os.fsdecode(name), mode, _caller(ctx))
+            return await self._entry(await call(folder.make_special, text, mode, rdev, _caller(ctx)))
+        node = await call(folder.create, text, mode, _caller(ctx))
         await call(node.close)
         return await self._entry(node)
 
@@ -222,7 +228,7 @@ class Operations(pyfuse3.Operations):
     @guarded(by_handle=True)
     async def write(self, fh: int, off: int, buf: bytes) -> int:
         node = self.handles[fh].node
-        await self._saving(node, node.write, off, buf)
+        await self.saving(node, node.write, off, buf)
         return len(buf)
 
     @guarded(by_handle=True)
@@ -231,17 +237,19 @@ class Operations(pyfuse3.Operations):
             raise FUSEError(errno.ENOSYS)  # the kernel then never asks again, which saves a request a file
         handle = self.handles[fh]
         if handle.is_writable:
-            await self._saving(handle.node, handle.node.flush)
+            await self.saving(handle.node, handle.node.flush)
 
     @guarded(by_handle=True)
     async def fsync(self, fh: int, datasync: bool) -> None:
         node = self.handles[fh].node
-        await self._saving(node, node.sync)
+        await self.saving(node, node.sync)
 
     @guarded(by_handle=True)
     async def release(self, fh: int) -> None:
-        node = self.handles.remove(fh).node
-        await self._saving(node, node.close)
+        handle = self.handles.remove(fh)
+        if handle.has_emptied:
+            await call(handle.node.end_rewrite)
+        await self.saving(handle.node, handle.node.close)
 
     @guarded()
     async def opendir(self, inode: int, ctx: RequestContext) -> int:
@@ -288,9 +296,7 @@ class Operations(pyfuse3.Operations):
         reply = pyfuse3.StatvfsData()
         for field in SPACE_FIELDS:
             setattr(reply, field, getattr(space, field))
-        reply.f_namemax = (
-            min(space.f_namemax, NAME_MAX) - len(SAFE.suffix) if self.mirror.is_writable else NAME_MAX
-        )
+        reply.f_namemax = self._name_max
         return reply
 
     def _node(self, number: int, kind: Callable[..., N]) -> N:
@@ -307,7 +313,7 @@ class Operations(pyfuse3.Operations):
         return reply
 
     @staticmethod
-    async def _saving(node: FileNode, function: Callable[..., None], *arguments: object) -> None:
+    async def saving(node: FileNode, function: Callable[..., None], *arguments: object) -> None:
         """Make a call that may save. If that fails or meets a conflict, make the kernel forget the name."""
         try:
             await call(function, *arguments)

@@ -18,7 +18,8 @@ class StatusFile(FileNode):
 
     def __init__(self, problems: Problems, **facts: Any) -> None:
         self.parent, self.shown_name = None, NAME
-        report = {"pid": os.getpid(), **facts, "problems": [asdict(problem) for problem in problems.recent()]}
+        lists = {"problems": problems.recent(), "failed_saves": problems.failed_saves()}
+        report = {"pid": os.getpid(), **facts, **{key: list(map(asdict, lists[key])) for key in lists}}
         self._text = json.dumps(report).encode() + b"\n"
         self._time_ns = time.time_ns()
 

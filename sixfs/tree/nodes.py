@@ -3,8 +3,8 @@
 A file's node stands for one version of it, because the kernel never asks twice for a file's size.
 When the file is replaced, a lookup gives a new node, and the old one raises `Stale`.
 
-Any method may be called from several threads at once. One that raises `WouldBlock` has changed
-nothing, and is called again on a worker thread.
+Any method may be called from several threads at once. One that raises `WouldBlock` is called again
+on a worker thread. `formats.blocking` sees to it that it has changed nothing by then.
 """
 
 import errno
@@ -47,6 +47,7 @@ class Attributes:
     """1 for a folder too, which tells `find` that the number of subfolders is unknown."""
     is_exact: bool = True
     """This is False if the size is a placeholder, because the true one is too costly for a listing."""
+    device: int = 0
 
     @classmethod
     def of(cls, status: os.stat_result, mode: int, size: int) -> "Attributes":
@@ -73,8 +74,13 @@ class Caller(NamedTuple):
 class Node(ABC):
     parent: "FolderNode | None"
     shown_name: str
+    number = 0
+    """The inode number that the entry has in every mount, or 0 if it does not last."""
     inode = 0
-    """The number by which the kernel knows the node, or 0 while it does not."""
+    """The number by which the kernel knows the node, or 0 while it does not.
+
+    It is `number`, unless the kernel still had an older version by that.
+    """
 
     @property
     def path(self) -> str:
@@ -135,6 +141,17 @@ class FileNode(Node):
     def sync(self) -> None:
         return
 
+    def end_rewrite(self) -> None:
+        """The program that emptied the file is done with it."""
+        return
+
+    def is_autosave_due(self) -> bool:
+        return False
+
+    def autosave(self) -> None:
+        """Save a file that stays open. If that fails, its changes are kept for the next try."""
+        return
+
     def cut_short(self) -> None:
         """The mount is ending, and its writers have not finished."""
         return
@@ -166,6 +183,10 @@ class FolderNode(Node):
         raise read_only()
 
     def make_link(self, name: str, target: str, caller: Caller) -> Node:
+        raise read_only()
+
+    def make_special(self, name: str, mode: int, device: int, caller: Caller) -> Node:
+        """A new FIFO, socket or device."""
         raise read_only()
 
     def remove(self, name: str) -> None:

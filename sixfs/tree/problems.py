@@ -1,4 +1,4 @@
-"""Why recent operations failed, since an errno cannot say."""
+"""Why recent operations failed, since an errno cannot say, and which files are not saved."""
 
 import threading
 import time
@@ -18,9 +18,14 @@ class Problem:
 
 
 class Problems:
-    def __init__(self, announce: Callable[[Problem], None] = lambda problem: None) -> None:
-        """`announce` hears of a problem the first time that it happens."""
-        self._announce = announce
+    def __init__(
+        self,
+        announce: Callable[[Problem], None] = lambda problem: None,
+        alert: Callable[[Problem], None] = lambda problem: None,
+    ) -> None:
+        """`announce` hears of a problem the first time that it happens, and `alert` of a failed save."""
+        self._announce, self._alert = announce, alert
+        self._failed_saves: dict[str, Problem] = {}  # by path; none is ever pushed out
         self._lock = threading.Lock()  # the loop and the workers all report
         self._recent: dict[tuple[str, str], Problem] = {}
 
@@ -38,3 +43,21 @@ class Problems:
         """Oldest first."""
         with self._lock:
             return list(self._recent.values())
+
+    def save_failed(self, path: str, reason: str) -> None:
+        with self._lock:
+            earlier = self._failed_saves.get(path)
+            problem = Problem(time.time(), path, reason[:LONGEST_TEXT], earlier.count + 1 if earlier else 1)
+            self._failed_saves[path] = problem
+        if not earlier:
+            self._alert(problem)
+
+    def forget_failed_save(self, path: str) -> None:
+        """The file has been saved since, or deleted."""
+        with self._lock:
+            self._failed_saves.pop(path, None)
+
+    def failed_saves(self) -> list[Problem]:
+        """The files whose last save failed."""
+        with self._lock:
+            return list(self._failed_saves.values())

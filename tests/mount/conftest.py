@@ -2,11 +2,14 @@ import pytest
 
 from tests.mount.mounted import Mounter
 from tests.safe_samples import OURS
+from tests.sources import MATRIX, disk_of
 
 
 @pytest.fixture
-def mount(tmp_path_factory):
+def mount(request, tmp_path_factory):
     """`mount(source, *options)` gives a `Mounted`, with a time limit and a tear-down."""
+    if "disk" in request.fixturenames:
+        request.getfixturevalue("disk")  # so that it outlasts the mounts
     with Mounter(tmp_path_factory.mktemp("mounts")) as mounter:
         yield mounter
 
@@ -19,7 +22,16 @@ def key(tmp_path_factory):
     return "-i", path
 
 
+@pytest.fixture(params=MATRIX)
+def disk(request, tmp_path_factory):
+    """A test that takes this runs on each kind of filesystem, and its `source` lies there."""
+    with disk_of(request.param, tmp_path_factory.mktemp("disk")) as disk:
+        yield disk
+
+
 @pytest.fixture
-def source(tmp_path):
+def source(request, tmp_path):
+    if "disk" in request.fixturenames:
+        return request.getfixturevalue("disk").path
     (tmp_path / "source").mkdir()
     return tmp_path / "source"

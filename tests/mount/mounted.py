@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import re
 import select
 import shutil
 import signal
@@ -62,10 +63,12 @@ class Mounted:
         self.signal(signal.SIGKILL)
         assert self.has_ended(within=20)
 
-    def unmount(self):
+    def unmount(self, unsaved=()):
+        """`unsaved` are the files that the command must name, as their last save failed."""
         assert not [problem for problem in self.problems() if "a bug in sixfs" in problem]
-        sixfs("unmount", self.path)
-        assert self.has_ended()
+        said = sixfs("unmount", self.path, code=1 if unsaved else 0).stderr.decode()
+        named = re.findall(f"^sixfs: {re.escape(str(self.path))}/(.*?): not saved: ", said, re.MULTILINE)
+        assert self.has_ended() and sorted(named) == sorted(unsaved)
 
     def tear_down(self):
         try:

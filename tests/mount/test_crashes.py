@@ -113,7 +113,7 @@ def test_a_full_disk_gives_enospc_and_the_old_version(small_disk, mount, key, co
     assert "f: No space left on device" in mounted.problems()
     (mounted / "ballast").unlink()
     append()
-    mounted.unmount()
+    mounted.unmount(unsaved=["new"])
     assert (read(stored), os.listdir(small_disk)) == (BASE + noise(4 * BLOCK), ["f.safe"])
 
 
@@ -124,3 +124,4 @@ def test_on_a_full_disk_a_rename_over_a_file_fails_and_keeps_both(small_disk, mo
     with fails_with(errno.ENOSPC):
         (mounted / "new").rename(mounted / "f")
     assert (read(stored), (mounted / "new").read_bytes()) == (BASE, noise(len(BASE), 1))
+    mounted.unmount(unsaved=["f"])

@@ -10,7 +10,7 @@ from formats import safe
 from sixfs.fuse import control
 from sixfs.tree.views.nested import MAX_DEPTH
 from tests.formats.slz.samples import built
-from tests.mount.mounted import eventually
+from tests.mount.mounted import eventually, needs_root
 from tests.programs import DATA, PASSPHRASE, run, sixfs
 from tests.safe_samples import THEIRS, read, write
 
@@ -211,5 +211,22 @@ def test_a_file_managers_probes_leave_no_noise_and_show_what_is_read_only(deskto
         ):
             assert not os.path.lexists(mounted / folder / probe), (folder, probe)
     assert mounted.problems() == []
-    paths = [*mounted.path.iterdir(), mounted / "a.6cy/words.txt", mounted / "t.ntcf/rows.csv"]
-    assert [path.name for path in paths if path.stat().st_mode & stat.S_IWUSR] == ["notes.txt"]
+    paths = [*mounted.path.iterdir(), *(mounted / name for name in ("a.6cy/words.txt", "t.ntcf/by"))]
+    writable = {path.name for path in paths if path.stat().st_mode & stat.S_IWUSR}
+    assert writable == {"notes.txt", "a.6cy", "t.ntcf"}  # without that bit, a folder cannot be moved
+
+
+def test_a_failed_save_in_a_mount_from_a_double_click_sends_a_notification(desktop, mount, source):
+    needs_root()
+    desktop.program("notify-send")
+    run("mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", source)
+    try:
+        notes = write(source / "<b>.txt.safe", SECRET, locks=[safe.Passphrase(PASSPHRASE)])
+        sixfs("desktop", "open", notes)
+        mounted = mount.adopt(*desktop.mountpoints())
+        run("sh", "-c", 'head -c 1500000 /dev/zero > "$0"', mounted / "<b>.txt", code=None)
+        mounted.unmount(unsaved=["<b>.txt"])
+        [call] = desktop.calls("notify-send", 1)
+        assert "&lt;b&gt;.txt was not saved" in call and call.endswith("No space left on device")
+    finally:
+        run("umount", "--lazy", source)

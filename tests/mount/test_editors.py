@@ -41,12 +41,12 @@ class Vault:
 
 
 @pytest.fixture
-def vault(mount, source, key, home):
+def vault(disk, mount, source, key, home):
     return Vault(mount, source, key, home)
 
 
 @pytest.fixture(params=["folder", "single file"])
-def either(request, mount, source, key, home):
+def either(request, disk, mount, source, key, home):
     return Vault(mount, source, key, home, single=request.param != "folder")
 
 
@@ -67,11 +67,11 @@ def test_vim_recovers_from_its_swap_file_after_a_kill(either):
     either.check()
 
 
-def test_emacs(either):
+def test_emacs(either, disk):
     script = """(progn (setq make-backup-files t backup-enable-predicate (lambda (name) t))
         (find-file "notes.txt") (auto-save-mode 1) (search-forward "old") (replace-match "new")
-        (do-auto-save) (unless (file-symlink-p ".#notes.txt") (kill-emacs 1)) (save-buffer))"""
-    either.run("emacs", "--batch", "-Q", "--eval", script)
+        (do-auto-save) (princ (and (file-symlink-p ".#notes.txt") t)) (save-buffer))"""
+    assert either.run("emacs", "--batch", "-Q", "--eval", script) == (b"t" if disk.has_symlinks else b"nil")
     assert "notes.txt~" in either.mounted.names()
     either.check()
 
@@ -107,7 +107,7 @@ def test_a_command(either, command):
     either.check()
 
 
-def test_sixfs_edit(source, key, home):
+def test_sixfs_edit(disk, source, key, home):
     stored = write(source / "notes.txt.safe", OLD)
     editor = {"VISUAL": f"{' '.join(VIM)} -e -c s/old/new/ -c wq", "EDITOR": "false"}
     sixfs("edit", stored, *key, env=os.environ | editor)

@@ -90,6 +90,7 @@ def test_a_source_that_turns_read_only_fails_the_save_and_keeps_the_old_version(
             run("mount", "-o", "remount,ro", source)
         assert read(stored) == (mounted / "f").read_bytes() == BIG
         assert mounted.problems() == ["f: not saved: Read-only file system"]
+        mounted.unmount(unsaved=["f"])
     finally:
         run("umount", "--lazy", source)
 
@@ -100,11 +101,9 @@ def test_a_fifo_or_a_symlink_loop_with_one_of_our_suffixes(mount, source, key, s
     (source / f"loop{suffix}").symlink_to(f"loop{suffix}")
     mounted = mount(source, *key, "--passphrase-command", "echo x")
     assert mounted.names() == [f"fifo{suffix}", f"loop{suffix}"]
-    with fails_with(errno.EINVAL):
-        (mounted / f"fifo{suffix}").read_bytes()
+    assert (mounted / f"fifo{suffix}").is_fifo()
     with fails_with(errno.ELOOP):
         (mounted / f"loop{suffix}").read_bytes()
-    assert "FIFO" in mounted.problems()[0]
 
 
 def test_a_mount_point_inside_the_source_is_hidden(mount, source, key):

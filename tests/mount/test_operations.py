@@ -206,8 +206,6 @@ def test_what_cannot_be_supported_gets_the_errno_that_programs_fall_back_on(moun
     (mounted / "f").touch()
     with fails_with(errno.EPERM):
         os.link(mounted / "f", mounted / "g")
-    with fails_with(errno.EPERM):
-        os.mkfifo(mounted / "g")
     with fails_with(errno.EOPNOTSUPP):
         os.setxattr(mounted / "f", "user.a", b"b")
     with fails_with(errno.EOPNOTSUPP):

@@ -246,12 +246,3 @@ def test_listing_a_folder_never_spoils_a_save_in_it(mount, source, key):
         is_done.set()
         lister.join()
     assert (read(source / "f.safe"), mounted.problems()) == (b"99", [])
-
-
-def test_a_save_that_fails_after_the_last_close_is_reported(mount, source, key):
-    (source / "d").mkdir()
-    write(source / "d/f.safe", b"old")
-    mounted = mount(source, *key)
-    with open(mounted / "d/f", "wb"):
-        shutil.rmtree(source / "d")
-    eventually(lambda: any(problem.startswith("d/f: not saved") for problem in mounted.problems()))

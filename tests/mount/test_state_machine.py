@@ -44,9 +44,10 @@ def summary(data):
     return len(data), sha256(data)
 
 
-def described(root, content=Path.read_bytes):
+def described(root, disk, content=Path.read_bytes):
     def describe(path):
         mode = path.lstat().st_mode
+        mode = mode if disk.has_modes else stat.S_IFMT(mode)
         return mode, summary(content(path)) if stat.S_ISREG(mode) else path.is_symlink() and os.readlink(path)
 
     return {str(path.relative_to(root)).removesuffix(".safe"): describe(path) for path in root.rglob("*")}
@@ -55,7 +56,7 @@ def described(root, content=Path.read_bytes):
 class Comparison(RuleBasedStateMachine):
     def __init__(self, bench):
         super().__init__()
-        self.bench = bench
+        self.bench, self.disk = bench, bench.disk
         self.name = bench.new_folder()
         self.files = []
 
@@ -122,24 +123,28 @@ class Comparison(RuleBasedStateMachine):
 
     @rule(old=paths, new=paths, how=st.sampled_from([0, 0, RENAME_NOREPLACE, RENAME_EXCHANGE]))
     def rename(self, old, new, how):
+        if how == RENAME_EXCHANGE and self.disk.kind != "ext4":
+            return  # the others have no such call
         self.on_both(lambda root: rename(-100, str(root / old), -100, str(root / new), how))
 
     @rule(path=paths, action=st.sampled_from([os.unlink, os.mkdir, os.rmdir]))
     def make_or_remove(self, path, action):
         self.on_both(lambda root: action(root / path))
 
+    @precondition(lambda self: self.disk.has_symlinks)
     @rule(path=paths)
     def link(self, path):
         self.on_both(lambda root: (root / path).symlink_to("no/where"))
 
-    @rule(path=paths, mode=st.sampled_from([0o700, 0o755]), time=st.integers(0, 2**40))
+    @rule(path=paths, mode=st.sampled_from([0o700, 0o755]), time=st.integers(10**18, 2 * 10**18))
     def set_attributes(self, path, mode, time):
+        time -= time % self.disk.time_step_ns
         self.on_both(lambda root: (root / path).chmod(mode))
         self.on_both(lambda root: (os.utime(root / path, ns=(time, time)), (root / path).stat().st_mtime_ns))
 
     @invariant()
     def the_trees_are_the_same(self):
-        self.on_both(described)
+        self.on_both(lambda root: described(root, self.disk))
 
     def teardown(self):
         for fd in itertools.chain(*self.files):
@@ -150,9 +155,9 @@ class Comparison(RuleBasedStateMachine):
 class Bench:
     """One mount serves many runs, each in a folder of its own that starts with files of every CONFIG."""
 
-    def __init__(self, mount, source, plain, options):
-        self.plain, self.source, self.runs = plain, source, 0
-        self._mount = lambda: mount(source, *options)
+    def __init__(self, mount, disk, plain, options):
+        self.plain, self.disk, self.source, self.runs = plain, disk, disk.path, 0
+        self._mount = lambda: mount(self.source, *options)
         self.mounted = self._mount()
 
     def new_folder(self):
@@ -174,15 +179,16 @@ class Bench:
     def remount(self):
         assert not [problem for problem in self.mounted.problems() if "conflict" in problem]
         self.mounted.unmount()
-        assert described(self.source, lambda path: read(path, OUR_KEYRING)) == described(self.plain)
+        expected = described(self.plain, self.disk)
+        assert described(self.source, self.disk, lambda path: read(path, OUR_KEYRING)) == expected
         self.mounted = self._mount()
-        assert described(self.mounted.path) == described(self.plain)
+        assert described(self.mounted.path, self.disk) == expected
 
 
 @pytest.mark.timeout(180 * LENGTH)
 @pytest.mark.parametrize("profile", ["fips-edit", "objects"])
-def test_a_mount_behaves_as_a_plain_folder(mount, source, key, tmp_path, profile):
-    bench = Bench(mount, source, tmp_path / "plain", (*key, "--profile", profile))
+def test_a_mount_behaves_as_a_plain_folder(mount, disk, key, tmp_path, profile):
+    bench = Bench(mount, disk, tmp_path / "plain", (*key, "--profile", profile))
     effort = settings(
         max_examples=24 * LENGTH,
         stateful_step_count=30,

@@ -20,6 +20,10 @@ STRANGER = 61002
 WITH_CHECKOUT = """mkdir checkout packages; mount --bind "$1" checkout; mount --bind "$2" packages
     shift 2; exec "$@"
 """
+# Most systems let everyone open /dev/fuse, but a container or a build machine may not.
+WITH_OPEN_DEVICE = """mkdir devices; mount -t tmpfs tmpfs devices
+    mknod -m 666 devices/fuse c 10 229; mount --bind devices/fuse /dev/fuse
+"""
 
 
 def become(user):
@@ -46,8 +50,6 @@ def as_owner(request, place):
     """Runs a script in namespaces of its own, so that no mount or daemon outlives it."""
     user, prefix = 0, ("setpriv", "--bounding-set=-all,+sys_admin", "--inh-caps=-all")
     if request.param == "an ordinary user":
-        if not os.stat("/dev/fuse").st_mode & stat.S_IWOTH:
-            pytest.skip("/dev/fuse is open to root alone")
         prefix = become(user := pwd.getpwnam("nobody").pw_uid)
 
     python = shutil.which(f"python3.{sys.version_info.minor}", path=os.defpath) if user else None
@@ -58,7 +60,17 @@ def as_owner(request, place):
     def run_script(script):
         run("chown", "-R", f"{user}:{user}", place)
         folders = ROOT, Path(pytest.__file__).parent.parent
-        command = "sh", "-ec", WITH_CHECKOUT, "sh", *folders, *prefix, "sh", "-ec", sixfs + script
+        command = (
+            "sh",
+            "-ec",
+            WITH_OPEN_DEVICE + WITH_CHECKOUT,
+            "sh",
+            *folders,
+            *prefix,
+            "sh",
+            "-ec",
+            sixfs + script,
+        )
         return run(*ALONE, *command, cwd=place, env={"PATH": os.defpath, "HOME": str(place)}).stdout.decode()
 
     return run_script

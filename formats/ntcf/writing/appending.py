@@ -12,6 +12,7 @@ from formats.ntcf.schema import Schema
 from formats.ntcf.writing.settings import Settings
 from formats.ntcf.writing.writer import StreamSink, Writer
 from formats.source import FileSource, StrPath
+from formats.storage.advisory import flock
 from formats.storage.pending import created
 from formats.storage.syscalls import write_at
 
@@ -71,10 +72,8 @@ def _locked(
                 is_new = True
         fd = os.open(path, os.O_RDWR | os.O_NONBLOCK)
         try:
-            try:
-                fcntl.flock(fd, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-            except BlockingIOError:
-                raise BlockingIOError(errno.EAGAIN, "another process is appending", os.fspath(path)) from None
+            if not flock(fd, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB)):
+                raise BlockingIOError(errno.EAGAIN, "another process is appending", os.fspath(path))
             if _is_at(fd, path):  # it may have been replaced or removed during the wait
                 yield fd, is_new
                 return

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import chain, groupby
 
+from formats.blocking import no_return
 from formats.errors import Damaged
 from formats.safe.aead import Bytes
 from formats.safe.editing.staging import Staging
@@ -79,6 +80,7 @@ class Draft:
         return self._config.is_aligned and self._staging is not None and not self._staging.has_room(count)
 
     def write_at(self, offset: int, data: bytes) -> None:
+        no_return()
         block_size, rest = self._config.block_size, memoryview(data)
         while rest:
             index, skip = divmod(offset, block_size)
@@ -96,6 +98,7 @@ class Draft:
             self._spill_if_full()
 
     def truncate(self, size: int) -> None:
+        no_return()
         if size < self.size:
             whole, rest = divmod(size, self._config.block_size)
             cut = {whole: self.block(whole)[:rest]} if rest else {}

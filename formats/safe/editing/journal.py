@@ -13,10 +13,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
+from formats.blocking import no_return
 from formats.errors import Damaged, Unsupported
 from formats.safe.payload.layout import Patch
 from formats.source import FileSource, Source, chunks, read_exact
-from formats.storage.syscalls import reserve, write_at
+from formats.storage.syscalls import reserve, sync_folder, write_at
 
 MAGIC = b"sixfs-journal\n"
 VERSION = 1
@@ -141,6 +142,7 @@ def write(
     patches: Iterable[Patch],
 ) -> None:
     """Make the journal for the file `name` durable, or leave none."""
+    no_return()
     digest, old_digest, position = hashlib.sha256(), hashlib.sha256(), 0
 
     def append(*pieces: bytes | bytearray | memoryview) -> None:
@@ -164,7 +166,7 @@ def write(
         append(old_digest.digest())
         append(digest.digest())
         os.fsync(fd)
-        os.fsync(dir_fd)
+        sync_folder(dir_fd)
     except Exception:
         remove(dir_fd, name)
         raise

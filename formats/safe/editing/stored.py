@@ -11,13 +11,21 @@ from formats.safe.editing import journal
 from formats.safe.editing.journal import Journal, Patched, journal_name
 from formats.safe.payload.layout import Patch
 from formats.source import FileSource, Source
+from formats.storage.capabilities import Capabilities
+from formats.storage.leftovers import age
 from formats.storage.shared import SharedFile
+from formats.storage.syscalls import sync_folder
+
+LONGEST_SAVE = 60
+"""Where a save's lock cannot be seen, a journal younger than this many seconds may still be in use."""
 
 
 class StoredFile(SharedFile):
-    def __init__(self, dir_fd: int, name: str, *, fresh: int | None = None) -> None:
+    def __init__(
+        self, dir_fd: int, name: str, capabilities: Capabilities | None = None, *, fresh: int | None = None
+    ) -> None:
         """`fresh` is the descriptor of a file that is about to get this name."""
-        super().__init__(name if fresh is None else fresh, dir_fd)
+        super().__init__(name if fresh is None else fresh, dir_fd, capabilities)
         self.content: Source = self
         """This file, or its view through a journal that could not be applied."""
         if fresh is not None:
@@ -51,7 +59,7 @@ class StoredFile(SharedFile):
                     os.ftruncate(fd, written.old_size)
                     os.fsync(fd)
                     journal.remove(dir_fd, name)
-                    os.fsync(dir_fd)
+                    sync_folder(dir_fd)
                     raise
                 written.apply(fd)
         journal.remove(dir_fd, name)
@@ -65,9 +73,10 @@ class StoredFile(SharedFile):
         with ExitStack() as stack:
             file = stack.enter_context(FileSource(journal_name(name), dir_fd=dir_fd))
             found = Journal.parse(file)
+            may_be_in_use = not self.capabilities.is_local and age(file.status) < LONGEST_SAVE
             if found and found.is_half_applied(self):
                 try:
-                    if not self._trusts(file.status):
+                    if may_be_in_use or not self._trusts(file.status):
                         raise PermissionError
                     with self.for_writing() as fd:
                         found.apply(fd)
@@ -76,8 +85,9 @@ class StoredFile(SharedFile):
                     self._resources.push(stack.pop_all())
                     return
         self.refresh()
-        with suppress(OSError):  # in a read-only folder it stays, and does no harm
-            journal.remove(dir_fd, name)
+        if not may_be_in_use:
+            with suppress(OSError):  # in a read-only folder it stays, and does no harm
+                journal.remove(dir_fd, name)
 
     def _trusts(self, journal_status: os.stat_result) -> bool:
         """In a shared folder, someone who may not write the file must not get it written by a journal."""

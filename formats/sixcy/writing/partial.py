@@ -11,7 +11,7 @@ from formats.errors import InvalidInput
 from formats.source import FileSource
 from formats.storage.advisory import flock
 from formats.storage.pending import refuse_to_replace
-from formats.storage.syscalls import RENAME_NOREPLACE, parent_of, rename
+from formats.storage.syscalls import RENAME_NOREPLACE, parent_of, rename, sync_folder
 
 SUFFIX = ".partial"
 
@@ -35,7 +35,7 @@ def partial_file(path: str, *, overwrite: bool) -> Iterator[BinaryIO]:
             with suppress(OSError):
                 os.unlink(partial, dir_fd=dir_fd)
             raise
-        os.fsync(dir_fd)
+        sync_folder(dir_fd)
 
 
 def _clear(dir_fd: int, partial: str, *, overwrite: bool) -> None:

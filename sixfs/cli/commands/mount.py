@@ -66,6 +66,7 @@ class MountCommand(click.Command):
     help="Memory for decoded data.",
 )
 @click.option("--idle", type=options.DURATION, help="Unmount after this long with nothing open.")
+@click.option("--notify", is_flag=True, help="Send a desktop notification when a save fails.")
 @options.recipients
 @click.option(
     "--profile",

@@ -16,7 +16,7 @@ from sixfs.text import json_text, printable
 @click.argument("mountpoint", type=click.Path(readable=False), required=False)
 @click.option("--json", "as_json", is_flag=True, help="Print a JSON list.")
 def command(mountpoint: str | None, as_json: bool) -> None:
-    """List the mounts, and say why recent operations on them failed.
+    """List the mounts, why recent operations on them failed, and which files are not saved.
 
     \b
     Examples:
@@ -47,7 +47,7 @@ def _report(mount: Mount) -> dict[str, Any]:
     except OSError:
         report, state = None, "private"
     known = {"mountpoint": mount.mountpoint, "source": mount.source, "read_only": mount.is_read_only}
-    return known | {"state": state, "problems": []} | (report or {})
+    return known | {"state": state, "problems": [], "failed_saves": []} | (report or {})
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
@@ -61,7 +61,16 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     yield f"  {'read-only' if report['read_only'] else 'read-write'}, process {report['pid']}"
     if report["new_files"] and not report["read_only"]:
         yield f"  {report['new_files']}"
+    unsaved = {problem["path"] for problem in report["failed_saves"]}
     for problem in report["problems"]:
-        when = time.strftime("%b %d %H:%M:%S", time.localtime(problem["time"]))
-        repeats = f" ({problem['count']} times)" if problem["count"] > 1 else ""
-        yield f"  {when}  {problem['path']}: {problem['reason']}{repeats}"
+        if not (problem["path"] in unsaved and problem["reason"].startswith("not saved")):
+            yield f"  {_line(problem)}"
+    if unsaved:
+        yield "  NOT SAVED, as their last save failed:"
+        yield from (f"    {_line(problem)}" for problem in report["failed_saves"])
+
+
+def _line(problem: dict[str, Any]) -> str:
+    when = time.strftime("%b %d %H:%M:%S", time.localtime(problem["time"]))
+    repeats = f" ({problem['count']} times)" if problem["count"] > 1 else ""
+    return f"{when}  {problem['path']}: {problem['reason']}{repeats}"

@@ -11,6 +11,8 @@ from sixfs.fuse import control, mountpoints
 def command(mountpoint: str) -> None:
     """Unmount, and return once everything is saved. This also clears a mount whose daemon has died.
 
+    If the last save of any file had failed, it names those files and exits with 1.
+
     \b
     Example:
       sixfs unmount ~/secrets

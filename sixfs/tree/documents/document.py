@@ -1,99 +1,107 @@
-"""A SAFE file that can be changed: one state, shared by all who have it open."""
+"""A SAFE file that can be changed: one editor, shared by all who have it open."""
 
 import errno
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Self
 
 from formats import Damaged, FormatError
-from formats.blocking import Lock, may_block
-from formats.safe import Conflict
-from formats.safe.editing.editor import Editor, Times
+from formats.blocking import may_block
+from formats.safe.editing.editor import Editor
 from formats.safe.editing.stored import StoredFile
 from formats.safe.locks.header import Envelope
 from formats.safe.payload.layout import Layout, read_layout
 from formats.source import chunks
-from formats.storage.syscalls import copy_attributes
+from formats.storage.capabilities import folded
+from formats.storage.place import is_full
 from sixfs.keys.policy import PreviousLocks
-from sixfs.tree.documents import conflicts
+from sixfs.tree.documents.saving import Saveable
+from sixfs.tree.documents.states import Event, Occasion, State
 from sixfs.tree.mirror.attributes import apply_changes, changed_times
-from sixfs.tree.mirror.entries import Stored, StoredFolder, signature
+from sixfs.tree.mirror.entries import StoredFolder, signature
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.translation import Claim
-from sixfs.tree.nodes import Attributes, Changes, FileNode, Refused, Stale
+from sixfs.tree.nodes import Attributes, Changes, Refused, Stale
 
 
-class Document(Stored, FileNode):
-    def __init__(
-        self,
-        mirror: Mirror,
-        parent: StoredFolder,
-        claim: Claim,
-        status: os.stat_result,
-        new: Editor | None = None,
-    ) -> None:
-        """A document made from a `new` editor starts open, and is not on disk before its first save."""
+class Document(Saveable):
+    def __init__(self, mirror: Mirror, parent: StoredFolder, claim: Claim, status: os.stat_result) -> None:
         super().__init__(mirror, parent, claim, status)
-        self.lock = Lock()
-        """Held for every use of the editor. Lookups and attributes do without it."""
-        self.is_urgent = False
-        """Whether even a first version must be synced, because it stands in for an older file."""
-        self._editor = new
-        self._users = 1 if new else 0
-        self._size: int | None = 0 if new else None
-        self._version: int | None = None
-        self._times: Times | None = None  # what the kernel has set, for the next save to use
-        self._is_saving = False
-        self._is_removed = False
-        self._only_emptied = False
-        self._lost: Exception | None = None  # why a write is missing from the editor
-        self._has_failed = False
-        if new:
-            new.keep_snapshot()
+        self._users = 0
+        self._size: int | None = None
+
+    @classmethod
+    def new(cls, folder: StoredFolder, claim: Claim, editor: Editor, *, replaces_older: bool) -> Self:
+        """It starts open, and is not on disk before its first save."""
+        self = cls(folder.mirror, folder, claim, os.fstat(editor.fd))
+        self._editor, self._users, self._size = self._adopted(editor), 1, 0
+        self._replaces_older = replaces_older
+        self.state = State.CREATED if replaces_older else State.CHANGED
+        self._timer.changed(0)
+        editor.keep_snapshot()
+        folder.last_opened[folded(self.name)] = self
+        return self
 
     @property
     def is_on_disk(self) -> bool:
         editor = self._editor
         return editor is None or not editor.is_new
 
+    @property
+    def is_open(self) -> bool:
+        return self._editor is not None
+
     def attributes(self) -> Attributes:
         size = self._measure() if self._size is None else self._size
         attributes = Attributes.of(self.status, self.status.st_mode, size)
         if times := self._times:
             attributes.atime_ns, attributes.mtime_ns = times
-        attributes.links = 0 if self._is_removed else 1
+        attributes.links = 0 if self.state is State.REMOVED else 1
         return attributes
 
     def matches(self, status: os.stat_result) -> bool:
-        if self._is_saving or signature(status) == signature(self.status):
+        # A made-up inode number says nothing. There, an open compares the content.
+        skipped = 0 if self.capabilities.has_true_inodes else 2
+        if self.state is State.SAVING or signature(status)[skipped:] == signature(self.status)[skipped:]:
             return True
         editor = self._editor
         # A backup tool's touch, chmod or hard link must not split an open file, and its locks, in two.
-        if editor and os.path.samestat(status, self.status) and editor.is_current():
+        if editor and (skipped or os.path.samestat(status, self.status)) and editor.is_current():
             self.status = status
             return True
         return False
+
+    def has_version_of(self, other: "Document") -> bool:
+        """Whether the two hold the same version of one file on disk, as two names of it or two copies do."""
+        self._measure()
+        other._measure()
+        return self._version is not None and self._version == other._version
 
     def open(self, flags: int, *, any_version: bool = False) -> None:
         is_writing = flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY
         if is_writing:
             self._check_writable()
         with self.lock:
-            if not (self._editor and (any_version or self._is_removed)):
+            if not (self._editor and (any_version or self.state is State.REMOVED)):
                 self._confirm()
             with self.editing() as editor:
                 if is_writing:
                     editor.keep_snapshot()
+                elif not self.capabilities.is_local:
+                    editor.target.set_aside(if_small=True)
                 if flags & os.O_TRUNC and editor.size:
                     editor.truncate(0)
-                    self._size, self._only_emptied = 0, True
+                    self._edited(Event.OPEN_EMPTY)
                 self._users += 1
+            self.home.last_opened[folded(self.name)] = self
 
     def close(self) -> None:
         with self.lock:
             try:
-                if self._users == 1 and not self._has_failed:
-                    self.save()
+                if self._users == 1:
+                    self.save(Occasion.LAST_CLOSE)
             except Exception:
                 self._leave()
                 raise
@@ -111,32 +119,13 @@ class Document(Stored, FileNode):
                 try:
                     self._editor.write_at(offset, data)
                 except Damaged:
-                    if self._is_removed or self._editor.is_current():
+                    if self.state is State.REMOVED or self._editor.is_current():
                         raise
                     self._keep_both().write_at(offset, data)
             except Exception as error:
-                self._lost = error  # the kernel has already told the writer that this went well
-                self._fail()
+                self._lose_write(error)
                 raise
-            self._size, self._only_emptied = self._editor.size, False
-
-    def flush(self) -> None:
-        """Save, unless the file has only been emptied or created to be written again.
-
-        A shell's `> file` closes a descriptor before the first write, and that must not save an empty file.
-        """
-        with self.lock:
-            if not self._only_emptied and not (self.is_urgent and not self.is_on_disk and not self._size):
-                self.save()
-
-    def sync(self) -> None:
-        may_block()
-        with self.lock:
-            self.save(sync=True)
-
-    def cut_short(self) -> None:
-        with self.lock:  # emptied for new content that never came: the old version is the better one
-            self._has_failed = self._has_failed or self._only_emptied
+            self._edited(Event.WRITE, len(data))
 
     def change(self, changes: Changes) -> None:
         self.mirror.writable()
@@ -145,37 +134,12 @@ class Document(Stored, FileNode):
                 self._resize(changes.size)
             now = self.attributes()
             times = changed_times(changes, (now.atime_ns, now.mtime_ns))
-            rest = changes._replace(size=None)
-            if times == (now.atime_ns, now.mtime_ns) or (self._editor and self._editor.modified):
+            rest, is_modified = changes._replace(size=None), bool(self._editor and self._editor.modified)
+            if times == (now.atime_ns, now.mtime_ns) or is_modified:
                 rest = rest._replace(atime_ns=None, mtime_ns=None)
-                self._times = times if self._editor and self._editor.modified else None
+                self._times = (times[0], self.capabilities.stored_time(times[1])) if is_modified else None
             if rest != Changes():
                 self._change_status(rest)
-
-    def save(self, *, sync: bool = False) -> None:
-        """The caller holds the lock."""
-        editor = self._editor
-        if editor is None or self._is_removed:
-            return
-        if self._lost:
-            raise Refused(getattr(self._lost, "errno", errno.EIO), "not saved, because a write had failed")
-        if not editor.modified:
-            if sync:
-                editor.sync()
-            return
-        try:
-            with self._changing_disk():
-                times = self._current_times() if editor.is_new else self._times
-                editor.save(sync=sync or self.is_urgent, times=times)
-        except Conflict:
-            self._keep_both()
-        except OSError as error:  # as `Refused`, it is reported whatever its errno
-            self._fail()
-            raise Refused(error.errno or errno.EIO, f"not saved: {error.strerror}") from error
-        except Exception:
-            self._fail()
-            raise
-        self._times, self._only_emptied = None, False
 
     @contextmanager
     def editing(self) -> Iterator[Editor]:
@@ -184,7 +148,8 @@ class Document(Stored, FileNode):
         The caller holds the lock.
         """
         if self._editor is None:
-            self._editor = self._open_editor()
+            self._editor = self._adopted(self._open_editor())
+            self._on(Event.OPEN)
         self._users += 1
         try:
             yield self._editor
@@ -206,40 +171,65 @@ class Document(Stored, FileNode):
         """The caller holds the lock."""
         with self.editing() as editor:
             editor.reseal(envelope, salt)
+            self._on(Event.WRITE)
             self._times = self._current_times()
             self.save(sync=True)
 
     @contextmanager
-    def saved_over(self, editor: Editor) -> Iterator[None]:
+    def saved_over(self, editor: Editor, path: str) -> Iterator[None]:
         """Save the content as the next version of `editor`'s file, and become that file, inside the block.
 
         Blocks that are the same in both keep their ciphertext. The caller holds the lock.
         """
-        if self._lost:
+        if self.state is State.BROKEN:
             self.save()
         with self.editing() as own:
-            editor.truncate(0)
-            for chunk in chunks(own):
-                editor.write_at(editor.size, chunk)
-            editor.save(times=self._current_times())
-            copy_attributes(own.fd, editor.fd)
-            with suppress(PermissionError):
-                os.utime(editor.fd, ns=self._current_times())
-            own.close()
-            if self._users > 1:
-                editor.keep_snapshot()
-            with self._changing_disk():
-                self._editor, self._times, self._only_emptied = editor, None, False
+            with self._failures_noted(path):
+                editor.truncate(0)
+                for chunk in chunks(own):
+                    editor.write_at(editor.size, chunk)
+                editor.save(times=self._current_times())
+            editor.target.take_attributes(own.target)
+            editor.target.set_times(self._current_times())
+            with self._saving():
+                self._editor = self._adopted(editor)
+                own.close()
+                if self._users > 1:
+                    editor.keep_snapshot()
                 yield
 
     def moved(self, folder: StoredFolder, claim: Claim, dir_fd: int) -> None:
         if self._editor:
             self._editor.moved(dir_fd, claim.stored)
+            folder.last_opened[folded(claim.stored)] = self
         super().moved(folder, claim, dir_fd)
 
+    def let_go(self) -> None:
+        if self._editor and not self.capabilities.has_true_inodes:
+            self._editor.target.set_aside(if_small=self.capabilities.keeps_deleted_files)
+
     def removed(self) -> None:
-        self._is_removed = True
-        self.unlist()
+        self._on(Event.REMOVE)
+        self.mirror.problems.forget_failed_save(self.path)
+        if self._editor:  # its folder may go next
+            self._editor.moved(self.mirror.root_fd, "")
+        super().removed()
+
+    def _edited(self, event: Event, length: int = 0) -> None:
+        assert self._editor
+        self._on(event)
+        self._size = self._editor.size
+        self._timer.changed(length)
+        if self.mirror.keeps_own_times and self._editor.modified:
+            self._times = self._current_times()[0], self.capabilities.stored_time(time.time_ns())
+
+    def _lose_write(self, error: Exception) -> None:
+        """The kernel may have told the writer already that the write went well."""
+        self._on(Event.LOSE_WRITE)
+        self._lost_write = getattr(error, "errno", None) or errno.EIO
+        self._disown()
+        if self.state is State.BROKEN:
+            self.mirror.problems.save_failed(self.path, os.strerror(self._lost_write))
 
     def _measure(self) -> int:
         with self.lock:
@@ -255,27 +245,40 @@ class Document(Stored, FileNode):
             return self._size
 
     def _read_layout(self) -> tuple[Layout, os.stat_result]:
-        with self.place() as (dir_fd, name), StoredFile(dir_fd, name) as file:
+        with self.place() as (dir_fd, name), StoredFile(dir_fd, name, self.capabilities) as file:
             return read_layout(file.content), file.status
 
     def _confirm(self) -> None:
+        """Raise `Stale` unless the name still leads to this version."""
+        editor = self._editor if self.is_on_disk else None
+        is_replaced = editor and not self.capabilities.has_true_inodes and not editor.is_current()
         with self.mirror.lock:
-            if not self.is_listed or (self.is_on_disk and not self.matches(self.status_on_disk())):
+            if (
+                is_replaced
+                or not self.is_listed
+                or (self.is_on_disk and not self.matches(self.status_on_disk()))
+            ):
                 self.unlist()
                 raise Stale
 
-    def _check_writable(self) -> None:
+    def _check_writable(self, *, needs_room: bool = True) -> None:
         self.mirror.writable()
-        if not self._is_removed:
-            with self.place() as (dir_fd, _):
+        if self.state is not State.REMOVED:
+            with suppress(FileNotFoundError, NotADirectoryError), self.place() as (dir_fd, _):
                 if not os.access(".", os.W_OK, dir_fd=dir_fd, effective_ids=True):
                     raise Refused(errno.EACCES, "its folder is read-only, and a safe save needs a file there")
+                if needs_room:
+                    check_room(self.home, dir_fd)
 
     def _open_editor(self) -> Editor:
         self._measure()
         context = self.mirror.context
-        with self.place() as (dir_fd, name):
-            editor = Editor.existing(dir_fd, name, context.keyring, context.cache)
+        try:
+            with self.place() as (dir_fd, name):
+                editor = Editor.existing(dir_fd, name, context.keyring, context.cache, self.capabilities)
+        except FileNotFoundError:  # a network filesystem's cache still showed it
+            self.unlist()
+            raise Stale from None
         if hash(editor.fingerprint) != self._version:
             editor.close()
             self.unlist()
@@ -286,63 +289,39 @@ class Document(Stored, FileNode):
         self._users -= 1
         if self._editor and not self._users:
             editor, self._editor, self._times = self._editor, None, None
+            self._on(Event.CLOSE)
             if editor.modified:
                 self.unlist()
             editor.close()
 
     def _resize(self, size: int) -> None:
         may_block()
-        self._check_writable()
-        is_open = self._editor is not None
+        is_open = self.is_open
+        self._check_writable(needs_room=not is_open)
         if not is_open:
             self._confirm()
         with self.editing() as editor:
-            editor.truncate(size)
-            self._size, self._only_emptied = size, False
+            if size != editor.size:
+                editor.truncate(size)
+                self._edited(Event.WRITE if size else Event.TRUNCATE_EMPTY)
+            elif self.state in (State.EMPTIED, State.CREATED):  # so it is meant to be empty
+                self._edited(Event.WRITE)
             if not is_open:
                 self.save()
 
     def _change_status(self, changes: Changes) -> None:
         with self.mirror.lock:
             if self._editor:
-                apply_changes(self._editor.fd, changes, self.status)
-                self.status = os.fstat(self._editor.fd)
-            elif not self._is_removed:
+                with self._editor.target.attribute_holder() as fd:
+                    apply_changes(fd, changes, self.status)
+                    self.status = os.fstat(fd)
+            elif self.state is not State.REMOVED:
                 if self.is_listed or self._version is not None:
                     self._confirm()
                 self.status = self.change_on_disk(changes)
 
-    def _current_times(self) -> Times:
-        return self._times or (self.status.st_atime_ns, self.status.st_mtime_ns)
 
-    @contextmanager
-    def _changing_disk(self) -> Iterator[None]:
-        """Keeps a lookup from mistaking our own save for another program's."""
-        self._is_saving = True
-        try:
-            yield
-            assert self._editor
-            with self.mirror.lock:
-                self.status, self._version = os.fstat(self._editor.fd), hash(self._editor.fingerprint)
-        finally:
-            with self.mirror.lock:
-                self._is_saving = False
-
-    def _fail(self) -> None:
-        """What the kernel has cached is now neither version, so later opens must get a new node."""
-        self._has_failed = self.needs_invalidation = True
-        self.unlist()
-
-    def _keep_both(self) -> Editor:
-        """Leave the name to the other writer's version, and carry on in a conflict copy."""
-        may_block()
-        assert self._editor and self.home
-        self._fail()
-        with self.place() as (dir_fd, _):
-            copy, lost = conflicts.save_copy(self._editor, dir_fd, self.shown_name, self._times)
-        self._editor.close()
-        copy.keep_snapshot()
-        self._editor, self._has_failed = copy, False
-        self.home.translator.admit(copy.name)
-        self.mirror.problems.report(self.path, conflicts.explanation(copy.name, lost))
-        return copy
+def check_room(folder: StoredFolder, dir_fd: int) -> None:
+    """Refuse before the first write, because many programs never look at what `close` returns."""
+    if is_full(dir_fd, folder.capabilities):
+        raise Refused(errno.ENOSPC, "not opened for writing: the source's disk is full")

@@ -2,10 +2,12 @@
 
 import errno
 import os
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from formats import FileSource, FormatError
+from formats.blocking import no_return
 from formats.safe.editing.editor import Editor
 from formats.storage import syscalls
 from formats.storage.syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE
@@ -13,20 +15,32 @@ from sixfs.keys.policy import PreviousLocks
 from sixfs.tree.documents.document import Document
 from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mirror.readonly import ReadOnlyEntry
+from sixfs.tree.mirror.spellings import is_same_entry
 from sixfs.tree.mirror.translation import Claim, is_private
 from sixfs.tree.nodes import failure, read_only
 from sixfs.tree.views.kinds import SAFE
 
+SILLY_PATIENCE = 0.5
+
 
 def remove(node: Stored) -> None:
-    with _locked(node), _leaving(node, is_deleted=True), node.mirror.lock:
-        _delete(node)
+    with _locked(node), _leaving(node, is_deleted=True):
+        node.let_go()
+        with node.mirror.lock:
+            _delete(node)
 
 
 def rename(node: Stored, folder: StoredFolder, name: str, target: Stored | None, flags: int) -> None:
     """Give `node` the name `name` in `folder`, where `target` has it now."""
     if flags not in (0, RENAME_NOREPLACE, RENAME_EXCHANGE):
         raise failure(errno.EINVAL)
+    if flags == RENAME_EXCHANGE and not (
+        node.capabilities.has_true_inodes and folder.capabilities.has_true_inodes
+    ):
+        raise failure(errno.EINVAL)  # before the two have taken each other's LOCKs
+    if target and not flags and is_same_entry(node, target):
+        _respell(node, folder, name, target)
+        return
     if isinstance(target, ReadOnlyEntry) and flags != RENAME_NOREPLACE:
         raise read_only()
     with _locked(node, target):
@@ -52,6 +66,15 @@ def _move(node: Stored, folder: StoredFolder, name: str) -> None:
         _rename(node, folder, claim, RENAME_NOREPLACE)
 
 
+def _respell(node: Stored, folder: StoredFolder, name: str, target: Stored) -> None:
+    """The source takes the new name for the old one, as with `a.txt` and `A.txt`. Nothing is replaced."""
+    claim = folder.translator.new_claim(name, node.status.st_mode, node.layers, _suffix(node))
+    with _locked(node), node.mirror.lock:
+        _rename(node, folder, claim, 0)
+        if target is not node:
+            target.unlist()
+
+
 def _replace(node: Stored, target: Stored) -> None:
     folder = _home(target)
     claim = _claim_in_place_of(node, target)
@@ -60,6 +83,7 @@ def _replace(node: Stored, target: Stored) -> None:
         node.mirror.writable().inherit(previous)  # what cannot be opened cannot be replaced
     if isinstance(target, StoredFolder):
         _make_empty(target)
+    target.let_go()
     with _leaving(node) as own:
         if isinstance(node, Document):
             is_copy = own and own.created_in_mount
@@ -80,14 +104,18 @@ def _save_as_next_version(node: Document, target: Document) -> bool:
 
     The result is False, and nothing has changed, if `target` has no version to build on.
     """
+    if node.has_version_of(target):  # they may be one file, and the last step here would delete it
+        return False
     folder, context = _home(target), node.mirror.context
     with ExitStack() as stack, target.place() as (dir_fd, name):
         try:
-            editor = stack.enter_context(Editor.existing(dir_fd, name, context.keyring, context.cache))
+            editor = stack.enter_context(
+                Editor.existing(dir_fd, name, context.keyring, context.cache, target.capabilities)
+            )
         except (FileNotFoundError, PermissionError, FormatError):
             return False
         was_on_disk = node.is_on_disk
-        with node.saved_over(editor), node.mirror.lock, node.place() as (old_fd, old_name):
+        with node.saved_over(editor, target.path), node.mirror.lock, node.place() as (old_fd, old_name):
             stack.pop_all()
             target.removed()
             _forget_name(node)
@@ -144,6 +172,7 @@ def _rename(node: Stored, folder: StoredFolder, claim: Claim, flags: int) -> Non
 
 
 def _delete(node: Stored) -> None:
+    no_return()
     with node.place() as (dir_fd, name):
         if isinstance(node, StoredFolder):
             _make_empty(node)
@@ -165,7 +194,10 @@ def _make_empty(folder: StoredFolder) -> None:
     if folder.names_not_on_disk():
         raise failure(errno.ENOTEMPTY)
     with suppress(OSError), folder.opened() as fd:
-        names = os.listdir(fd)
+        names, deadline = os.listdir(fd), time.monotonic() + SILLY_PATIENCE
+        while any(map(folder.is_silly_name, names)) and time.monotonic() < deadline:
+            time.sleep(0.01)  # the source hears of a close a moment after it has returned
+            names = os.listdir(fd)
         if all(map(is_private, names)):
             for name in names:
                 os.unlink(name, dir_fd=fd)

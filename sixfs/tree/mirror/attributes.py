@@ -3,11 +3,13 @@
 import os
 import stat
 
+from formats.blocking import no_return
 from sixfs.tree.nodes import Caller, Changes
 
 
 def apply_changes(path: int | str, changes: Changes, status: os.stat_result) -> None:
     """Apply every change but that of the size. A time that is not changed is taken from `status`."""
+    no_return()
     if changes.uid is not None or changes.gid is not None:
         os.chown(path, *(-1 if id is None else id for id in (changes.uid, changes.gid)))
     if changes.mode is not None:

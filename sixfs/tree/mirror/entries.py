@@ -6,11 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from weakref import WeakValueDictionary
 
+from formats.storage.capabilities import Capabilities
+from formats.storage.leftovers import SILLY_NAME
+from formats.storage.probing import takes_name
 from sixfs.tree.mirror.attributes import apply_changes
 from sixfs.tree.mirror.collisions import Collisions
+from sixfs.tree.mirror.numbering import Scope
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.translation import Claim, Translator
-from sixfs.tree.names import NAME_MAX
 from sixfs.tree.nodes import Changes, FolderNode, Node, Refused, Stale, failure
 from sixfs.tree.views.nested import Layers
 
@@ -37,6 +40,11 @@ class Stored(Node):
         """
         self.name, self.shown_name, self.layers = claim
         self.status = status
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """Those of the filesystem that holds the entry, or for a folder, that holds its entries."""
+        return self.home.capabilities if self.home else self.mirror.capabilities
 
     def matches(self, status: os.stat_result) -> bool:
         """Whether this node can go on standing for the entry that has `status`. The mirror is locked."""
@@ -91,13 +99,23 @@ class Stored(Node):
         self.parent = self.home = folder
         self.name, self.shown_name, _ = claim
         folder.children[self.name] = self
+        self.number = self.inode or self.number
+        self.mirror.numbering.renamed(self.number, folder.scope, self.name, self.status)
         with suppress(OSError):
             status = os.stat(self.name, dir_fd=dir_fd, follow_symlinks=False)
             if signature(status)[:-1] == signature(self.status)[:-1]:
                 self.status = status
 
+    def let_go(self) -> None:
+        """The mount is about to delete or replace it. If it is open, make that independent of the disk.
+
+        Without true inodes, an open file is lost with its name, or else lingers and keeps its folder there.
+        """
+        return
+
     def removed(self) -> None:
         """The mount has deleted or replaced it. The mirror is locked."""
+        self.mirror.numbering.removed(self.number)
         self.unlist()
 
 
@@ -111,6 +129,23 @@ class StoredFolder(Stored, FolderNode):
         self.collisions = Collisions(Translator(mirror.depth), self._status_of)
         self.children: WeakValueDictionary[str, Stored] = WeakValueDictionary()
         """The entries' nodes by their names on disk. Each stays for as long as the kernel remembers it."""
+        self.last_opened: WeakValueDictionary[str, Stored] = WeakValueDictionary()
+        """Documents by their folded names, so that another spelling of an open one can find it."""
+        self.volume: tuple[int, Capabilities] | None = parent.volume if parent else None
+        """If the folder is on another filesystem than the root: the number of its top, and what it can do."""
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return self.volume[1] if self.volume else self.mirror.capabilities
+
+    @property
+    def scope(self) -> Scope:
+        volume = self.volume[0] if self.volume else 0
+        return Scope(self.number, volume if self.capabilities.has_true_inodes else None)
+
+    def is_silly_name(self, stored: str) -> bool:
+        """Whether it is what the filesystem calls a file that was deleted while it was open."""
+        return not self.capabilities.has_true_inodes and bool(SILLY_NAME.fullmatch(stored))
 
     @property
     def translator(self) -> Translator:
@@ -123,8 +158,10 @@ class StoredFolder(Stored, FolderNode):
     def free_claim(self, fd: int, name: str, mode: int, layers: Layers = (), suffix: str = "") -> Claim:
         """Choose a new entry's name on disk. It must not take the place of any other, shown or hidden."""
         claim = self.translator.new_claim(name, mode, layers, suffix)
-        if len(os.fsencode(claim.stored)) > NAME_MAX:
+        if len(os.fsencode(claim.stored)) > self.capabilities.name_max:
             raise failure(errno.ENAMETOOLONG)
+        if not takes_name(fd, claim.stored, self.capabilities):
+            raise Refused(errno.EINVAL, "the source's filesystem does not allow a character of this name")
         if self.collisions.resolve(fd, name):
             raise failure(errno.EEXIST)
         if self._status_of(fd, claim.stored):

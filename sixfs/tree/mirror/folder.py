@@ -1,4 +1,4 @@
-"""A mirrored folder: lookups, listings, and new subfolders and symlinks."""
+"""A mirrored folder: lookups, listings, and new entries that hold no data."""
 
 import errno
 import os
@@ -7,35 +7,17 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
-from formats.blocking import may_block
-from formats.storage.pending import sweep
+from formats.blocking import may_block, no_return
+from formats.storage.capabilities import capabilities_of
+from formats.storage.leftovers import sweep
+from formats.storage.syscalls import NOT_SUPPORTED, if_allowed, sync_folder
 from sixfs.tree.mirror.attributes import ownership
 from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mirror.readonly import ContainerFolder, ReadOnlyFile
+from sixfs.tree.mirror.special import Link, Special
 from sixfs.tree.mirror.translation import Claim, is_private
-from sixfs.tree.nodes import (
-    Attributes,
-    Caller,
-    Changes,
-    Entry,
-    LinkNode,
-    Refused,
-)
+from sixfs.tree.nodes import Attributes, Caller, Changes, Entry, FolderNode, Refused
 from sixfs.tree.views.nested import is_folder
-
-
-class Link(Stored, LinkNode):
-    def attributes(self) -> Attributes:
-        return Attributes.of(self.status, self.status.st_mode, self.status.st_size)
-
-    def target(self) -> str:
-        with self.place() as (dir_fd, name):
-            return os.readlink(name, dir_fd=dir_fd)
-
-    def change(self, changes: Changes) -> None:
-        self.mirror.writable()
-        with self.mirror.lock:
-            self.status = self.change_on_disk(changes)
 
 
 class Folder(StoredFolder):
@@ -59,7 +41,7 @@ class Folder(StoredFolder):
     def lookup(self, name: str) -> Stored | None:
         with self.mirror.lock, self.opened() as fd:
             found = self.collisions.resolve(fd, name)
-            return found and self.child(*found)
+            return found and self.child(fd, *found)
 
     def entries(self) -> Sequence[Entry]:
         may_block()
@@ -67,10 +49,14 @@ class Folder(StoredFolder):
             if not os.fstat(fd).st_nlink:
                 raise Refused(errno.ENOENT, "the folder has been deleted")
             with os.scandir(fd) as found:
-                modes = {entry.name: stat.S_IFREG * entry.is_file(follow_symlinks=False) for entry in found}
+                modes = {
+                    entry.name: stat.S_IFREG * entry.is_file(follow_symlinks=False)
+                    for entry in found
+                    if not self.is_silly_name(entry.name)
+                }
             if self.mirror.is_writable:
                 for stored in filter(is_private, modes):
-                    sweep(fd, stored)
+                    sweep(fd, stored, self.capabilities)
             modes |= dict.fromkeys(self.names_not_on_disk(), stat.S_IFREG)
             with self.mirror.lock:
                 self.translator.learn(modes)
@@ -83,21 +69,39 @@ class Folder(StoredFolder):
     def make_link(self, name: str, target: str, caller: Caller) -> Stored:
         return self._make(name, stat.S_IFLNK, caller, partial(os.symlink, target))
 
+    def make_special(self, name: str, mode: int, device: int, caller: Caller) -> Stored:
+        return self._make(name, mode, caller, partial(os.mknod, mode=mode, device=device))
+
     def sync(self) -> None:
         may_block()
         with self.opened() as fd:
-            os.fsync(fd)
+            sync_folder(fd)
 
-    def child(self, claim: Claim, status: os.stat_result) -> Stored:
+    def child(self, fd: int, claim: Claim, status: os.stat_result) -> Stored:
         """Return an entry's node, which is the known one if it still fits.
 
-        The caller holds the mirror's lock.
+        The caller holds the mirror's lock, and has this folder open as `fd`.
         """
         kind = self.node_class(claim, status.st_mode)
         known = self.children.get(claim.stored)
-        if known and type(known) is kind and known.layers == claim.layers and known.matches(status):
+        if not (known and type(known) is kind and known.layers == claim.layers and known.matches(status)):
+            known = None
+        if known and not isinstance(known, FolderNode):
+            return known
+        is_volume = stat.S_ISDIR(status.st_mode) and status.st_dev != os.fstat(fd).st_dev
+        scope = self.scope._replace(volume=None) if is_volume else self.scope
+        number = self.mirror.numbering.number(scope, fd, claim.stored, status)
+        if known and (number == known.number or isinstance(known, ContainerFolder)):
+            known.number = number  # a container stays through its versions, so that a shell can stay in it
             return known
         node = self.children[claim.stored] = kind(self.mirror, self, claim, status)
+        node.number = number
+        if isinstance(node, Folder):
+            if is_volume:
+                with node.opened() as top:
+                    node.volume = number, capabilities_of(top)
+            if isinstance(known, Folder):
+                node._take_over(known)
         return node
 
     def node_class(self, claim: Claim, mode: int) -> type[Stored]:
@@ -106,7 +110,15 @@ class Folder(StoredFolder):
             return type(self)
         if stat.S_ISLNK(mode):
             return Link
+        if not stat.S_ISREG(mode):
+            return Special
         return ContainerFolder if is_folder(claim.layers) else ReadOnlyFile
+
+    def _take_over(self, earlier: "Folder") -> None:
+        """Another folder had this name. Its open files go on here, and so does a shell that is in it."""
+        self.children, self.collisions = earlier.children, earlier.collisions
+        for child in self.children.values():
+            child.parent = child.home = self
 
     def _listed(self, name: str) -> Stored | None:
         try:
@@ -119,10 +131,23 @@ class Folder(StoredFolder):
         self.mirror.writable()
         with self.mirror.lock, self.opened() as fd:
             claim = self.free_claim(fd, name, mode)
-            make(claim.stored, dir_fd=fd)
+            no_return()
+            try:
+                make(claim.stored, dir_fd=fd)
+            except OSError as error:
+                if stat.S_ISDIR(mode) or not self._is_refusal(error):
+                    raise
+                with suppress(OSError):  # exfat-fuse and rclone make a plain file, and then fail
+                    os.unlink(claim.stored, dir_fd=fd)
+                kind = "symlinks" if stat.S_ISLNK(mode) else "FIFOs, sockets or devices"
+                raise Refused(errno.EPERM, f"the source's filesystem has no {kind}") from None
             self.translator.admit(claim.stored)
-            node = self.child(claim, os.stat(claim.stored, dir_fd=fd, follow_symlinks=False))
+            node = self.child(fd, claim, os.stat(claim.stored, dir_fd=fd, follow_symlinks=False))
             if (owner := ownership(caller, fd)) != Changes():
-                with suppress(PermissionError):
+                with if_allowed():
                     node.status = node.change_on_disk(owner)
             return node
+
+    def _is_refusal(self, error: OSError) -> bool:
+        is_vague = error.errno in (errno.EIO, errno.EPERM) and not self.capabilities.has_true_inodes
+        return is_vague or error.errno in NOT_SUPPORTED

@@ -29,4 +29,12 @@ class LoopGuard:
             name in self._names
             and os.path.join(os.readlink(f"/proc/self/fd/{dir_fd}"), name) in self._paths()
         ):
-            raise Refused(errno.ELOOP, "a sixfs mount point is not shown inside a mount")
+            raise _loop()
+
+    def avoid_path(self, path: str) -> None:
+        if any(f"{path}/".startswith(f"{mountpoint}/") for mountpoint in self._paths()):
+            raise _loop()
+
+
+def _loop() -> Refused:
+    return Refused(errno.ELOOP, "a sixfs mount point is not shown inside a mount")

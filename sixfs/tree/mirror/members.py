@@ -8,7 +8,8 @@ from functools import partial
 from weakref import WeakValueDictionary
 
 from formats import Source
-from formats.blocking import Lock
+from formats.blocking import Lock, no_return
+from sixfs.tree.inode_numbers import derived
 from sixfs.tree.mirror.versions import Version
 from sixfs.tree.nodes import Attributes, Entry, FileNode, FolderNode, LinkNode, Node, Stale, read_only
 from sixfs.tree.views.content import Content, Directory, File, Symlink
@@ -40,7 +41,10 @@ class ContentFolder(FolderNode):
 
     def _member(self, name: str, version: Version, content: Content) -> Node:
         known = self._members.get(name)
-        if known and (known.version is version or known.carries_on_as(version, content)):
+        if known and known.version is version:
+            return known
+        if known and known.carries_on_as(version, content):
+            known.number = derived(self.number, os.fsencode(name))
             return known
         kind = (
             MemberFile
@@ -85,6 +89,7 @@ class ContentFile(FileNode):
                     raise Stale
             if not self._users:
                 self._source = self._start(self.version, self.file())
+            no_return()
             self._users += 1
 
     def close(self) -> None:
@@ -134,6 +139,7 @@ class Member(Node):
     def __init__(self, parent: ContentFolder, name: str, version: Version, content: Content) -> None:
         super().__init__()
         self.parent, self.shown_name = parent, name
+        self.number = derived(parent.number, os.fsencode(name))
         self.version, self.content = version, content
         mtime_ns = content.mtime_ns
         self._mtime_ns = version.status.st_mtime_ns if mtime_ns is None else mtime_ns

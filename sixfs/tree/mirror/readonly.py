@@ -6,6 +6,7 @@ import stat
 from contextlib import suppress
 
 from formats import FormatError, Locked
+from formats.blocking import may_block
 from sixfs.tree.mirror.entries import Stored, StoredFolder, signature
 from sixfs.tree.mirror.members import ContentFile, ContentFolder
 from sixfs.tree.mirror.state import Mirror
@@ -27,6 +28,11 @@ class ReadOnlyEntry(Stored):
         with self.mirror.lock:
             return self._version_for(self.status_on_disk())
 
+    def let_go(self) -> None:
+        if not self.capabilities.has_true_inodes:
+            self.mirror.kept_open.close()
+            self._newest.set_aside(if_small=self.capabilities.keeps_deleted_files)
+
     def _version_for(self, status: os.stat_result) -> Version:
         if signature(status) != signature(self.status):
             self.status = status
@@ -36,8 +42,10 @@ class ReadOnlyEntry(Stored):
 
 class ContainerFolder(ReadOnlyEntry, ContentFolder):
     def attributes(self) -> Attributes:
+        """Its size is that of its members. To move a folder, as to the trash, takes its write bit."""
         readable = self.status.st_mode & 0o444
-        return Attributes.of(self.status, stat.S_IFDIR | readable | readable >> 2, self.status.st_size)
+        movable = stat.S_IWUSR if self.mirror.is_writable else 0
+        return Attributes.of(self.status, stat.S_IFDIR | readable | readable >> 2 | movable, 0)
 
     def matches(self, status: os.stat_result) -> bool:
         self._version_for(status)
@@ -75,6 +83,14 @@ class ReadOnlyFile(ReadOnlyEntry, ContentFile):
         with suppress(FormatError, PermissionError):
             size = self.file().size()
         return self._attributes(size)
+
+    def open(self, flags: int, *, any_version: bool = False) -> None:
+        is_local = self.capabilities.is_local
+        if not is_local:
+            may_block()
+        super().open(flags, any_version=any_version)
+        if not is_local:
+            self.version.set_aside(if_small=True)
 
     def listed_attributes(self) -> Attributes:
         if len(self.layers) < 2 or self.version.content.known:

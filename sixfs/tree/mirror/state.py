@@ -1,12 +1,17 @@
 """What all the nodes of one mount share."""
 
 import errno
+import os
+import stat
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
+from formats.storage.capabilities import Capabilities, capabilities_of
 from sixfs.keys.policy import RecipientPolicy
 from sixfs.tree.mirror.loops import LoopGuard
+from sixfs.tree.mirror.numbering import Numbering
 from sixfs.tree.nodes import Refused
 from sixfs.tree.problems import Problems
 from sixfs.tree.views.protocol import Context
@@ -40,9 +45,35 @@ class Mirror:
     """How many layers of containers are opened."""
     policy: RecipientPolicy | None = None
     """A mount with no policy for new files is read-only."""
+    capabilities: Capabilities = field(init=False)
+    """Those of the filesystem that holds the root."""
+    numbering: Numbering = field(default_factory=Numbering)
     kept_open: KeptOpen = field(default_factory=KeptOpen)
     lock: threading.RLock = field(default_factory=threading.RLock)
     """Whoever reads or changes a node's name or folder holds this, briefly. Take a document's lock first."""
+
+    def __post_init__(self) -> None:
+        self.capabilities = capabilities_of(self.root_fd)
+
+    @property
+    def keeps_own_times(self) -> bool:
+        """Whether a write's time is ours to set. The kernel would show one that the source cannot keep."""
+        return self.is_writable and self.capabilities.time_step_ns > 1
+
+    def reopen_root(self, *, create: bool = False) -> None:
+        """If the source folder itself has been deleted, go on in the one that has its path now."""
+        with suppress(OSError):
+            status = os.fstat(self.root_fd)
+            if status.st_nlink:
+                return
+            path = os.readlink(f"/proc/self/fd/{self.root_fd}").removesuffix(" (deleted)")
+            with self.lock:
+                self.loop_guard.avoid_path(path)
+                if create and not os.path.lexists(path):
+                    os.mkdir(path, stat.S_IMODE(status.st_mode))
+                fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+                os.dup2(fd, self.root_fd, inheritable=False)
+                os.close(fd)
 
     @property
     def is_writable(self) -> bool:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from formats.safe.editing.journal import JOURNAL_NAME
-from formats.storage.pending import TEMPORARY_NAME
+from formats.storage.leftovers import HIDDEN_NAME
 from sixfs.tree.nodes import Refused
 from sixfs.tree.views.kinds import KINDS, SAFE, SLZ
 from sixfs.tree.views.nested import Layers, peeled
@@ -38,9 +38,9 @@ class Claim(NamedTuple):
 
 
 def is_private(stored: str) -> bool:
-    """Whether it is one of sixfs's own journals and temporary files."""
+    """Whether it is one of sixfs's own journals, temporary files and lock files."""
     return stored.startswith(".sixfs-") and bool(
-        TEMPORARY_NAME.fullmatch(stored) or JOURNAL_NAME.fullmatch(stored)
+        HIDDEN_NAME.fullmatch(stored) or JOURNAL_NAME.fullmatch(stored)
     )
 
 

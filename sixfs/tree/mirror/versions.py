@@ -1,16 +1,15 @@
 """One version of a file on disk that the mount only reads."""
 
-import errno
 import os
-import stat
 import threading
 from dataclasses import replace
 from typing import ClassVar
 
-from formats import FileSource, Source
+from formats import Source
 from formats.safe.editing.stored import StoredFile
+from formats.storage.copies import CopyableFile
 from sixfs.tree.mirror.entries import Stored, signature
-from sixfs.tree.nodes import Refused, Stale
+from sixfs.tree.nodes import Stale
 from sixfs.tree.views.content import Directory, File
 from sixfs.tree.views.kinds import SAFE
 from sixfs.tree.views.nested import Once, unwrap
@@ -45,7 +44,7 @@ class Version:
         self._node = node
         self._lock = threading.Lock()  # guards the two fields below
         self._holders = 0
-        self._file: FileSource | None = None
+        self._file: CopyableFile | None = None
         self.content = Once(self._decode)
         if earlier and not (os.path.samestat(status, earlier.status) and self.size >= earlier.size):
             earlier = None
@@ -78,12 +77,25 @@ class Version:
             self.hold()
             self._node.mirror.kept_open.replace(self, self.release)
 
+    def set_aside(self, *, if_small: bool) -> None:
+        """If the file is open, go on with a private copy of it."""
+        with self._lock:
+            file = self._file
+            self._holders += bool(file)
+        if file:
+            try:
+                file.set_aside(if_small=if_small)
+            finally:
+                self.release()
+
     def is_unchanged(self) -> bool:
         """Check the version without walking to its name.
 
         This works only while the file is open, and is False otherwise. It is enough because renaming,
-        deleting or replacing a file moves its change time.
+        deleting or replacing a file moves its change time, where there are true inodes.
         """
+        if not self._node.capabilities.has_true_inodes:
+            return False
         with self._lock:
             return self._file is not None and signature(os.fstat(self._file.fd)) == signature(self.status)
 
@@ -94,13 +106,13 @@ class Version:
         finally:
             self.release()
 
-    def _open(self) -> FileSource:
-        if not stat.S_ISREG(self.status.st_mode):
-            raise Refused(errno.EINVAL, "it is a FIFO, a socket or a device, and sixfs opens only files")
+    def _open(self) -> CopyableFile:
         try:
             with self._node.place() as (dir_fd, name):
-                is_safe = self._node.layers[:1] == (SAFE,)
-                file = StoredFile(dir_fd, name) if is_safe else FileSource(name, dir_fd=dir_fd)
+                is_safe, capabilities = self._node.layers[:1] == (SAFE,), self._node.capabilities
+                file = (
+                    StoredFile(dir_fd, name, capabilities) if is_safe else CopyableFile(name, dir_fd=dir_fd)
+                )
         except FileNotFoundError:
             raise Stale from None
         if not os.path.samestat(file.status, self.status) or file.size < self.size:

@@ -4,7 +4,9 @@ import os
 
 import pytest
 
-from formats.storage.pending import created, sweep
+from formats.storage.capabilities import POSIX
+from formats.storage.leftovers import sweep
+from formats.storage.pending import created
 from formats.storage.syscalls import parent_of
 
 
@@ -23,7 +25,7 @@ def folder(request, tmp_path, monkeypatch):
 def sweep_all(folder):
     with parent_of(folder / "any") as (dir_fd, _):
         for name in os.listdir(folder):
-            sweep(dir_fd, name)
+            sweep(dir_fd, name, POSIX)
 
 
 @pytest.mark.parametrize("moment", range(4))

@@ -1,0 +1,220 @@
+"""The file on disk that an editor saves to: by patching it, or by putting a whole new file in its place."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from formats.safe.editing.commits import GONE, Conflict, committing
+from formats.safe.editing.draft import Draft
+from formats.safe.editing.stored import StoredFile
+from formats.safe.locks.header import Envelope, Header
+from formats.safe.payload.layout import Layout, read_layout
+from formats.safe.payload.reader import checked_reader
+from formats.source import FileSource
+from formats.storage.copies import copy_content
+from formats.storage.pending import PendingFile, close_quietly
+from formats.storage.place import Place
+from formats.storage.snapshot import Snapshot
+from formats.storage.syscalls import copy_attributes, if_allowed, sync_folder
+
+Times = tuple[int, int]
+"""Access and modification time, in nanoseconds."""
+
+
+class Target:
+    def __init__(self, place: Place) -> None:
+        """Call `open` or `create` next. The target owns `place`."""
+        self.place = place
+        self.stored: StoredFile | None = None
+        """The version that was opened or last saved. A new file has none."""
+        self._capabilities = place.capabilities
+        self._spare: PendingFile | None = None  # a new file's first temporary file, until the draft takes it
+        self._new_fd: int | None = None
+        self._snapshot: Snapshot | None = None
+
+    def open(self) -> None:
+        self.stored = StoredFile(self.place.dir_fd, self.place.name, self._capabilities)
+
+    def create(self, mode: int) -> None:
+        self._spare = self.place.new_file(mode)
+        self._new_fd = os.dup(self._spare.fd)
+
+    def close(self) -> None:
+        self._close_stored()
+        if self._spare:
+            self._spare.close()
+        self.place.close()
+
+    @property
+    def fd(self) -> int:
+        fd = self.stored.fd if self.stored else self._new_fd
+        assert fd is not None
+        return fd
+
+    def new_file(self) -> PendingFile:
+        spare, self._spare = self._spare, None
+        return spare or self.place.new_file()
+
+    def read_layout(self, header: Header | None = None, *, snapshot: bool = False) -> Layout:
+        """With `snapshot`, the layout goes on reading this version if another program overwrites it."""
+        assert self.stored
+        self._drop_snapshot()
+        if snapshot:
+            self._snapshot = Snapshot(self.stored, self.stored.content, self.new_file)
+        return read_layout(self._snapshot or self.stored.content, header)
+
+    def set_aside(self, *, if_small: bool = False) -> None:
+        """Go on with a private copy of the stored version, and let go of the file itself."""
+        if self.stored:
+            if self._snapshot:
+                self._snapshot.release()
+            self.stored.set_aside(if_small=if_small)
+
+    @contextmanager
+    def attribute_holder(self) -> Iterator[int]:
+        """Yield the descriptor that has the file's owner, mode and times.
+
+        Without true inodes, that is whatever has the file's name, for as long as something has.
+        """
+        with ExitStack() as stack:
+            fd = self.fd
+            if self.stored and not self._capabilities.has_true_inodes:
+                with suppress(OSError):
+                    fd = stack.enter_context(FileSource(self.place.name, dir_fd=self.place.dir_fd)).fd
+            yield fd
+
+    def status(self) -> os.stat_result:
+        with self.attribute_holder() as fd:
+            return self._last_status(fd) or os.fstat(fd)
+
+    def take_attributes(self, model: "Target") -> None:
+        with self.attribute_holder() as fd:
+            model._pass_attributes_to(fd)
+
+    def set_times(self, times: Times | None) -> None:
+        with self.attribute_holder() as fd:
+            _set_times(fd, times)
+
+    def sync(self) -> None:
+        if self._capabilities.is_local:  # elsewhere, every save is synced
+            os.fsync(self.fd)
+            sync_folder(self.place.dir_fd)
+
+    @contextmanager
+    def patched(self, draft: Draft, changed: list[int]) -> Iterator[bool]:
+        """Save in place, if that is possible and writes less than a new file would. Yield whether it was.
+
+        Other saves are kept out until the block ends.
+        """
+        stored, base, count = self.stored, draft.base, draft.count
+        has_true_inodes = self._capabilities.has_true_inodes
+        if not (stored and base and draft.keys is base.keys) or (
+            changed and not (has_true_inodes and 2 * len(changed) < count and base.layout.can_patch(count))
+        ):
+            yield False
+            return
+        with self._committing(base.layout) as found:
+            is_there = found is stored if has_true_inodes else found is not None
+            can_patch = is_there and (not changed or stored.can_patch())
+            if can_patch and changed:
+                size, landmarks = base.layout.file_size(draft.size), base.layout.landmarks(count)
+                if self._snapshot:
+                    self._snapshot.release()
+                stored.patch(self.place.dir_fd, self.place.name, size, landmarks, draft.patches(changed))
+            yield can_patch
+
+    def replace(
+        self, file: PendingFile, base: Layout | None, envelope: Envelope, times: Times | None, *, sync: bool
+    ) -> Layout | None:
+        """Give `file` the name in one step, if that still holds `base`. The caller syncs the folder.
+
+        On a filesystem that is not local, return its layout, as read before anyone else could replace it.
+        """
+        try:
+            fresh, layout = self._publish(file, base, envelope, times, sync=sync)
+        except OSError as error:
+            if error.errno not in (*GONE, errno.EXDEV):
+                raise
+            with self.place.new_file() as copy:  # the file went with its folder, or was swept away
+                copy_content(file.fd, copy.fd)
+                _verify(copy, envelope)
+                fresh, layout = self._publish(copy, base, envelope, times, sync=True)
+        self._close_stored()
+        self.stored = fresh
+        return layout
+
+    def _publish(
+        self, file: PendingFile, base: Layout | None, envelope: Envelope, times: Times | None, *, sync: bool
+    ) -> tuple[StoredFile, Layout | None]:
+        dir_fd, name, is_local = self.place.dir_fd, self.place.name, self._capabilities.is_local
+        if not is_local:
+            os.fsync(file.fd)  # first, or a write that is still on its way would move the time
+        self._pass_attributes_to(file.fd)
+        _set_times(file.fd, times)
+        if sync and is_local:
+            os.fsync(file.fd)
+        with ExitStack() as stack:
+            fresh = stack.enter_context(StoredFile(dir_fd, name, self._capabilities, fresh=file.fd))
+            if not is_local:
+                fresh.set_aside(if_small=True)
+            layout = None if is_local else read_layout(fresh, envelope.header)
+            with self._committing(base) as found:
+                is_put_back = base is not None and not found
+                if is_put_back:  # unchanged blocks were copied unread, from a file that nothing vouches for
+                    _verify(file, envelope)
+                may_be_cached = is_put_back and not is_local
+                try:
+                    file.publish(dir_fd, name, replace=bool(found) or may_be_cached)
+                except FileExistsError:
+                    raise Conflict from None
+            stack.pop_all()
+        return fresh, layout
+
+    @contextmanager
+    def _committing(self, base: Layout | None) -> Iterator[StoredFile | None]:
+        stored, snapshot = self.stored, self._snapshot
+        with committing(self.place, stored, base and base.fingerprint) as found:
+            is_same_file = found and stored and os.path.samestat(found.status, stored.status)
+            if is_same_file and snapshot and snapshot.is_contested():
+                raise Conflict
+            yield found
+
+    def _pass_attributes_to(self, fd: int) -> None:
+        with self.attribute_holder() as model:
+            if last := self._last_status(model):
+                with if_allowed():
+                    os.fchmod(fd, stat.S_IMODE(last.st_mode))
+            else:
+                with suppress(FileNotFoundError):  # the file that stood for a new one went with its folder
+                    copy_attributes(model, fd)
+
+    def _last_status(self, holder: int) -> os.stat_result | None:
+        """If the file has lost its name, its descriptor is a private copy's, or cannot be asked any more."""
+        is_gone = self.stored and holder == self.stored.fd and not self._capabilities.has_true_inodes
+        return self.stored.status if self.stored and is_gone else None
+
+    def _drop_snapshot(self) -> None:
+        if self._snapshot:
+            self._snapshot.close()
+        self._snapshot = None
+
+    def _close_stored(self) -> None:
+        self._drop_snapshot()
+        if self.stored:
+            with suppress(OSError):  # as in `close_quietly`
+                self.stored.close()
+        elif self._new_fd is not None:
+            close_quietly(self._new_fd)
+
+
+def _verify(file: PendingFile, envelope: Envelope) -> None:
+    with FileSource(file.fd) as source:
+        checked_reader(read_layout(source), envelope).verify()
+
+
+def _set_times(fd: int, times: Times | None) -> None:
+    if times:
+        with if_allowed():
+            os.utime(fd, ns=times)

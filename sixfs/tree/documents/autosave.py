@@ -1,0 +1,36 @@
+"""When a file that stays open, such as a log, is saved although no program has asked for it."""
+
+import time
+
+DELAY = 7.0
+"""How many seconds the oldest unsaved change may wait. That leaves 3 of the promised 10 for the save."""
+LARGE = 64 << 20
+BACKOFF = 10
+"""A large file waits this many times as long as its last save took, so saving never takes over the disk."""
+PAUSE = 2.0
+
+
+class Timer:
+    def __init__(self) -> None:
+        self._first_change: float | None = None
+        self._last_change = 0.0
+        self._unsaved = 0
+        self._last_cost = 0.0
+
+    def changed(self, length: int) -> None:
+        self._last_change = time.monotonic()
+        self._first_change = self._first_change or self._last_change
+        self._unsaved += length
+
+    def saved(self, seconds: float) -> None:
+        self._first_change, self._unsaved, self._last_cost = None, 0, seconds
+
+    def failed(self, seconds: float) -> None:
+        self._first_change, self._last_cost = time.monotonic(), seconds
+
+    def is_due(self, size: int, *, saves_whole: bool) -> bool:
+        """Where a save writes the whole file, a large copy is left to finish, or it needs its room twice."""
+        now, first = time.monotonic(), self._first_change
+        if first is None or (saves_whole and self._unsaved > LARGE and now < self._last_change + PAUSE):
+            return False
+        return now >= first + max(DELAY, BACKOFF * self._last_cost if size > LARGE else 0)

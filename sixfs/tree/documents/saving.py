@@ -1,0 +1,171 @@
+"""A document's way to the disk: its state, its saves, and what follows when one fails or meets a conflict."""
+
+import errno
+import os
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from formats import FormatError
+from formats.blocking import Lock, may_block, no_return
+from formats.safe import Conflict
+from formats.safe.editing.editor import Editor
+from formats.safe.editing.target import Times
+from sixfs.tree.documents import conflicts
+from sixfs.tree.documents.autosave import Timer
+from sixfs.tree.documents.relocation import follow_folder
+from sixfs.tree.documents.states import SAVED_ON, Event, Occasion, State, after
+from sixfs.tree.mirror.entries import Stored, StoredFolder
+from sixfs.tree.mirror.state import Mirror
+from sixfs.tree.mirror.translation import Claim
+from sixfs.tree.nodes import FileNode, Refused
+
+
+class Saveable(Stored, FileNode):
+    """The part of a document that saves. `document.Document` adds what programs do with a file."""
+
+    home: StoredFolder
+
+    def __init__(self, mirror: Mirror, parent: StoredFolder, claim: Claim, status: os.stat_result) -> None:
+        super().__init__(mirror, parent, claim, status)
+        self.lock = Lock()
+        """Held for every use of the editor, and every change of state. Lookups and attributes do without."""
+        self.state = State.CLOSED
+        self._editor: Editor | None = None
+        self._version: int | None = None
+        self._times: Times | None = None  # what the mount shows, for the next save to store
+        self._timer = Timer()
+        self._replaces_older = False  # then even its first version must be synced
+        self._lost_write = errno.EIO  # why it is BROKEN
+
+    def flush(self) -> None:
+        with self.lock:
+            self.save(Occasion.FLUSH)
+
+    def sync(self) -> None:
+        may_block()
+        with self.lock:
+            self.save(sync=True)
+
+    def is_autosave_due(self) -> bool:
+        editor, saves_whole = self._editor, not self.capabilities.has_true_inodes
+        is_unsaved = self.state in SAVED_ON[Occasion.TIMER]
+        return is_unsaved and editor is not None and self._timer.is_due(editor.size, saves_whole=saves_whole)
+
+    def autosave(self) -> None:
+        with self.lock:
+            self.save(Occasion.TIMER, sync=True)
+
+    def end_rewrite(self) -> None:
+        with self.lock:
+            self._on(Event.END_REWRITE)
+
+    def cut_short(self) -> None:
+        with self.lock:
+            self._on(Event.STOP)
+
+    def save(self, occasion: Occasion = Occasion.DEMAND, *, sync: bool = False) -> None:
+        """Save, if the document's state calls for that on this occasion. The caller holds the lock."""
+        editor = self._editor
+        if self.state is State.BROKEN and occasion in (Occasion.FLUSH, Occasion.DEMAND):
+            raise Refused(self._lost_write, "not saved, because a write had failed")
+        if editor and self.state in SAVED_ON[occasion]:
+            if editor.modified:
+                self._store(editor, occasion, sync=sync or self._replaces_older)
+                return
+            if sync:
+                editor.sync()
+            with self._saving():  # it was changed to what it was
+                return
+        if editor and self.state is State.SAVED and sync:
+            editor.sync()
+
+    def _store(self, editor: Editor, occasion: Occasion, *, sync: bool) -> None:
+        with self._failures_noted(self.path):
+            editor.prepare_save(sync=sync)
+            with self._saving(Event.POSTPONE if occasion is Occasion.TIMER else Event.FAIL):
+                try:
+                    follow_folder(editor, self.home)
+                    editor.save(sync=sync, times=self._current_times() if editor.is_new else self._times)
+                except Conflict:
+                    self._keep_both()
+                except OSError as error:
+                    if error.errno not in conflicts.NO_FOLDER or not editor.modified:
+                        raise
+                    self._keep_both()
+
+    @contextmanager
+    def _saving(self, on_error: Event = Event.FAIL) -> Iterator[None]:
+        """While this lasts, a lookup does not mistake the change on disk for another program's."""
+        started = time.monotonic()
+        self._on(Event.SAVE)
+        try:
+            yield
+            assert self._editor
+            status = self._editor.target.status()
+            with self.mirror.lock:
+                self.status = self._keep_number(self._editor, status)
+                self._version, self._times = hash(self._editor.fingerprint), None
+                self._on(Event.SUCCEED)
+        except BaseException:
+            self._timer.failed(time.monotonic() - started)
+            if on_error is Event.FAIL:
+                self._disown()
+            self._on(on_error)
+            raise
+        self._timer.saved(time.monotonic() - started)
+        self.mirror.problems.forget_failed_save(self.path)
+
+    @contextmanager
+    def _failures_noted(self, path: str) -> Iterator[None]:
+        """Whatever fails in the block is a failed save of `path`. The program may never ask, or be gone."""
+        try:
+            yield
+        except OSError as error:
+            self.mirror.problems.save_failed(path, error.strerror or str(error))
+            # As `Refused`, it gets a line in the status whatever its errno.
+            raise Refused(error.errno or errno.EIO, f"not saved: {error.strerror}") from error
+        except Exception as error:
+            reason = str(error) if isinstance(error, FormatError) else type(error).__name__
+            self.mirror.problems.save_failed(path, reason)
+            raise
+
+    def _on(self, event: Event) -> None:
+        if event not in (Event.OPEN, Event.CLOSE):  # an open that is given up closes again
+            no_return()
+        self.state = after(self.state, event)
+
+    def _keep_number(self, editor: Editor, status: os.stat_result) -> os.stat_result:
+        """The file on disk may be another by now. Return its status, which a note on it changes."""
+        if not self.is_listed:
+            return status
+        self.number = self.inode or self.number
+        is_noted = self.mirror.numbering.saved(self.number, self.home.scope, editor.fd, editor.name, status)
+        return editor.target.status() if is_noted else status
+
+    def _current_times(self) -> Times:
+        return self._times or (self.status.st_atime_ns, self.status.st_mtime_ns)
+
+    def _disown(self) -> None:
+        """What the kernel has cached is not what the name holds, so later opens must get a new node."""
+        self.needs_invalidation = True
+        self.unlist()
+
+    def _keep_both(self) -> Editor:
+        """Leave the name to the other writer's version, and carry on in a conflict copy."""
+        may_block()
+        no_return()
+        assert self._editor
+        self._disown()
+        mode = stat.S_IMODE(self.status.st_mode)
+        copy, folder, line = conflicts.save_copy(self._editor, self.home, self.shown_name, mode, self._times)
+        self._editor.close()
+        self._editor, self.home = self._adopted(copy), folder
+        copy.keep_snapshot()
+        self.mirror.problems.report(self.path, line)
+        return copy
+
+    def _adopted(self, editor: Editor) -> Editor:
+        editor.place.fallback_fd = self.mirror.root_fd
+        return editor

@@ -1,0 +1,108 @@
+"""The states of a document, what moves it from one to the next, and in which of them it is saved."""
+
+from enum import Enum, auto
+
+
+class State(Enum):
+    CLOSED = auto()
+    """Nobody has it open."""
+    SAVED = auto()
+    """It is open, and the disk has all of it."""
+    CREATED = auto()
+    """It is new and still empty, and has taken the name of an older file."""
+    CHANGED = auto()
+    """It has unsaved changes."""
+    EMPTIED = auto()
+    """It was opened with O_TRUNC, and nothing has been written yet."""
+    REWRITING = auto()
+    """It was emptied, and its new content may be only half there."""
+    ABANDONED = auto()
+    """The mount is ending, and the new content never came. The old version is the better one."""
+    SAVING = auto()
+    FAILED = auto()
+    """A program was told that a save failed. The changes are kept for another try while it stays open."""
+    BROKEN = auto()
+    """A write failed after the kernel had accepted it. What is left has a gap, and is never saved."""
+    REMOVED = auto()
+    """It was deleted or replaced through the mount. It can be used until it is closed, and is never saved."""
+
+
+class Event(Enum):
+    OPEN = auto()
+    """The first user opens it."""
+    OPEN_EMPTY = auto()
+    """An open with O_TRUNC empties it."""
+    TRUNCATE_EMPTY = auto()
+    """A truncate empties it."""
+    WRITE = auto()
+    """A write, or any other change of size."""
+    END_REWRITE = auto()
+    """Whoever emptied it has finished, though others may keep it open."""
+    LOSE_WRITE = auto()
+    SAVE = auto()
+    SUCCEED = auto()
+    FAIL = auto()
+    POSTPONE = auto()
+    """A save failed that no program had asked for."""
+    STOP = auto()
+    """The mount is ending."""
+    REMOVE = auto()
+    CLOSE = auto()
+    """The last user closes it."""
+
+
+class Occasion(Enum):
+    """What may make a document be saved."""
+
+    FLUSH = auto()
+    """A descriptor that could write is closed. A shell's `> file` does that before its first write."""
+    LAST_CLOSE = auto()
+    TIMER = auto()
+    DEMAND = auto()
+    """An fsync, or a rename or a truncate that needs the file on disk."""
+
+
+_S, _E = State, Event
+
+# What an event does to any open document that may yet be saved, unless that state's row says otherwise.
+_USUAL = {
+    _E.OPEN_EMPTY: _S.EMPTIED,
+    _E.TRUNCATE_EMPTY: _S.REWRITING,
+    _E.WRITE: _S.CHANGED,
+    _E.LOSE_WRITE: _S.BROKEN,
+    _E.SAVE: _S.SAVING,
+    _E.REMOVE: _S.REMOVED,
+    _E.CLOSE: _S.CLOSED,
+}
+_FROM_PROGRAMS = (_E.OPEN_EMPTY, _E.TRUNCATE_EMPTY, _E.WRITE, _E.END_REWRITE, _E.LOSE_WRITE, _E.STOP)
+
+
+def _stays(state: State, events: tuple[Event, ...] = (_E.END_REWRITE, _E.STOP)) -> dict[Event, State]:
+    return dict.fromkeys(events, state)
+
+
+TRANSITIONS: dict[State, dict[Event, State]] = {
+    _S.CLOSED: _stays(_S.CLOSED) | {_E.OPEN: _S.SAVED, _E.REMOVE: _S.REMOVED},
+    _S.SAVED: _USUAL | _stays(_S.SAVED),
+    _S.CREATED: _USUAL | _stays(_S.CREATED),
+    _S.CHANGED: _USUAL | _stays(_S.CHANGED),
+    _S.FAILED: _USUAL | _stays(_S.FAILED),
+    _S.EMPTIED: _USUAL | {_E.WRITE: _S.REWRITING, _E.END_REWRITE: _S.CHANGED, _E.STOP: _S.ABANDONED},
+    _S.REWRITING: _USUAL | {_E.WRITE: _S.REWRITING, _E.END_REWRITE: _S.CHANGED, _E.STOP: _S.REWRITING},
+    _S.ABANDONED: _USUAL | _stays(_S.ABANDONED) | {_E.WRITE: _S.REWRITING},
+    _S.SAVING: {_E.SUCCEED: _S.SAVED, _E.FAIL: _S.FAILED, _E.POSTPONE: _S.CHANGED},
+    _S.BROKEN: _stays(_S.BROKEN, _FROM_PROGRAMS) | {_E.REMOVE: _S.REMOVED, _E.CLOSE: _S.CLOSED},
+    _S.REMOVED: _stays(_S.REMOVED, (*_FROM_PROGRAMS, _E.REMOVE, _E.CLOSE)),
+}
+
+SAVED_ON: dict[Occasion, set[State]] = {
+    Occasion.FLUSH: {_S.CHANGED, _S.REWRITING, _S.FAILED},
+    Occasion.TIMER: {_S.CHANGED, _S.CREATED, _S.FAILED},
+    Occasion.LAST_CLOSE: {_S.CHANGED, _S.CREATED, _S.EMPTIED, _S.REWRITING},
+    Occasion.DEMAND: {_S.CHANGED, _S.CREATED, _S.EMPTIED, _S.REWRITING, _S.ABANDONED, _S.FAILED},
+}
+
+
+def after(state: State, event: Event) -> State:
+    """A pair that the table lacks is a bug, and raises."""
+    return TRANSITIONS[state][event]
