@@ -56,7 +56,7 @@ def _time_step(fd: int) -> int:
 
 def _writes_in_any_order(fd: int) -> bool:
     try:
-        write_at(fd, 1, b"b")
+        write_at(fd, 0, b"-b")  # in order first, or rclone makes the file only after we have removed it
         write_at(fd, 0, b"a")
         os.ftruncate(fd, 3)
         return _read_uncached(fd) == b"ab\0"

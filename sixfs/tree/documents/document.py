@@ -62,13 +62,14 @@ class Document(Saveable):
         return attributes
 
     def matches(self, status: os.stat_result) -> bool:
-        # A made-up inode number says nothing. There, an open compares the content.
-        skipped = 0 if self.capabilities.has_true_inodes else 2
+        has_true_inodes = self.capabilities.has_true_inodes
+        skipped = 0 if has_true_inodes else 2  # a made-up inode number says nothing
         if self.state is State.SAVING or signature(status)[skipped:] == signature(self.status)[skipped:]:
             return True
-        editor = self._editor
         # A backup tool's touch, chmod or hard link must not split an open file, and its locks, in two.
-        if editor and (skipped or os.path.samestat(status, self.status)) and editor.is_current():
+        # Nor must rclone, where a read moves the time of a file that awaits its upload.
+        is_worth_reading = not has_true_inodes or (self.is_open and os.path.samestat(status, self.status))
+        if is_worth_reading and self._is_current():
             self.status = status
             return True
         return False
@@ -247,6 +248,14 @@ class Document(Saveable):
     def _read_layout(self) -> tuple[Layout, os.stat_result]:
         with self.place() as (dir_fd, name), StoredFile(dir_fd, name, self.capabilities) as file:
             return read_layout(file.content), file.status
+
+    def _is_current(self) -> bool:
+        """Whether the content says that the name still holds this version."""
+        if editor := self._editor:
+            return editor.is_current()
+        with suppress(OSError, FormatError):
+            return self._version is not None and self._version == hash(self._read_layout()[0].fingerprint)
+        return False
 
     def _confirm(self) -> None:
         """Raise `Stale` unless the name still leads to this version."""

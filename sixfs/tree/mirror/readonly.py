@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from formats import FormatError, Locked
 from formats.blocking import may_block
+from formats.storage.leftovers import age
 from sixfs.tree.mirror.entries import Stored, StoredFolder, signature
 from sixfs.tree.mirror.members import ContentFile, ContentFolder
 from sixfs.tree.mirror.state import Mirror
@@ -14,6 +15,9 @@ from sixfs.tree.mirror.translation import Claim
 from sixfs.tree.mirror.versions import Version
 from sixfs.tree.nodes import Attributes, Refused, Stale
 from sixfs.tree.views.content import Content, Directory, File
+
+SETTLING = 2.0
+"""On a remote source, a new time alone counts as a change only after this many seconds."""
 
 
 class ReadOnlyEntry(Stored):
@@ -34,10 +38,16 @@ class ReadOnlyEntry(Stored):
             self._newest.set_aside(if_small=self.capabilities.keeps_deleted_files)
 
     def _version_for(self, status: os.stat_result) -> Version:
-        if signature(status) != signature(self.status):
+        if signature(status) != signature(self.status) and not self._may_be_fetching(status):
             self.status = status
             self._newest = Version(self, status, self._newest)
         return self._newest
+
+    def _may_be_fetching(self, status: os.stat_result) -> bool:
+        """Until rclone has uploaded a file, each read moves its time. Decoding it anew would never end."""
+        if self.capabilities.is_local or not self.layers:
+            return False
+        return signature(status)[:3] == signature(self.status)[:3] and 0 <= age(status) < SETTLING
 
 
 class ContainerFolder(ReadOnlyEntry, ContentFolder):
