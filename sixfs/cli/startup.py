@@ -22,6 +22,7 @@ from sixfs.keys.hardening import guard_secrets
 from sixfs.keys.policy import RecipientPolicy
 from sixfs.tree import roots
 from sixfs.tree.mirror.loops import LoopGuard
+from sixfs.tree.mirror.number_record import NumberRecord
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.survey import header_of, headers_below
 from sixfs.tree.nodes import FolderNode
@@ -80,6 +81,7 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
             daemon.serve(root, mirror, settings, ready)
     finally:
         mountpoints.tidy(mountpoint)
+        mirror.numbering.finish()
         alerts.finish()
     mountpoints.check_saved(mountpoint, problems.failed_saves())
 
@@ -98,6 +100,8 @@ def _tree(request: Request, source: str, problems: Problems) -> tuple[FolderNode
     context = Context(keyring, Cache(request.cache_size), request.codec_plugins)
     loop_guard = LoopGuard(_mounted_paths)
     mirror = Mirror(root_fd, context, problems, loop_guard, MAX_DEPTH if request.recursive else 1)
+    if not mirror.capabilities.has_true_inodes:
+        mirror.numbering.resume(NumberRecord(folder))
     if is_folder:
         config = None if request.read_only else PROFILES[request.profile]
         survey = partial(headers_below, source, _mounted_paths)

@@ -76,9 +76,21 @@ def test_a_number_goes_along_with_a_rename(disk, mount, source, key):
     assert (before["moved"], before["2025/tax"]) == (at_first["renamed"], at_first["2024/tax"])
     evict(mounted)
     assert numbers(mounted, backwards=True) == before
-    if disk.kind == "ext4":  # the others have nowhere to keep it
-        mounted.unmount()
-        assert numbers(mount(source, *key), backwards=True) == before
+    mounted.unmount()
+    assert numbers(mount(source, *key), backwards=True) == before
+
+
+@pytest.mark.parametrize("disk", ["exfat"], indirect=True)
+@pytest.mark.parametrize("harm", [lambda data: data[:-3], lambda data: b"", lambda data: data[::-1]])
+def test_a_damaged_record_of_numbers_costs_only_the_numbers(disk, mount, source, key, home, harm):
+    mounted = mount(source, *key)
+    (mounted / "2024").rename(mounted / "old")
+    number = (mounted / "old").stat().st_ino
+    mounted.unmount()
+    [record] = (home / ".local/state/sixfs/inodes").iterdir()
+    record.write_bytes(harm(record.read_bytes()))
+    mounted = mount(source, *key)
+    assert (mounted / "old/tax").read_text() == "2024" and (mounted / "old").stat().st_ino != number
 
 
 def test_no_number_passes_to_another_entry(mount, source, key):
@@ -117,15 +129,20 @@ def test_a_tables_folders_and_files_keep_their_numbers(mount):
     assert {p: (one / p).stat().st_ino for p in paths} == {p: (other / p).stat().st_ino for p in paths[::-1]}
 
 
-def test_tar_restores_an_incremental_backup_that_spans_a_remount(disk, mount, source, key, tmp_path):
+@pytest.mark.parametrize("then", ["", "mv 2024 x; mv 2025 2024; mv x 2025"], ids=["unchanged", "swapped"])
+def test_tar_restores_an_incremental_backup_that_spans_a_remount(disk, mount, source, key, tmp_path, then):
     (tmp_path / "out").mkdir()
     for level, backwards in enumerate([False, True]):
         mounted = mount(source, *key, at=tmp_path / "mount")
         numbers(mounted, backwards=backwards)
         run("tar", "-g", "state", "-cf", f"{level}.tar", "-C", mounted, ".", cwd=tmp_path)
+        run("sh", "-ec", then, cwd=mounted)
         mounted.unmount()
         run("tar", "-g", "/dev/null", "-xf", f"{level}.tar", "-C", "out", cwd=tmp_path)
-    assert [(tmp_path / "out" / year / "tax").read_text() for year in ("2024", "2025")] == ["2024", "2025"]
+    years = ["2024", "2025"]
+    assert [(tmp_path / "out" / year / "tax").read_text() for year in years] == sorted(
+        years, reverse=bool(then)
+    )
 
 
 def test_git_sees_no_change_after_a_remount(mount, source, key):

@@ -2,7 +2,7 @@
 
 An entry's natural number comes from its identity on the disk or, where the filesystem has no true inodes,
 from its folder's number and its name. A save or a rename can change either. The entry then keeps the number
-that it had: in a note on the file if it can have one, and otherwise in memory, until the mount ends.
+that it had: in a note on the file if it can have one, and otherwise in memory and in a `NumberRecord`.
 """
 
 import os
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from formats.storage.identity import identity, read_note, write_note
 from sixfs.tree.inode_numbers import derived, in_range
+from sixfs.tree.mirror.number_record import NumberRecord
 
 MOST_KEPT = 100_000
 
@@ -36,6 +37,16 @@ class Numbering:
     def __init__(self) -> None:
         self._kept: dict[int, int] = {}  # by natural number
         self._holders: dict[int, int] = {}  # the reverse
+        self._record: NumberRecord | None = None
+
+    def resume(self, record: NumberRecord) -> None:
+        self._record = record
+        for natural, number in record.kept.items():
+            self._keep(natural, in_range(number))
+
+    def finish(self) -> None:
+        if self._record:
+            self._record.replace(self._kept)
 
     def number(
         self, scope: Scope, fd: int, name: str, status: os.stat_result, *, is_new: bool = False
