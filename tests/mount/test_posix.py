@@ -101,3 +101,13 @@ def test_a_sound_container_is_deleted_by_way_of_the_trash(mount, source, key, ho
     assert (source / trashed).read_bytes() == (DATA / sample).read_bytes()
     run("gio", "remove", mounted / trashed, env=os.environ | {"GIO_USE_VFS": "local"})
     assert not list(source.rglob(name))
+
+
+def test_a_rename_over_a_file_of_the_same_content_changes_its_folders_time(mount, source, key):
+    mounted = mount(source, *key)
+    (mounted / "folder").mkdir()
+    for name in ("copy", "folder/original"):
+        (mounted / name).write_text("same")
+    os.utime(mounted / "folder", (5, 5))
+    (mounted / "copy").rename(mounted / "folder/original")
+    assert (mounted / "folder").stat().st_mtime > 5

@@ -122,6 +122,8 @@ def _save_as_next_version(node: Document, target: Document) -> bool:
             node.moved(folder, Claim(name, target.shown_name, target.layers), dir_fd)
             if was_on_disk:
                 os.unlink(old_name, dir_fd=old_fd)
+        with suppress(OSError):
+            os.utime(".", dir_fd=dir_fd)  # as after any rename, even if no stored byte had to change
     return True
 
 
