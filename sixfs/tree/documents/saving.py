@@ -36,6 +36,7 @@ class Saveable(Stored, FileNode):
         self._version: int | None = None
         self._times: Times | None = None  # what the mount shows, for the next save to store
         self._timer = Timer()
+        self._saved_at = 0.0
         self._replaces_older = False  # then even its first version must be synced
         self._lost_write = errno.EIO  # why it is BROKEN
 
@@ -47,6 +48,9 @@ class Saveable(Stored, FileNode):
         may_block()
         with self.lock:
             self.save(sync=True)
+
+    def was_saving_since(self, moment: float) -> bool:
+        return self.state is State.SAVING or self._saved_at > moment
 
     def is_autosave_due(self) -> bool:
         editor, saves_whole = self._editor, not self.capabilities.has_true_inodes
@@ -107,6 +111,7 @@ class Saveable(Stored, FileNode):
             with self.mirror.lock:
                 self.status = self._keep_number(self._editor, status)
                 self._version, self._times = hash(self._editor.fingerprint), None
+                self._saved_at = time.monotonic()
                 self._on(Event.SUCCEED)
         except BaseException:
             self._timer.failed(time.monotonic() - started)

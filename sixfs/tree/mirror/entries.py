@@ -2,6 +2,7 @@
 
 import errno
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from weakref import WeakValueDictionary
@@ -83,6 +84,13 @@ class Stored(Node):
     def is_on_disk(self) -> bool:
         """This is False only for a new file before its first save."""
         return True
+
+    def was_saving_since(self, moment: float) -> bool:
+        """Whether a save runs now, or ended after `moment` on the monotonic clock.
+
+        A save may rename a file over this one. A scan can miss the name then, and on FUSE so can a stat.
+        """
+        return False
 
     @property
     def is_listed(self) -> bool:
@@ -172,12 +180,11 @@ class StoredFolder(Stored, FolderNode):
         self.mirror.loop_guard.avoid(fd, stored)
         if (child := self.children.get(stored)) and not child.is_on_disk:
             return child.status
-        if not os.access(stored, os.F_OK, dir_fd=fd, follow_symlinks=False):  # cheaper than an exception
-            return None
-        try:
-            return os.stat(stored, dir_fd=fd, follow_symlinks=False)
-        except FileNotFoundError:
-            return None
+        started = time.monotonic()
+        if os.access(stored, os.F_OK, dir_fd=fd, follow_symlinks=False):  # cheaper than an exception
+            with suppress(FileNotFoundError):
+                return os.stat(stored, dir_fd=fd, follow_symlinks=False)
+        return child.status if child and child.was_saving_since(started) else None
 
     def open_folder(self) -> int:
         """Open the folder by walking down from the root, following no symlink. The caller closes it."""

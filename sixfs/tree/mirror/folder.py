@@ -3,12 +3,13 @@
 import errno
 import os
 import stat
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
 from formats.blocking import may_block, no_return
-from formats.storage.capabilities import capabilities_of
+from formats.storage.capabilities import capabilities_of, folded
 from formats.storage.leftovers import sweep
 from formats.storage.syscalls import NOT_SUPPORTED, if_allowed, sync_folder
 from sixfs.tree.mirror.attributes import ownership
@@ -48,16 +49,10 @@ class Folder(StoredFolder):
         with self.opened() as fd:
             if not os.fstat(fd).st_nlink:
                 raise Refused(errno.ENOENT, "the folder has been deleted")
-            with os.scandir(fd) as found:
-                modes = {
-                    entry.name: stat.S_IFREG * entry.is_file(follow_symlinks=False)
-                    for entry in found
-                    if not self.is_silly_name(entry.name)
-                }
+            modes = self._scan(fd)
             if self.mirror.is_writable:
                 for stored in filter(is_private, modes):
                     sweep(fd, stored, self.capabilities)
-            modes |= dict.fromkeys(self.names_not_on_disk(), stat.S_IFREG)
             with self.mirror.lock:
                 self.translator.learn(modes)
                 names = self.collisions.shown_names(fd, modes)
@@ -113,6 +108,22 @@ class Folder(StoredFolder):
         if not stat.S_ISREG(mode):
             return Special
         return ContainerFolder if is_folder(claim.layers) else ReadOnlyFile
+
+    def _scan(self, fd: int) -> dict[str, int]:
+        """Return the names on disk, each with S_IFREG or 0, and those that a save is bringing there."""
+        new, started = self.names_not_on_disk(), time.monotonic()
+        with os.scandir(fd) as found:
+            modes = {
+                entry.name: stat.S_IFREG * entry.is_file(follow_symlinks=False)
+                for entry in found
+                if not self.is_silly_name(entry.name)
+            }
+        with self.mirror.lock:
+            saved = [name for name, child in self.children.items() if child.was_saving_since(started)]
+        if saved:  # one may have been opened under another spelling than the listed one
+            spellings = set(map(folded, modes))
+            saved = [name for name in saved if name in modes or folded(name) not in spellings]
+        return modes | dict.fromkeys(new + saved, stat.S_IFREG)
 
     def _take_over(self, earlier: "Folder") -> None:
         """Another folder had this name. Its open files go on here, and so does a shell that is in it."""
