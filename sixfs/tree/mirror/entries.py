@@ -177,14 +177,14 @@ class StoredFolder(Stored, FolderNode):
         return claim
 
     def _status_of(self, fd: int, stored: str) -> os.stat_result | None:
+        """The mirror is locked, so a save that has hidden the name cannot end before this does."""
         self.mirror.loop_guard.avoid(fd, stored)
         if (child := self.children.get(stored)) and not child.is_on_disk:
             return child.status
-        started = time.monotonic()
         if os.access(stored, os.F_OK, dir_fd=fd, follow_symlinks=False):  # cheaper than an exception
             with suppress(FileNotFoundError):
                 return os.stat(stored, dir_fd=fd, follow_symlinks=False)
-        return child.status if child and child.was_saving_since(started) else None
+        return child.status if child and child.was_saving_since(time.monotonic()) else None
 
     def open_folder(self) -> int:
         """Open the folder by walking down from the root, following no symlink. The caller closes it."""
