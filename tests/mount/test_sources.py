@@ -146,8 +146,9 @@ def test_rclone_with_a_cache_uploads_what_editors_save(disk, mount, source, key)
     mounted = mount(source, *key)
     run("sh", "-ec", "echo old > f; sed -i s/old/new/ f; echo more >> f; mkdir d; mv f d/g", cwd=mounted)
     mounted.unmount()
-    uploaded = disk.behind / "d/g.safe"
-    eventually(lambda: uploaded.exists() and read(uploaded, OUR_KEYRING) == b"new\nmore\n", within=60)
+    saved, uploaded = (source / "d/g.safe").read_bytes(), disk.behind / "d/g.safe"
+    eventually(lambda: uploaded.exists() and uploaded.read_bytes() == saved, within=60)  # it grows in place
+    assert read(uploaded, OUR_KEYRING) == b"new\nmore\n"
 
 
 @on("rclone")

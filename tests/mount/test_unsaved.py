@@ -121,8 +121,8 @@ def test_files_that_stay_open_outlive_a_crash_unless_they_are_half_rewritten(dis
         os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)  # the kernel hands the data over
 
     def stored():
-        paths = {name: disk.behind / f"{name}.safe" for name in expected}
-        return {name: read(path, OUR_KEYRING) for name, path in paths.items() if path.exists()}
+        with suppress(FileNotFoundError):  # not saved yet, or exFAT or NTFS is amid the rename of a save
+            return {name: read(disk.behind / f"{name}.safe", OUR_KEYRING) for name in expected}
 
     eventually(lambda: stored() == expected, within=60)
     time.sleep(1)
