@@ -8,6 +8,10 @@ def printable(text: str) -> str:
     return text if text.isprintable() else "".join(map(_spelled, text))
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def json_text(value: object) -> str:
     """Format a value as JSON in ASCII, so that no control character reaches a terminal."""
     return json.dumps(value, indent=2).replace("\x7f", "\\u007f") + "\n"

@@ -1,8 +1,11 @@
+import functools
 import os
 import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.vaults import Person
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -35,3 +38,9 @@ def home(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("HOME", str(home))
     monkeypatch.setenv("TMPDIR", str(home / "tmp"))
     return home
+
+
+@pytest.fixture
+def person(tmp_path_factory):
+    """`person(name)` gives someone with a key, or with a passphrase if one follows, and pins of their own."""
+    return functools.partial(Person, tmp_path_factory.mktemp("people"))

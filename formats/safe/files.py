@@ -13,7 +13,7 @@ from formats.safe.locks.keyring import Keyring
 from formats.safe.locks.keywrap import Lock
 from formats.safe.locks.recipients import LockPlan, new_envelope
 from formats.safe.payload.layout import read_layout
-from formats.safe.payload.reader import Reader, checked_reader
+from formats.safe.payload.reader import Reader, unlocked_reader
 from formats.source import FileSource, Source, StrPath, chunks
 from formats.storage.pending import refuse_to_replace
 from formats.storage.syscalls import copy_attributes, parent_of, sync_folder
@@ -35,7 +35,7 @@ def open(file: StrPath | Source, *, keyring: Keyring) -> Reader:
     """The plaintext, as a `Source` and a context manager."""
     with ExitStack() as stack:
         layout = read_layout(stack.enter_context(recovered(file)))
-        reader = checked_reader(layout, keyring.unlock(layout.header))
+        reader = unlocked_reader(layout, keyring)
         reader.own(stack.pop_all())
     return reader
 

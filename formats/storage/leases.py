@@ -4,16 +4,21 @@ import fcntl
 import signal
 from contextlib import suppress
 
+from formats.storage.capabilities import capabilities_of
+
 
 def take(fd: int) -> bool:
     """Return whether the lease was granted. It is not while anyone has the file open for writing."""
-    try:
-        # The kernel announces a writer with a signal. SIGIO would end the process, and SIGURG is ignored.
-        fcntl.fcntl(fd, fcntl.F_SETSIG, signal.SIGURG)
-        fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-    except OSError:
-        return False
-    return True
+    return _refusal(fd) is None
+
+
+def has_writer(fd: int) -> bool:
+    """Whether a program on this machine is known to have the file open for writing."""
+    refusal = _refusal(fd)
+    drop(fd)
+    return (
+        isinstance(refusal, BlockingIOError) and capabilities_of(fd).is_local
+    )  # NFS says so for other reasons
 
 
 def is_held(fd: int) -> bool:
@@ -24,3 +29,13 @@ def is_held(fd: int) -> bool:
 def drop(fd: int) -> None:
     with suppress(OSError):
         fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+
+
+def _refusal(fd: int) -> OSError | None:
+    try:
+        # The kernel announces a writer with a signal. SIGIO would end the process, and SIGURG is ignored.
+        fcntl.fcntl(fd, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+    except OSError as error:
+        return error
+    return None

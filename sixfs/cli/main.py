@@ -21,6 +21,7 @@ COMMANDS = (
     "query",
     "keygen",
     "lock",
+    "vault",
     "desktop",
 )
 

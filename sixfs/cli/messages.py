@@ -7,13 +7,13 @@ from collections.abc import Callable
 
 import click
 
+from sixfs.cli.progress import print_line
 from sixfs.errors import BAD_USAGE, FAILED, Failure
-from sixfs.text import printable
 
 
 def say(message: str) -> None:
     """A line for the person, apart from the command's output."""
-    click.echo(f"sixfs: {printable(message)}", err=True)
+    print_line(f"sixfs: {message}", err=True)
 
 
 def reported(work: Callable[[], object]) -> int:

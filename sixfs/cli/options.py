@@ -41,6 +41,7 @@ recipients = click.option(
     multiple=True,
     help="Add a LOCK for this public key; A+B adds one that needs both.",
 )
+recipients_only = click.option("--recipients-only", is_flag=True, help="Add no LOCK for a key of your own.")
 codec_plugins = click.option(
     "--codec-plugin",
     "codec_plugins",

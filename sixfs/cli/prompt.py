@@ -3,6 +3,7 @@
 import os
 import termios
 
+from sixfs.cli.progress import paused
 from sixfs.desktop import dialog
 from sixfs.text import printable
 
@@ -15,7 +16,8 @@ def ask(question: str) -> bytes | None:
     except OSError:
         return dialog.ask_passphrase(question) or None
     try:
-        return _on_terminal(terminal, question) or None
+        with paused():
+            return _on_terminal(terminal, question) or None
     finally:
         os.close(terminal)
 

@@ -3,20 +3,24 @@
 import errno
 import json
 import os
-import re
 import select
 import subprocess
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import starmap
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote, unquote
+from urllib.parse import quote
 
+from sixfs import mount_table
 from sixfs.fuse import status
+from sixfs.paths import is_within
 
-TYPE = "sixfs"
 FUSERMOUNT = "fusermount3"
+RELEASE_PATIENCE = 0.5
+"""A daemon hears of a close a moment after it has returned."""
 
 _DEAD = (errno.ENOTCONN, errno.ECONNABORTED)
 
@@ -37,6 +41,11 @@ class Mount:
             raise
         return report
 
+    def is_writing(self, stored_path: str) -> bool:
+        with suppress(OSError):
+            return stored_path in (self.report() or {}).get("writing", ())
+        return False
+
     def users(self) -> list[str]:
         """The processes that keep it busy, as far as we may look into them."""
         found = []
@@ -49,18 +58,30 @@ class Mount:
 
 
 def mounts() -> list[Mount]:
-    found = []
-    for line in Path("/proc/self/mounts").read_bytes().splitlines():
-        name, mountpoint, kind, options = map(_unescaped, line.split(b" ")[:4])
-        if kind == f"fuse.{TYPE}":
-            source = unquote(name, errors="surrogateescape")
-            found.append(Mount(source, mountpoint, "ro" in options.split(",")))
-    return found
+    return list(starmap(Mount, mount_table.entries()))
 
 
 def mount_at(path: str) -> Mount | None:
     path = os.path.realpath(path)
     return next((mount for mount in reversed(mounts()) if mount.mountpoint == path), None)
+
+
+def being_written(path: str) -> str | None:
+    """The mount point where the file at this real path is open for writing, as far as we may ask."""
+    for mount in mounts():
+        top = (
+            mount.source
+            if mount.source == mount.mountpoint or os.path.isdir(mount.source)
+            else os.path.dirname(mount.source)
+        )
+        deadline = time.monotonic() + RELEASE_PATIENCE
+        while (
+            not mount.is_read_only and is_within(path, top) and mount.is_writing(os.path.relpath(path, top))
+        ):
+            if time.monotonic() > deadline:
+                return mount.mountpoint
+            time.sleep(0.02)
+    return None
 
 
 def detach(mountpoint: str, *, lazily: bool = False) -> None:
@@ -89,10 +110,6 @@ def awaited(pid: int) -> Iterator[None]:
 def filesystem_name(source: str) -> str:
     """The source's path in the form that a mount option can carry: ASCII, with no comma or backslash."""
     return quote(os.fsencode(source), safe="/ +@:")
-
-
-def _unescaped(field: bytes) -> str:
-    return os.fsdecode(re.sub(rb"\\([0-3][0-7]{2})", lambda match: bytes([int(match[1], 8)]), field))
 
 
 def _paths_in_use(process: Path) -> list[str]:

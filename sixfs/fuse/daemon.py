@@ -11,10 +11,12 @@ from dataclasses import dataclass, field
 import pyfuse3
 import trio
 
+from sixfs import mount_table
 from sixfs.fuse import control, eager, last_report, process
 from sixfs.fuse.calls import any_on_worker, call, on_worker
 from sixfs.fuse.handles import announce_growth, drop_pages
 from sixfs.fuse.operations import Operations
+from sixfs.tree.links import LinkGuard
 from sixfs.tree.mirror.members import ContentFolder
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.nodes import FileNode, FolderNode
@@ -32,13 +34,14 @@ class Settings:
     """Unmount after this many seconds with nothing open."""
     facts: dict[str, object] = field(default_factory=dict)
     """These go into the status file, for `sixfs status` to show."""
+    links: LinkGuard | None = None
 
 
 def serve(root: FolderNode, mirror: Mirror, settings: Settings, on_ready: Callable[[], None]) -> None:
     """Serve until the mount ends. The files that could not be saved are left in `mirror.problems`."""
     options = {
         f"fsname={control.filesystem_name(settings.source)}",
-        f"subtype={control.TYPE}",
+        f"subtype={mount_table.TYPE}",
         "default_permissions",
         "rw" if mirror.is_writable else "ro",
         *settings.fuse_options,
@@ -47,7 +50,7 @@ def serve(root: FolderNode, mirror: Mirror, settings: Settings, on_ready: Callab
     if not eager.install(any_on_worker):
         mirror.problems.report("", "this pyfuse3 is not one that sixfs knows: it is slower, and may stall")
     with last_report.offered(mirror.problems) as address:
-        operations = Operations(root, mirror, settings.facts | {last_report.KEY: address})
+        operations = Operations(root, mirror, settings.facts | {last_report.KEY: address}, settings.links)
         trio.run(_run, operations, options, settings, on_ready)
 
 

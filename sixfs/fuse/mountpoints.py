@@ -19,12 +19,12 @@ OUR_MODE = 0o1700
 BUSY_PATIENCE = 0.5
 
 
-def prepare(source: str, wanted: str | None) -> str:
-    """Return the real path of a folder to mount on, having made it if need be."""
+def prepare(source: str, wanted: str | None, folder: str) -> str:
+    """Return the real path of a folder to mount on, made if need be. By default it is in `folder`."""
     if wanted is None:
         with about(source):
             try:
-                return _default(source, os.path.dirname(source))
+                return _default(source, folder)
             except OSError:  # a disc, or someone else's folder
                 return _default(source, os.path.expanduser("~"))
     with about(wanted):

@@ -18,7 +18,8 @@ from sixfs.fuse.calls import call, explain
 from sixfs.fuse.handles import Handles, announce_growth, drop_name, drop_pages
 from sixfs.fuse.inodes import Inodes, entry
 from sixfs.fuse.retries import Retries
-from sixfs.tree.mirror.entries import StoredFolder
+from sixfs.tree.links import LinkGuard
+from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.names import NAME_MAX
 from sixfs.tree.nodes import (
@@ -69,8 +70,10 @@ def guarded(*, by_handle: bool = False) -> Callable[[Handler[Rest, T]], Handler[
 class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(self, root: FolderNode, mirror: Mirror, facts: dict[str, Any]) -> None:
-        """`facts` go into the status file."""
+    def __init__(
+        self, root: FolderNode, mirror: Mirror, facts: dict[str, Any], links: LinkGuard | None
+    ) -> None:
+        """`facts` go into the status file. A read-only mount has no guard for its `links`."""
         super().__init__()
         self.enable_writeback_cache = not mirror.keeps_own_times
         self.inodes = Inodes(root)
@@ -79,7 +82,7 @@ class Operations(pyfuse3.Operations):
         self.retries = Retries()
         self.background: trio.Nursery
         self.mirror = mirror
-        self._facts = facts
+        self._facts, self._links = facts, links
         self._name_max = mirror.capabilities.name_max - len(SAFE.suffix) if mirror.is_writable else NAME_MAX
 
     def subject(self, number: int, is_handle: bool) -> Node:
@@ -142,7 +145,8 @@ class Operations(pyfuse3.Operations):
 
     @guarded()
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
-        return os.fsencode(await call(self._node(inode, LinkNode).target))
+        link = self._node(inode, LinkNode)
+        return os.fsencode(await (call(self._links.target, link) if self._links else call(link.target)))
 
     @guarded()
     async def create(
@@ -173,6 +177,8 @@ class Operations(pyfuse3.Operations):
         self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
     ) -> EntryAttributes:
         folder, names = self._node(parent_inode, FolderNode), (os.fsdecode(name), os.fsdecode(target))
+        if self._links:
+            await call(self._links.check, folder, names[1])
         return await self._entry(await call(folder.make_link, *names, _caller(ctx)))
 
     async def link(self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext) -> NoReturn:
@@ -307,7 +313,9 @@ class Operations(pyfuse3.Operations):
 
     def _status_file(self) -> EntryAttributes:
         counts = {"open_files": len(self.handles), "inodes": len(self.inodes)}
-        file = status.StatusFile(self.mirror.problems, **self._facts, **counts)
+        nodes = (handle.node for handle in self.handles.values() if handle.is_writable)
+        written = {node.stored_path for node in nodes if isinstance(node, Stored)}
+        file = status.StatusFile(self.mirror.problems, **self._facts, **counts, writing=sorted(written))
         reply = self.inodes.remember(file, file.attributes())
         reply.entry_timeout = 0
         return reply

@@ -1,17 +1,25 @@
 """The passphrases and private keys that the user gave, keeps in the key folder, or types when asked."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
 from formats import Locked
-from formats.safe import Identity, Keyring, Passphrase, PublicKey, load_identity
-from formats.safe.locks.header import Header
+from formats.safe import Identity, Keyring, PublicKey, load_identity
+from formats.safe.locks.header import Envelope, Header
+from formats.safe.locks.keyring import Credential
+from formats.safe.locks.steps import HpkeStep
 from sixfs.errors import NO_KEY, Failure, about
 from sixfs.keys import keyfiles
+from sixfs.keys.readers import KnownKeys, steps_of
+
+STRONG_LENGTH = 20
+"""Section 8.5 asks for this many characters, or the same entropy."""
+FEWEST_DISTINCT = 6
+WEAK = f"the passphrase is weak, and can be guessed offline; use {STRONG_LENGTH} characters or more"
 
 
 @dataclass
@@ -25,8 +33,11 @@ class Credentials:
     sender_files: tuple[str, ...] = ()
     sources: list[Callable[[], bytes]] = field(default_factory=list)
     """Each of these gives a passphrase. They are in the order of the command line."""
+    require_sender: bool = False
     _typed: set[bytes] = field(default_factory=set, repr=False)
-    _of_keys: set[bytes] = field(default_factory=set, repr=False)
+    _judged: set[bytes] = field(default_factory=set, repr=False)
+    _of_keys: dict[str, bytes] = field(default_factory=dict, repr=False)  # by the key's path
+    _protected: dict[str, bool] = field(default_factory=dict)  # stored keys, and whether to ask for each
 
     @cached_property
     def passphrases(self) -> list[bytes]:
@@ -39,15 +50,22 @@ class Credentials:
 
     @cached_property
     def stored_identities(self) -> dict[str, Identity]:
+        """The keys in the key folder. One that has a passphrase joins them once that is given."""
         found = {}
-        for path in keyfiles.stored_keys():
+        for path in map(str, keyfiles.stored_keys()):
             try:
-                found[str(path)] = self.load_identity(path, may_ask=False)
+                found[path] = self.load_identity(path, may_ask=False)
             except Failure as failure:
-                self.warn(
-                    f"{failure}; it is not used" + (", unless --identity names it" * (failure.code == NO_KEY))
-                )
+                if failure.code == NO_KEY:
+                    self._protected[path] = True
+                else:
+                    self.warn(f"{failure}; it is not used")
         return found
+
+    @cached_property
+    def all_identities(self) -> list[Identity]:
+        """Every keyring shares this list, and so gains the keys that are unlocked later."""
+        return [*self.identities.values(), *self.stored_identities.values()]
 
     def keyring(self, subject: str | None = None) -> Keyring:
         """With a `subject`, it asks for that file's passphrase if one is needed and none was given."""
@@ -57,56 +75,92 @@ class Credentials:
             self.passphrases.extend(filter(None, [answer]))
             return answer
 
-        return Keyring(
-            self.passphrases,
-            [*self.identities.values(), *self.stored_identities.values()],
-            map(keyfiles.public_key, self.sender_files),
-            ask=ask if subject else None,
+        return _UserKeyring(self, ask if subject else None)
+
+    def known_keys(self, recipients: Iterable[str] = ()) -> KnownKeys:
+        """The public keys on the command line and in the key folder, under the names of their files."""
+        named = [path for text in recipients for path in keyfiles.split_keys(text) if os.path.isfile(path)]
+        return KnownKeys(
+            [
+                *((path, key.public) for path, key in (self.identities | self.stored_identities).items()),
+                *((path, keyfiles.public_key(path)) for path in (*named, *self.sender_files)),
+                *keyfiles.stored_public_keys().items(),
+            ]
         )
 
     def file_passphrases(self) -> list[bytes]:
-        """Return the passphrases that were given, except any that turned out to unlock a private key."""
-        _ = self.identities
-        return [passphrase for passphrase in self.passphrases if passphrase not in self._of_keys]
+        """Return the passphrases that were given, except those that are there to unlock the user's key."""
+        keys = list(self.identities) or ([self._default_key_path()] if self.passphrases else [])
+        of_keys = [self._of_keys.get(path) for path in keys]
+        return [passphrase for passphrase in self.passphrases if passphrase not in of_keys]
 
     def new_passphrase(self) -> bytes | None:
         """Return the first passphrase, once it is confirmed, to lock something with."""
-        passphrase = next(iter(self.file_passphrases()), None)
+        passphrase = next(iter(self.passphrases), None)
         return passphrase and self.confirmed(passphrase)
 
-    def own_lock(
-        self, passphrase: bytes | None, *, with_key: bool = True
-    ) -> tuple[list[Passphrase | PublicKey], str]:
-        """Return the steps of a LOCK for the user's own credentials, and a phrase that describes them.
+    def own_lock(self, passphrase: bytes | None, *, with_key: bool = True) -> list[Credential]:
+        """Return what a LOCK for the user's own credentials needs. That is nothing if the user has none."""
+        needed: list[Credential] = [passphrase] if passphrase else []
+        if with_key and self.identities:
+            needed.append(next(iter(self.identities.values())).public)
+        elif with_key and not passphrase and (path := self._default_key_path()):
+            needed.append((self.stored_identities.get(path) or self._unlock_stored(path)).public)
+        return needed
 
-        There are no steps if the user has neither a passphrase nor a key.
-        """
-        keys = self.identities if self.identities or passphrase else self.stored_identities
-        steps: list[Passphrase | PublicKey] = [Passphrase(passphrase)] if passphrase else []
-        words = ["your passphrase"] if passphrase else []
-        for path, identity in list(keys.items())[:with_key]:
-            steps.append(identity.public)
-            words.append(f"the key {path}")
-        return steps, " together with ".join(words)
+    def in_words(self, needed: Iterable[Credential]) -> str:
+        keys = self.known_keys()
+        words = (
+            "your passphrase" if isinstance(one, bytes) else f"the key {keys.name(one)}" for one in needed
+        )
+        return " together with ".join(words)
 
-    def confirmed(self, passphrase: bytes) -> bytes:
-        """Return `passphrase`. If it was typed, the user first has to type it again."""
-        if passphrase in self._typed:
-            if self.prompt("The same passphrase again") != passphrase:
-                raise Failure("the passphrases differ; nothing was locked", NO_KEY)
-            self._typed.discard(passphrase)
+    def confirmed(self, passphrase: bytes, *, warn: bool = True) -> bytes:
+        """Return a new passphrase. If it was typed, the user first has to type it again."""
+        if passphrase in self._typed and self.prompt("The same passphrase again") != passphrase:
+            raise Failure("the passphrases differ; nothing was locked", NO_KEY)
+        if warn and passphrase not in self._judged and is_weak(passphrase):
+            self.warn(WEAK)
+        self.proven(passphrase)
         return passphrase
 
+    def proven(self, passphrase: bytes) -> None:
+        """It opens something already, so it is not new, and need not be typed again."""
+        self._typed.discard(passphrase)
+        self._judged.add(passphrase)
+
     def check_against(self, passphrase: bytes, file: str, header: Header, keyring: Keyring) -> None:
-        """Refuse a passphrase that the file shows to be wrong. One that it proves need not be typed again.
+        """Refuse a passphrase that the file shows to be wrong.
 
         A key may have opened the file, and a mistyped passphrase must not then be used to lock it.
         """
         match keyring.proves(passphrase, header):
             case True:
-                self._typed.discard(passphrase)
+                self.proven(passphrase)
             case False:
                 raise Failure(f"{file}: wrong passphrase; to change it, use --new-passphrase", NO_KEY)
+
+    def unlock_keys_for(self, header: Header) -> None:
+        """Ask, once for each, for the passphrases of the stored keys that this file may be locked to."""
+        for path in self.protected_keys_for(header):
+            if self._protected[path]:
+                with suppress(Failure):  # the file may open without it, and says so if it does not
+                    self._unlock_stored(path)
+
+    def protected_keys_for(self, header: Header) -> list[str]:
+        if not self._protected:
+            return []
+        ids = {step.id for step in steps_of(header) if isinstance(step, HpkeStep)}
+        halves = keyfiles.stored_public_keys()
+
+        def may_fit(key: PublicKey | None) -> bool:
+            return bool(ids if key is None else ids & {None, key.id(header.config.hash)})
+
+        return [path for path in self._protected if may_fit(halves.get(f"{path}.pub"))]
+
+    def stop_asking(self) -> None:
+        self._protected.clear()
+        self.prompt = lambda question: None
 
     def ask(self, question: str) -> bytes | None:
         if answer := self.prompt(question):
@@ -126,6 +180,53 @@ class Credentials:
             for passphrase in self.passphrases:
                 with suppress(Locked):
                     identity = load_identity(data, passphrase)
-                    self._of_keys.add(passphrase)
+                    self._of_keys[str(path)] = passphrase
                     return identity
             return load_identity(data, self.prompt(f"Passphrase for the key {path}") if may_ask else None)
+
+    def _default_key_path(self) -> str:
+        """The default key stays the default if it is protected or damaged. No other takes its place."""
+        known = {*self.stored_identities, *self._protected}
+        paths = keyfiles.stored_keys()
+        return next(
+            (str(path) for path in paths if path.name == keyfiles.DEFAULT_KEY or str(path) in known), ""
+        )
+
+    def _unlock_stored(self, path: str) -> Identity:
+        may_ask = self._protected.get(path, False)
+        if may_ask:
+            self._protected[path] = False
+        identity = self.load_identity(path, may_ask=may_ask)
+        self.all_identities.append(identity)
+        self.stored_identities[path] = identity
+        self._protected.pop(path, None)
+        return identity
+
+
+class _UserKeyring(Keyring):
+    """It asks for the passphrase of a stored key when a file needs that key."""
+
+    def __init__(self, credentials: Credentials, ask: Callable[[], bytes | None] | None) -> None:
+        senders = map(keyfiles.public_key, credentials.sender_files)
+        super().__init__(
+            credentials.passphrases, (), senders, ask=ask, require_sender=credentials.require_sender
+        )
+        self.identities = credentials.all_identities
+        self._credentials = credentials
+
+    def unlock(self, header: Header) -> Envelope:
+        if self._credentials.protected_keys_for(header) and not any(self.ways_in(header)):
+            self._credentials.unlock_keys_for(header)
+        try:
+            return super().unlock(header)
+        except Locked as error:
+            if unused := self._credentials.protected_keys_for(header):
+                raise Locked(
+                    f"{error}; the key {unused[0]} is protected, and its passphrase is missing or wrong"
+                ) from None
+            raise
+
+
+def is_weak(passphrase: bytes) -> bool:
+    text = passphrase.decode(errors="replace")
+    return len(text) < STRONG_LENGTH or len(set(text)) < FEWEST_DISTINCT

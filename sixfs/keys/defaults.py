@@ -1,88 +1,120 @@
 """The default LOCKs of a mount: who a file that is created there is locked to, if it replaces no other."""
 
-import functools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
 from formats import FormatError
 from formats.blocking import may_block
-from formats.safe import Config, Keyring
+from formats.safe import Config, Keyring, Passphrase
 from formats.safe.locks.header import Envelope, Header
-from formats.safe.locks.recipients import new_envelope
+from formats.safe.locks.keyring import Credential
+from formats.safe.locks.recipients import new_envelope, with_locks
 from sixfs.errors import BAD_USAGE, NO_KEY, Failure
 from sixfs.keys import keyfiles
-from sixfs.keys.credentials import Credentials
+from sixfs.keys.credentials import WEAK, Credentials, is_weak
+from sixfs.keys.policy import InferringPolicy
+from sixfs.keys.readers import Audience, has_several_steps, needed_together
+from sixfs.keys.sealing import Sealer, renewal
 
 PASSPHRASE_TRIALS = 16
 POOL_SIZE = 4
 
-Survey = Callable[[], Iterator[Header]]
-"""Gives the headers of some of a folder's SAFE files, from the start each time it is called."""
+Report = Callable[[str, str], None]
+"""Takes a path in the mount, and a line for the status."""
 
 
 class Default(NamedTuple):
-    envelope: Callable[[], Envelope] | None
-    """Gives the LOCKs and the content key for one new file. If it is None, the mount is read-only."""
+    sealer: Sealer | None
+    """If it is None, the mount is read-only."""
     sentence: str | None
-    """Tells the user who new files are locked to."""
+    """Tells the user who new files are locked to, or why there can be none."""
 
 
 def for_folder(
     folder: str,
-    survey: Survey,
+    headers: list[Header],
     credentials: Credentials,
     keyring: Keyring,
     recipients: tuple[str, ...],
     config: Config | None,
+    report: Report,
 ) -> Default:
-    """Lock new files to the user's own credentials and to `recipients`.
+    """Lock new files to the user's own credentials and to `recipients`. `headers` are of the folder's files.
 
     With no `config` the mount is read-only, but the user may still be asked for a passphrase to read with.
     """
+    keys_open_some = _try_keys(headers, credentials, keyring)
     passphrase = next(iter(credentials.file_passphrases()), None)
-    if not credentials.passphrases and _needs_passphrase(survey, keyring):
+    if not (credentials.passphrases or keys_open_some) and any(map(keyring.takes_passphrase, headers)):
         asked = next(iter(keyring.passphrases()), None)
         passphrase = None if credentials.identities else asked
     if config is None:
         return Default(None, None)
-    own, words = credentials.own_lock(passphrase)
+    tried = passphrase or (None if keys_open_some else next(iter(credentials.passphrases), None))
+    is_typo_fatal = bool(passphrase) or not (keys_open_some or credentials.sources)
+    is_proven = bool(tried and _is_proven(tried, headers, keyring, folder if is_typo_fatal else None))
+    own = _needed_together(headers, keyring) if keys_open_some or is_proven else []
+    usual = credentials.own_lock(passphrase)
+    own = own if len(own) > len(usual) else usual
     if not own:
         if recipients:
             raise Failure(
                 "--recipient needs a key or passphrase of your own too, to read what is written", BAD_USAGE
             )
         return Default(None, "read-only, as there is no passphrase or key to lock new files with")
-    if passphrase and not _is_proven(passphrase, folder, survey, keyring):
-        credentials.confirmed(passphrase)
-    others = [[keyfiles.public_key(path) for path in keyfiles.split_keys(text)] for text in recipients]
-    make = functools.partial(new_envelope, config, [own, *others], keyring)
-    sentence = "new files are locked to " + ", and to ".join([words, *recipients])
-    if others:
-        new_envelope(config, others)  # a key that cannot be used must fail now, not at a save
-    return Default(EnvelopePool(make) if passphrase else make, sentence)
+    if headers and not (keys_open_some or is_proven):
+        opens_nothing = (
+            f"{credentials.in_words(own)} opens none of the {len(headers)} SAFE files that were tried"
+        )
+        if not passphrase and (not credentials.identities or _lacks_a_passphrase(headers, keyring)):
+            report("", f"read-only, as {opens_nothing}; give their passphrase, or name a key with --identity")
+            return Default(None, None)
+        report("", opens_nothing)
+    audience = Audience(
+        own, {text: list(map(keyfiles.public_key, keyfiles.split_keys(text))) for text in recipients}
+    )
+    sentence = "new files are locked to " + ", and to ".join([credentials.in_words(own), *recipients])
+    if passphrase and not is_proven:
+        credentials.confirmed(passphrase, warn=False)
+        sentence += f"; {WEAK}" * is_weak(passphrase)
+    keys = credentials.known_keys(recipients)
+    default, alone = _envelopes(audience, config, keyring)
+    return Default(Sealer(InferringPolicy(audience, keys, report), keyring, default, alone, keys), sentence)
 
 
-def for_file(read_header: Callable[[], Header], keyring: Keyring) -> Callable[[], Envelope]:
-    """Beside a single mounted file, new files get its LOCKs.
+def for_file(
+    read_header: Callable[[], Header], credentials: Credentials, keyring: Keyring, report: Report
+) -> Sealer:
+    """Beside a single mounted file, new files get its readers.
 
     Its header is read again for each of them, so that a `lock rekey` counts. If that fails, as it does
     while an editor has renamed the file away, the last header is used.
     """
-    latest = keyring.unlock(read_header())
+    latest, keys = keyring.unlock(read_header()), credentials.known_keys()
 
-    def envelope() -> Envelope:
+    def borrowed() -> Envelope:
         nonlocal latest
         with suppress(OSError, FormatError):
             if (header := read_header()) != latest.header:
                 latest = keyring.unlock(header)
         return latest
 
-    return envelope
+    def renewed() -> Envelope:
+        return (renewal(borrowed().header, keys, keyring) or borrowed)()
+
+    return Sealer(InferringPolicy(None, keys, report), keyring, renewed, borrowed, keys)
+
+
+def own_envelope(own: list[Credential], config: Config, keyring: Keyring) -> Envelope:
+    return new_envelope(
+        config, [[Passphrase(one) if isinstance(one, bytes) else one for one in own]], keyring
+    )
 
 
 class EnvelopePool:
@@ -103,11 +135,34 @@ class EnvelopePool:
         return first.result()
 
 
-def _is_proven(passphrase: bytes, folder: str, survey: Survey, keyring: Keyring) -> bool:
-    """Try the passphrase on the folder's files, and fail if it opens none. False means that none can tell."""
+def _envelopes(
+    audience: Audience, config: Config, keyring: Keyring
+) -> tuple[Callable[[], Envelope], Callable[[], Envelope]]:
+    """Return the makers of the default LOCKs, and of a LOCK for the user alone."""
+    others = list(audience.recipients.values())
+    if others:
+        new_envelope(config, others)  # a key that cannot be used must fail now, not at a save
+    make = partial(own_envelope, list(audience.own), config, keyring)
+    alone = EnvelopePool(make) if any(isinstance(one, bytes) for one in audience.own) else make
+    return (lambda: with_locks(alone(), others)) if others else alone, alone
+
+
+def _try_keys(headers: list[Header], credentials: Credentials, keyring: Keyring) -> bool:
+    """Whether keys alone open any of the files. The user is asked for a protected key that one needs."""
+    keys_alone, opens_some = Keyring((), (), keyring.senders, require_sender=keyring.require_sender), False
+    keys_alone.identities = keyring.identities
+    for header in headers:
+        if credentials.protected_keys_for(header) and not any(keys_alone.ways_in(header)):
+            credentials.unlock_keys_for(header)
+        opens_some = opens_some or any(keys_alone.ways_in(header))
+    return opens_some
+
+
+def _is_proven(passphrase: bytes, headers: list[Header], keyring: Keyring, folder: str | None) -> bool:
+    """Whether the passphrase opens one of the files. With a `folder`, fail if they show it to be wrong."""
 
     def outcomes() -> Iterator[bool]:
-        for header in survey():
+        for header in headers:
             with suppress(FormatError):
                 if (outcome := keyring.proves(passphrase, header)) is not None:
                     yield outcome
@@ -117,18 +172,18 @@ def _is_proven(passphrase: bytes, folder: str, survey: Survey, keyring: Keyring)
         if opens:
             return True
         tried += 1
-    if tried:
+    if tried and folder:
         files = "the one file" if tried == 1 else f"any of the {tried} files"
         raise Failure(f"{folder}: wrong passphrase: it does not open {files} that it was tried on", NO_KEY)
     return False
 
 
-def _needs_passphrase(survey: Survey, keyring: Keyring) -> bool:
-    """Whether the keys at hand open nothing there, and a passphrase might."""
-    keys_alone, might = Keyring((), keyring.identities, keyring.senders), False
-    for header in survey():
-        with suppress(FormatError):
-            might = might or keys_alone.takes_passphrase(header)
-            keys_alone.unlock(header)
-            return False
-    return might
+def _needed_together(headers: list[Header], keyring: Keyring) -> list[Credential]:
+    """If one of the files takes several of the user's credentials at once, so will new files."""
+    candidates = islice(filter(has_several_steps, headers), PASSPHRASE_TRIALS)
+    return next(filter(None, (needed_together(keyring, header) for header in candidates)), [])
+
+
+def _lacks_a_passphrase(headers: list[Header], keyring: Keyring) -> bool:
+    """Whether the user's key is only half of what a file needs."""
+    return any(keyring.takes_passphrase(header) and has_several_steps(header) for header in headers)

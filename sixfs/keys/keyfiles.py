@@ -4,6 +4,7 @@ import codecs
 import os
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from formats import InvalidInput
@@ -25,6 +26,15 @@ def stored_keys() -> list[Path]:
     with about(folder := keys_folder()):
         paths = [path for path in folder.glob("[!.]*") if path.is_file() and path.suffix != ".pub"]
     return sorted(paths, key=lambda path: (path.name != DEFAULT_KEY, path.name))
+
+
+def stored_public_keys() -> dict[str, PublicKey]:
+    """The `.pub` files in that folder, by their paths: the halves of one's own keys, and other people's."""
+    found = {}
+    for path in map(str, sorted(keys_folder().glob("[!.]*.pub"))):
+        with suppress(Failure):
+            found[path] = public_key(path)
+    return found
 
 
 def read_key_file(path: str | Path) -> bytes:

@@ -1,81 +1,269 @@
-"""The recipient policy: whether a file that is created in the mount inherits LOCKs or gets the default."""
+"""The recipient policy: which LOCKs a file gets when it is created, rewritten or renamed in a mount.
 
-import hashlib
+It is a function of names and events. It sees no key and no disk: `sealing` carries out what it chooses.
+"""
+
 import os
 import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import NamedTuple
+from enum import Enum, auto
+from typing import NamedTuple, Protocol, TypeVar
 
-from formats import Damaged, Locked
-from formats.safe import Keyring
-from formats.safe.locks.header import Envelope, Header
-from formats.safe.payload.blocks import SALT_SIZE
+from formats.safe.locks.header import Header
+from sixfs.keys import side_names
+from sixfs.keys.readers import Audience, KnownKeys, Readers, readers_of, shut_out
 
 SAVE_WINDOW = 15.0
 """How many seconds an editor may take between freeing a file's name and creating it again."""
-MARK_SIZE = SALT_SIZE // 2
+REMEMBERED_NAMES = 50_000
+
+K = TypeVar("K")
+V = TypeVar("V")
 
 
-class PreviousLocks(NamedTuple):
-    """The LOCKs of a SAFE file that is losing its name, for the next file of that name to inherit."""
+class Origin(Enum):
+    OLDER = auto()
+    """It is from before this mount, or is the next version of such a file."""
+    CREATED = auto()
+    """It was created in this mount, with a content key of its own. It may be an editor's temporary file."""
+    BORROWED = auto()
+    """It was created in this mount, with the LOCKs and so the content key of another file."""
 
+
+class File(NamedTuple):
     header: Header
-    created_in_mount: bool
-    was_deleted: bool = False
-    """False if it was renamed away or replaced, which is how an editor saves the same document."""
+    salt: bytes
+    """It tells this file from any other, through every rename and edit."""
+    origin: Origin
 
 
-class RecipientPolicy:
-    """A file that was created in this mount may be an editor's temporary file, and so is treated apart.
+class Name(NamedTuple):
+    path: str
+    neighbours: dict[str, File]
+    """Those of `neighbours_wanted(path)` that exist, by their paths."""
 
-    For example, `sed -i` writes `sedAb12Cd` and renames it over `notes.txt`. Since that file was created in
-    the mount, it takes the LOCKs of `notes.txt`. An older file that is renamed keeps its own.
 
-    Such a file is marked by its payload salt, half of which is a MAC of the other half. The mark follows
-    the file through any renames and costs no memory, and it looks random to anyone else.
+class Locks(Enum):
+    KEEP = auto()
+    DEFAULT = auto()
+    """New ones, for the user and every recipient of the mount."""
+    OWN = auto()
+    """A new one, for the user alone."""
+    BORROW = auto()
+    """The model's, byte for byte."""
+    RENEW = auto()
+    """New ones for the model's readers. Where that takes a key that is not at hand, the model's own."""
+    NEXT_VERSION = auto()
+    """The content is saved into the model, which is the file that it replaces."""
+
+
+class Choice(NamedTuple):
+    locks: Locks
+    model: Header | None = None
+    is_older: bool = False
+    """Whether the file carries on one from before this mount."""
+    replaces_older: bool = False
+    """Whether it takes the name of such a file. Then even its first version must be synced."""
+    or_own: bool = False
+    """If the mount cannot open the model, the file gets `OWN`. Otherwise it is refused."""
+
+
+KEEP, DEFAULT, OWN = Choice(Locks.KEEP), Choice(Locks.DEFAULT), Choice(Locks.OWN)
+
+
+class Policy(Protocol):
+    """The first five methods ask, and change nothing. The last two tell what has happened."""
+
+    def neighbours_wanted(self, path: str) -> list[str]:
+        """The paths of the files that may bear on one of this name."""
+
+    def create(self, name: Name) -> Choice: ...
+
+    def write(self, name: Name, file: File, *, is_empty: bool) -> Choice:
+        """A file is opened for writing, or emptied."""
+
+    def rename(self, old: Name, new: Name, file: File, target: File | None) -> Choice: ...
+
+    def conflict(self, ours: Header, theirs: Header | None) -> Choice:
+        """Unsaved edits need a conflict copy, since the name holds another version."""
+
+    def left(self, old: Name, file: File, new: Name | None) -> None:
+        """A file was renamed, or with no `new` name, deleted."""
+
+    def seen(self, name: Name, file: File, *, is_opened: bool = False) -> None:
+        """This file has the name now."""
+
+
+class _Previous(NamedTuple):
+    """The file that has just lost a name."""
+
+    file: File
+    went_to: Name | None
+    until: float
+
+
+class InferringPolicy:
+    """Outside a vault, each file has readers of its own, and a save must be told from a new file.
+
+    For example, `sed -i` writes `sedAb12Cd` and renames it over `notes.txt`, which keeps its readers.
+    An older `diary.txt` that is renamed over `notes.txt` keeps its own. docs/safe.md has all the rules.
     """
 
-    def __init__(self, keyring: Keyring, new_envelope: Callable[[], Envelope]) -> None:
-        """`new_envelope` makes the default LOCKs, for a file that inherits none."""
-        self.new_envelope = new_envelope
-        self._keyring = keyring
-        self._secret = os.urandom(32)
-        self._lock = threading.Lock()  # guards the field below
-        self._previous: OrderedDict[str, tuple[float, PreviousLocks]] = OrderedDict()
+    def __init__(
+        self,
+        audience: Audience | None,
+        keys: KnownKeys,
+        report: Callable[[str, str], None],
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        """The mount of a single file has no `audience`. `report` takes a path and a line for the status."""
+        self._audience, self._keys, self._report, self._clock = audience, keys, report, clock
+        self._lock = threading.Lock()  # guards the three fields below
+        self._previous: OrderedDict[str, _Previous] = OrderedDict()
+        self._parked: OrderedDict[bytes, None] = OrderedDict()
+        """The salts of documents that were merely renamed to a temporary name, as in `mv x x~`."""
+        self._readers: OrderedDict[str, Readers] = OrderedDict()
 
-    def salt(self, *, created_in_mount: bool) -> bytes:
-        half = os.urandom(MARK_SIZE)
-        return half + (self._mark(half) if created_in_mount else os.urandom(MARK_SIZE))
+    def neighbours_wanted(self, path: str) -> list[str]:
+        return [*_beside(path, side_names.documents_of), *_beside(path, side_names.likely_documents_of)]
 
-    def was_created_in_mount(self, salt: bytes) -> bool:
-        return salt[MARK_SIZE:] == self._mark(salt[:MARK_SIZE])
+    def create(self, name: Name) -> Choice:
+        if choice := self._for_temporary(name):
+            return choice
+        if previous := self._previous_at(name.path):
+            return self._inherited(name, previous)
+        return OWN if self._may_be_private_copy(name) else DEFAULT
 
-    def remember(self, path: str, previous: PreviousLocks) -> None:
-        """Note that a file has just left `path`. Its LOCKs are kept for `SAVE_WINDOW`."""
+    def write(self, name: Name, file: File, *, is_empty: bool) -> Choice:
+        choice = self._for_temporary(name)
+        if choice is None or (choice.model == file.header and file.origin is not Origin.OLDER):
+            return KEEP
+        if is_empty:
+            return choice
+        if choice.model:
+            wanted = readers_of(choice.model)
+        elif self._audience and file.salt not in self._parked:
+            wanted = self._audience.own_readers(file.header.config.hash)
+        else:
+            return KEEP
+        if not shut_out(readers := readers_of(file.header), wanted):
+            return KEEP
+        return OWN if shut_out(wanted, readers) else choice  # what it holds already must gain no reader
+
+    def rename(self, old: Name, new: Name, file: File, target: File | None) -> Choice:
+        is_older = file.origin is Origin.OLDER
+        is_temporary = self._is_temporary(old, file) or (not is_older and self._may_be_private_copy(old))
+        if choice := self._for_temporary(new):
+            return self._unless_it_has(choice, file) if is_temporary and not is_older else KEEP
+        if is_older and not is_temporary:
+            return KEEP
+        if target:
+            return Choice(Locks.NEXT_VERSION, target.header, is_older=target.origin is Origin.OLDER)
+        if previous := self._previous_at(new.path):
+            return KEEP if previous.file.salt == file.salt else self._inherited(new, previous)
+        if not is_temporary:
+            return KEEP
+        if is_older and (not self._audience or self._audience.missing_from(file.header)):
+            return Choice(Locks.RENEW, file.header, is_older=True)  # it may be a private file's old backup
+        return self._unless_it_has(DEFAULT, file)
+
+    def conflict(self, ours: Header, theirs: Header | None) -> Choice:
+        """The other version may be a `lock rekey`, and then the edits must not be left under the old key."""
+        if theirs is None or set(ours.lock_blocks) <= set(theirs.lock_blocks):
+            return KEEP
+        is_wider = shut_out(readers_of(theirs), readers_of(ours))
+        return OWN if is_wider else Choice(Locks.BORROW, theirs, or_own=True)
+
+    def left(self, old: Name, file: File, new: Name | None) -> None:
+        self.seen(old, file)
+        is_document = not self._is_temporary(old, file)
+        passes_on = not self._for_temporary(old)
         with self._lock:
-            self._previous.pop(path, None)
-            self._previous[path] = time.monotonic() + SAVE_WINDOW, previous
-            self._expire()
+            self._parked.pop(file.salt, None)
+            if passes_on:
+                _remember(self._previous, old.path, _Previous(file, new, self._clock() + SAVE_WINDOW))
+        if is_document and new and self._for_temporary(new):
+            with self._lock:
+                _remember(self._parked, file.salt, None)
 
-    def previous_locks(self, path: str) -> PreviousLocks | None:
+    def seen(self, name: Name, file: File, *, is_opened: bool = False) -> None:
+        is_temporary = self._for_temporary(name) is not None
+        readers = readers_of(file.header)
         with self._lock:
-            self._expire()
-            return self._previous.get(path, (0.0, None))[1]
+            earlier = self._readers.pop(name.path, readers)
+            # A temporary name serves one file after another, and only a leftover's readers are news.
+            if not is_temporary or (file.origin is Origin.OLDER and file.salt not in self._parked):
+                _remember(self._readers, name.path, readers)
+        if earlier != readers:
+            self._report(
+                name.path, f"its readers have changed; it opens with {self._keys.describe(file.header)}"
+            )
+        if is_opened and self._audience and (missing := self._audience.missing_from(file.header)):
+            self._report(name.path, f"it has fewer readers than new files get: not {', '.join(missing)}")
 
-    def inherit(self, previous: PreviousLocks) -> Envelope | None:
-        """Open the LOCKs for a new file to use. The result is None if they are too damaged for anyone."""
-        try:
-            return self._keyring.unlock(previous.header)
-        except Damaged:
-            return None
-        except Locked as error:
-            raise Locked(f"it would replace a file that cannot be opened: {error}") from None
+    def _for_temporary(self, name: Name) -> Choice | None:
+        """What a file gets for having this name, if it is a side file's or another temporary one."""
+        for path in _beside(name.path, side_names.documents_of):
+            if document := self._document_at(name, path):
+                return Choice(Locks.BORROW, document.header, or_own=True)
+        return OWN if side_names.is_temporary(os.path.basename(name.path)) else None
 
-    def _mark(self, half: bytes) -> bytes:
-        return hashlib.blake2b(half, key=self._secret, digest_size=MARK_SIZE).digest()
+    def _is_temporary(self, name: Name, file: File) -> bool:
+        return file.salt not in self._parked and self._for_temporary(name) is not None
 
-    def _expire(self) -> None:
-        while self._previous and next(iter(self._previous.values()))[0] < time.monotonic():
-            self._previous.popitem(last=False)
+    def _may_be_private_copy(self, name: Name) -> bool:
+        """Whether it may be the temporary file of a document that must not get the default's readers."""
+        documents = (
+            self._document_at(name, path) for path in _beside(name.path, side_names.likely_documents_of)
+        )
+        return any(self._audience.missing_from(one.header) for one in documents if one and self._audience)
+
+    def _inherited(self, name: Name, previous: _Previous) -> Choice:
+        """The former file's readers go on. So do its very LOCKs, if it is a side file now, or gone."""
+        file, went_to = previous.file, previous.went_to
+        if went_to is None:
+            may_share = not self._has_default(file)
+        else:
+            may_share = name.path in _beside(went_to.path, side_names.documents_of)
+        was_older = file.origin is Origin.OLDER
+        return Choice(
+            Locks.BORROW if may_share else Locks.RENEW,
+            file.header,
+            is_older=was_older and file.salt in self._parked,
+            replaces_older=was_older,
+        )
+
+    def _unless_it_has(self, choice: Choice, file: File) -> Choice:
+        """Spare a file the work of being encrypted anew for the readers that it has."""
+        if choice.model or not self._audience or file.origin is not Origin.CREATED:
+            return KEEP if choice.model == file.header else choice
+        wanted = self._audience.readers if choice is DEFAULT else self._audience.own_readers
+        return KEEP if readers_of(file.header) == wanted(file.header.config.hash) else choice
+
+    def _has_default(self, file: File) -> bool:
+        hash = file.header.config.hash
+        return self._audience is not None and readers_of(file.header) == self._audience.readers(hash)
+
+    def _document_at(self, name: Name, path: str) -> File | None:
+        previous = self._previous_at(path)
+        return name.neighbours.get(path) or (previous.file if previous else None)
+
+    def _previous_at(self, path: str) -> _Previous | None:
+        with self._lock:
+            while self._previous and next(iter(self._previous.values())).until < self._clock():
+                self._previous.popitem(last=False)
+            return self._previous.get(path)
+
+
+def _beside(path: str, documents: Callable[[str], list[str]]) -> list[str]:
+    folder, name = os.path.split(path)
+    return [os.path.join(folder, document) for document in documents(name)]
+
+
+def _remember(memory: OrderedDict[K, V], key: K, value: V) -> None:
+    memory.pop(key, None)
+    memory[key] = value
+    if len(memory) > REMEMBERED_NAMES:
+        memory.popitem(last=False)

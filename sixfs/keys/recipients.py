@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from formats import FormatError
 from formats.safe import Identity, Passphrase, PublicKey, Recipient
 from formats.safe.locks.header import Header
+from formats.safe.locks.keyring import Credential
 from formats.safe.locks.recipients import Factor
 from formats.safe.locks.steps import KDFS, HpkeStep
 from sixfs.errors import BAD_USAGE, Failure
@@ -15,8 +16,23 @@ from sixfs.keys.credentials import Credentials
 
 PASSPHRASE_STEPS = ("passphrase", *KDFS)
 
-Plans = tuple[list[list[Factor]], str]
-"""The LOCKs, and who they are for, in words."""
+
+@dataclass(frozen=True)
+class Plans:
+    """The LOCKs for a file: one for the user's own credentials, if any, and one for each recipient."""
+
+    own: list[Credential]
+    recipients: dict[str, list[Factor]]
+    """By the words that named each."""
+    request: "LockRequest"
+
+    @property
+    def locks(self) -> list[list[Factor]]:
+        own = [self.request.own_step(step) for step in self.own]
+        return [*([own] if own else []), *self.recipients.values()]
+
+    def in_words(self, credentials: Credentials) -> str:
+        return ", and to ".join(filter(None, [credentials.in_words(self.own), *self.recipients]))
 
 
 @dataclass(frozen=True)
@@ -36,6 +52,11 @@ class LockRequest:
     def needs_readable(self) -> bool:
         return bool(self.anonymous or self.hints or self.label or self.anonymous_sender or self.sender_hint)
 
+    @property
+    def takes_passphrase(self) -> bool:
+        steps = (step for text in self.recipients for step in keyfiles.split_keys(text, PASSPHRASE_STEPS))
+        return any(step in PASSPHRASE_STEPS for step in steps)
+
     def plans(
         self, credentials: Credentials, passphrases: list[bytes] | None = None, *, own: bool = True
     ) -> Plans:
@@ -46,19 +67,14 @@ class LockRequest:
         """
         given = credentials.file_passphrases() if passphrases is None else passphrases
         unused = map(credentials.confirmed, list(given))
-        locks = list(self._for_recipients(credentials, unused))
-        words = list(self.recipients)
-        passphrase = next(unused, None)
-        if own or passphrase:
-            steps, who = credentials.own_lock(passphrase, with_key=own)
-            if not steps and not locks:
-                steps, who = credentials.own_lock(_ask_new(credentials))
-            if steps:
-                locks.insert(0, [self._own_step(step) for step in steps])
-                words.insert(0, who)
+        names = (text + " again" * self.recipients[:i].count(text) for i, text in enumerate(self.recipients))
+        locks = dict(zip(names, self._for_recipients(credentials, unused), strict=True))
+        needed = credentials.own_lock(next(unused, None), with_key=own)
+        if own and not needed and not locks:
+            needed = credentials.own_lock(ask_new(credentials))
         if next(unused, None):
             raise Failure("a passphrase is left over; give it a LOCK with '-r pbkdf2'", BAD_USAGE)
-        return locks, ", and to ".join(words)
+        return Plans(needed, locks, self)
 
     def _for_recipients(
         self, credentials: Credentials, passphrases: Iterator[bytes]
@@ -83,13 +99,13 @@ class LockRequest:
             yield [
                 self._key_step(keys[text], next(hints), sender if keys[text] in signed else None)
                 if text in keys
-                else self._pass_step(next(passphrases, None) or _ask_new(credentials), text)
+                else self._pass_step(next(passphrases, None) or ask_new(credentials), text)
                 for text in steps
             ]
 
-    def _own_step(self, step: Passphrase | PublicKey) -> Factor:
-        if isinstance(step, Passphrase):
-            return self._pass_step(step.secret)
+    def own_step(self, step: Credential) -> Factor:
+        if isinstance(step, bytes):
+            return self._pass_step(step)
         return Recipient(step, anonymous=self.anonymous, label=self.label)
 
     def _pass_step(self, secret: str | bytes, word: str = "") -> Passphrase:
@@ -121,5 +137,5 @@ def locks_for(file: str, header: Header, recipient: str) -> list[int]:
     return numbers
 
 
-def _ask_new(credentials: Credentials) -> bytes:
+def ask_new(credentials: Credentials) -> bytes:
     return credentials.confirmed(credentials.insist("New passphrase"))

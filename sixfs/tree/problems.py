@@ -28,21 +28,29 @@ class Problems:
         self._failed_saves: dict[str, Problem] = {}  # by path; none is ever pushed out
         self._lock = threading.Lock()  # the loop and the workers all report
         self._recent: dict[tuple[str, str], Problem] = {}
+        self._remarks: dict[tuple[str, str], Problem] = {}
 
     def report(self, path: str, reason: str) -> None:
+        self._keep(self._recent, path, reason)
+
+    def remark(self, path: str, text: str) -> None:
+        """Note something that is no failure. However many there are, they push no failure out."""
+        self._keep(self._remarks, path, text)
+
+    def _keep(self, kept: dict[tuple[str, str], Problem], path: str, reason: str) -> None:
         key = path[-LONGEST_TEXT:] or ".", reason[:LONGEST_TEXT]
         with self._lock:
-            earlier = self._recent.pop(key, None)
-            problem = self._recent[key] = Problem(time.time(), *key, earlier.count + 1 if earlier else 1)
-            if len(self._recent) > KEPT:
-                del self._recent[next(iter(self._recent))]
+            earlier = kept.pop(key, None)
+            problem = kept[key] = Problem(time.time(), *key, earlier.count + 1 if earlier else 1)
+            if len(kept) > KEPT:
+                del kept[next(iter(kept))]
         if not earlier:
             self._announce(problem)
 
     def recent(self) -> list[Problem]:
         """Oldest first."""
         with self._lock:
-            return list(self._recent.values())
+            return sorted([*self._recent.values(), *self._remarks.values()], key=lambda one: one.time)
 
     def save_failed(self, path: str, reason: str) -> None:
         with self._lock:

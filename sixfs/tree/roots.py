@@ -1,24 +1,26 @@
 """The root of a mount: a mirrored folder, a container, or a folder narrowed to one file."""
 
 import os
-import re
 from contextlib import suppress
 from typing import cast
 
 from formats import FileSource, FormatError
+from sixfs.keys.readers import readers_of
+from sixfs.keys.side_names import owners_of
 from sixfs.tree.documents.namespace import DocumentFolder
 from sixfs.tree.mirror.members import ContentFolder
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.survey import header_of
 from sixfs.tree.mirror.translation import Claim, SingleFileTranslator
 from sixfs.tree.nodes import FileNode, FolderNode
+from sixfs.tree.vaults.folders import OrdinaryFolder
 from sixfs.tree.views.kinds import SAFE, recognise
 from sixfs.tree.views.nested import peeled
 from sixfs.tree.views.protocol import ContainerModule
 
 
-def folder_root(mirror: Mirror) -> DocumentFolder:
-    return DocumentFolder(mirror, None, Claim(".", "", ()), os.fstat(mirror.root_fd))
+def folder_root(mirror: Mirror, kind: type[DocumentFolder] = OrdinaryFolder) -> DocumentFolder:
+    return kind(mirror, None, Claim(".", "", ()), os.fstat(mirror.root_fd))
 
 
 def subject_claim(dir_fd: int, name: str, depth: int) -> Claim:
@@ -30,9 +32,9 @@ def subject_claim(dir_fd: int, name: str, depth: int) -> Claim:
     return Claim(name, shown, (kind, *inner))
 
 
-def file_root(mirror: Mirror, subject: Claim) -> FolderNode:
+def file_root(mirror: Mirror, subject: Claim, kind: type[DocumentFolder] = OrdinaryFolder) -> FolderNode:
     """Opens or checks the file once, so that damage or a missing key shows before anything is mounted."""
-    folder = folder_root(mirror)
+    folder = folder_root(mirror, kind)
     side_files = _side_files(mirror.root_fd, subject) if subject.layers == (SAFE,) else []
     folder.collisions.translator = SingleFileTranslator(mirror.depth, subject, side_files)
     node = folder.lookup(subject.shown)
@@ -59,12 +61,11 @@ def _can_open_later(mirror: Mirror, subject: Claim) -> bool:
 
 def _side_files(dir_fd: int, subject: Claim) -> list[str]:
     """Find the swap, backup and conflict files that an earlier mount left, for editors to recover."""
-    name, (stem, extension) = re.escape(subject.shown), map(re.escape, os.path.splitext(subject.shown))
-    pattern = rf"(\.?{name}\.s[a-w][a-z]|{name}(~|\.save)|#{name}#|{stem} \(.*conflict.*\){extension})\.safe"
     found = []
     with suppress(PermissionError):
-        for stored in filter(re.compile(pattern, re.DOTALL).fullmatch, os.listdir(dir_fd)):
-            with suppress(OSError, FormatError):
-                if header_of(dir_fd, stored) == header_of(dir_fd, subject.stored):
-                    found.append(stored)
+        for stored in os.listdir(dir_fd):
+            if stored.endswith(SAFE.suffix) and subject.shown in owners_of(SAFE.shown_name(stored)):
+                with suppress(OSError, FormatError):
+                    if readers_of(header_of(dir_fd, stored)) == readers_of(header_of(dir_fd, subject.stored)):
+                        found.append(stored)
     return found

@@ -11,7 +11,7 @@ from formats import Locked, safe
 from formats.storage.syscalls import RENAME_EXCHANGE, rename
 from sixfs.keys.policy import SAVE_WINDOW
 from tests.mount.mounted import fails_with
-from tests.programs import PASSPHRASE, sixfs
+from tests.programs import PASSPHRASE, run, sixfs
 from tests.safe_samples import (
     CONFIGS,
     EVERYTHING,
@@ -19,6 +19,7 @@ from tests.safe_samples import (
     OUR_KEYRING,
     OURS,
     SAMPLES,
+    THEIR_KEYRING,
     THEIRS,
     layout_of,
     read,
@@ -226,3 +227,116 @@ def test_after_a_rekey_new_files_of_a_single_file_mount_shut_out_the_former_reci
     with pytest.raises(Locked):
         read(source / ".f.swp.safe")
     assert sorted(os.listdir(source)) == [".f.swp.safe", "f.safe"]
+
+
+def content_key(path):
+    with safe.open(path, keyring=EVERYTHING) as reader:
+        return bytes(reader.keys.envelope.cek)
+
+
+@pytest.fixture
+def guest(tmp_path):
+    (tmp_path / "guest.pub").write_bytes(THEIRS.public.pem())
+    return "-r", tmp_path / "guest.pub"
+
+
+def test_what_real_programs_keep_beside_a_private_file_is_private(mount, source, key, guest, tmp_path):
+    for name in ("f", "db"):
+        write(source / f"{name}.safe", b"", locks=[OURS.public])
+    copy = f"cp -a {source}/. {tmp_path}/synced"  # as a sync tool would, while the program runs
+    script = f"""vim -u NONE -i NONE -N --not-a-term -c 'set backup backupskip= backupcopy=yes undofile' \\
+            -c 'normal oa' -c w -c preserve -c "call system('{copy}')" -c q f
+        sqlite3 db 'pragma journal_mode=wal' 'create table t(x)' '.system {copy}'
+        sed -i "1e {copy}" f && perl -i -pe 'system "{copy}"' f"""
+    run("sh", "-ec", script, cwd=mount(source, *key, *guest))
+    synced = list((tmp_path / "synced").glob("*.safe"))
+    assert {".f.swp.safe", "f~.safe", ".f.un~.safe", "db-wal.safe"} <= {path.name for path in synced}
+    assert not [path.name for path in synced if any(THEIR_KEYRING.ways_in(layout_of(path).header))]
+
+
+def test_unrelated_files_get_content_keys_of_their_own(mount, source, key, guest):
+    script = """for name in a b; do echo 1 > tmp; mv tmp $name; done
+        for name in c d; do echo 2 > out; mv out $name; done
+        echo 3 > a.tmp; mv a.tmp e; mv b f; echo 4 > b"""
+    run("sh", "-ec", script, cwd=mount(source, *key, *guest))
+    assert [read(path) for path in sorted(source.iterdir())] == [b"%d\n" % n for n in (1, 4, 2, 2, 3, 1)]
+    assert len(set(map(content_key, source.iterdir()))) == 6
+
+
+@pytest.mark.parametrize(
+    "rewrite", ["echo new > tmp", ": > tmp; echo new >> tmp", "truncate -s 0 tmp; echo new >> tmp"]
+)
+@pytest.mark.parametrize("left", [b"", b"left over"])
+def test_a_leftover_temporary_file_changes_nobodys_readers(mount, source, key, rewrite, left):
+    write(source / "tmp.safe", left)
+    before = header(write(source / "private.safe", b"old", locks=[OURS.public]))
+    mounted = mount(source, *key)
+    run("sh", "-ec", rewrite, cwd=mounted)
+    with pytest.raises(Locked):
+        read(source / "tmp.safe")
+    (mounted / "tmp").rename(mounted / "private")
+    assert (read(source / "private.safe", OUR_KEYRING), header(source / "private.safe")) == (b"new\n", before)
+
+
+def test_the_status_tells_of_readers_that_change_or_are_missing(mount, source, key, guest, shared):
+    write(source / "private.safe", b"old", locks=[OURS.public])
+    mounted = mount(source, *key, *guest)
+    run("sh", "-ec", "sed -i s/old/new/ f; echo new > g; echo newer > tmp; mv tmp g", cwd=mounted)
+    assert mounted.problems() == []
+    (mounted / "private").rename(mounted / "f")
+    (mounted / "f").read_text()
+    assert "f: its readers have changed" in mounted.status() and "f: it has fewer readers" in mounted.status()
+
+
+@pytest.mark.parametrize("name", ["f", ".f.swp"])
+def test_a_file_that_is_open_for_writing_is_not_rekeyed_nor_is_its_document(mount, source, key, shared, name):
+    mounted, before = mount(source, *key), header(shared)
+    with open(mounted / name, "a") as file:
+        os.fsync(file.fileno())
+        assert b"open for writing" in sixfs("lock", "rekey", shared, *key, code=1).stderr
+    assert header(shared) == before
+    sixfs("lock", "rekey", shared, *key)
+    assert not any(any(THEIR_KEYRING.ways_in(layout_of(path).header)) for path in source.iterdir())
+
+
+def test_edits_that_meet_a_rekey_from_another_machine_are_kept_under_the_new_key(
+    mount, source, key, shared, tmp_path
+):
+    old_key, mounted = content_key(shared), mount(source, *key)
+    with open(mounted / "f", "a") as file:
+        sixfs("lock", "rekey", shutil.copy(shared, tmp_path), *key)
+        (tmp_path / "f.safe").rename(shared)
+        file.write(", and more")
+    [copy] = source.glob("*conflict*")
+    assert read(copy, OUR_KEYRING) == b"old, and more" and content_key(copy) != old_key
+    assert not any(THEIR_KEYRING.ways_in(layout_of(copy).header))
+
+
+def test_where_files_need_two_things_so_do_new_ones_or_there_are_none(mount, source, key, home):
+    write(source / "f.safe", b"old", locks=[[safe.Passphrase(PASSPHRASE), OURS.public]])
+    assert "read-only" in mount(source, *key).said
+    (home / ".config/sixfs/keys").mkdir(parents=True)
+    shutil.copy(key[1], home / ".config/sixfs/keys/laptop")
+    (mount(source, "--passphrase-command", f"echo {PASSPHRASE}") / "new").write_text("new")
+    assert [len(lock.steps) for lock in layout_of(source / "new.safe").header.locks] == [2]
+
+
+def test_a_key_that_opens_nothing_is_reported_and_locks_new_files_only_if_it_was_named(mount, source, key):
+    write(source / "f.safe", b"theirs", locks=[THEIRS.public])
+    sixfs("keygen")
+    unasked, named = mount(source), mount(source, *key)
+    assert "opens none" in unasked.said and "opens none" in named.said
+    with fails_with(errno.EROFS):
+        (unasked / "new").write_text("new")
+    (named / "new").write_text("new")
+
+
+def test_a_mount_that_requires_a_sender_opens_nothing_else(mount, source, key, guest):
+    write(source / "signed.safe", b"signed", locks=[safe.Recipient(OURS.public, sender=THEIRS)])
+    write(source / "unsigned.safe", b"planted")
+    (source / "plain").write_text("planted")
+    mounted = mount(source, *key, "--sender", guest[1], "--require-sender")
+    assert (mounted / "signed").read_text() == "signed"
+    for name in ("unsigned", "plain"):
+        with fails_with(errno.ENOKEY):
+            (mounted / name).read_text()

@@ -15,7 +15,7 @@ from formats.safe.locks.header import Envelope
 from formats.safe.locks.keyring import Keyring
 from formats.safe.payload.blocks import SALT_SIZE, PayloadKeys
 from formats.safe.payload.layout import Layout
-from formats.safe.payload.reader import MAX_BLOCKS, QUICK_BLOCKS, Reader, checked_reader
+from formats.safe.payload.reader import MAX_BLOCKS, QUICK_BLOCKS, Reader, unlocked_reader
 from formats.source import Closing, chunks
 from formats.storage.capabilities import Capabilities
 from formats.storage.pending import PendingFile
@@ -63,7 +63,7 @@ class Editor(Closing):
             self.target.open()
             layout = self.target.read_layout()
             known = cache.peek(self._table_key(layout)) if cache and layout.count > QUICK_BLOCKS else None
-            self._set_base(checked_reader(layout, keyring.unlock(layout.header), known))
+            self._set_base(unlocked_reader(layout, keyring, known))
         return self
 
     @classmethod

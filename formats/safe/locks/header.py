@@ -11,6 +11,7 @@ from formats.errors import Damaged, FormatError, LimitExceeded, Unsupported
 from formats.safe import text
 from formats.safe.config import Config
 from formats.safe.locks.keywrap import Lock
+from formats.safe.locks.steps import OlderVersion
 from formats.source import Source
 
 MAX_HEADER_SIZE = 4 << 20
@@ -84,6 +85,8 @@ def _parse(data: bytes, *, is_all: bool) -> Header | None:
     position = 0
     while (begin := _BEGIN.match(data, position)) and begin[1] != b"DATA":
         kind = begin[1]
+        if kind == b"UNLOCK":
+            raise OlderVersion.having("UNLOCK blocks")
         if kind not in _END:
             raise Unsupported(f"unknown block SAFE {kind.decode()}")
         end = _END[kind].search(data, begin.end() - 1)
@@ -118,4 +121,7 @@ def _parse(data: bytes, *, is_all: bool) -> Header | None:
 
 @lru_cache(maxsize=16)
 def _parse_config(block: bytes) -> Config:
-    return Config.parse(text.fields(text.inner_lines(block)))
+    fields = text.fields(text.inner_lines(block))
+    if any(name == "Key-Hash" for name, _ in fields):
+        raise OlderVersion.having("a Key-Hash for its key ids")
+    return Config.parse(fields)

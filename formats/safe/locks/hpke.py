@@ -41,22 +41,17 @@ def encapsulate(hash: str, recipient: PublicKey, sender: Identity | None) -> tup
     return kemct, _dhkem_secret(hash, recipient.kem, dh, context)
 
 
-def decapsulate(hash: str, kemct: bytes, recipient: Identity, sender: PublicKey | None) -> list[bytes]:
-    """The shared secrets that the writer may have meant; none if kemct is no valid point.
-
-    The draft puts the file's Hash inside DHKEM too, where HPKE libraries keep HKDF-SHA256. Both occur.
-    """
+def decapsulate(hash: str, kemct: bytes, recipient: Identity, sender: PublicKey | None) -> bytes | None:
+    """The shared secret, or None if kemct is no valid point."""
     if isinstance(recipient.key, mlkem.MLKEM768PrivateKey):
-        return [recipient.key.decapsulate(kemct)]
+        return recipient.key.decapsulate(kemct)
     theirs = [kemct, *([sender.raw] if sender else [])]
     try:
         dh = b"".join(map(recipient.exchange, theirs))
     except ValueError:
-        return []
+        return None
     context = kemct + recipient.public.raw + (sender.raw if sender else b"")
-    return [
-        _dhkem_secret(inner, recipient.public.kem, dh, context) for inner in dict.fromkeys([hash, SHA_256])
-    ]
+    return _dhkem_secret(hash, recipient.public.kem, dh, context)
 
 
 def export(hash: str, kem: str, shared: bytes, context: bytes, *, authenticated: bool) -> bytes:

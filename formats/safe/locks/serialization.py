@@ -11,7 +11,8 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, mlkem, x25519
 
 from formats.errors import InvalidInput, Locked
-from formats.safe.locks.keys import Identity, PublicKey
+from formats.safe.locks.keys import P_256, Identity, PublicKey
+from formats.safe.locks.steps import PBKDF2_ITERATIONS, SALT_SIZE
 
 _PEM = re.compile(r"-----BEGIN ([A-Z0-9 ]{0,30}(?:PUBLIC|PRIVATE) KEY)-----(.*?)-----END \1-----", re.DOTALL)
 _SSH_PUBLIC = re.compile(r"((?:ssh|ecdsa|sk)-[\w@.-]{1,60})[ \t]+([A-Za-z0-9+/=]+)")
@@ -71,6 +72,24 @@ def load_public_key(data: bytes) -> PublicKey:
         raise
     except (ValueError, UnsupportedAlgorithm):
         raise InvalidInput("the public key is damaged, or of an unknown type") from None
+
+
+def protected_pem(identity: Identity, passphrase: bytes) -> bytes:
+    """A private key as encrypted PKCS#8. `cryptography` would give the passphrase only 2,048 iterations."""
+    from Crypto.IO import PEM, PKCS8
+    from Crypto.Util.asn1 import DerObjectId
+
+    algorithm, key, _ = PKCS8.unwrap(PEM.decode(identity.pem().decode())[0])
+    curve = ec.EllipticCurveOID.SECP256R1.dotted_string
+    encrypted = PKCS8.wrap(
+        key,
+        algorithm,
+        passphrase,
+        protection="PBKDF2WithHMAC-SHA256AndAES256-CBC",
+        prot_params={"iteration_count": PBKDF2_ITERATIONS, "salt_size": SALT_SIZE},
+        key_params=DerObjectId(curve) if identity.public.kem == P_256 else None,
+    )
+    return f"{PEM.encode(encrypted, 'ENCRYPTED PRIVATE KEY')}\n".encode()
 
 
 def _text(data: bytes) -> str:

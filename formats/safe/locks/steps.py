@@ -10,8 +10,10 @@ from formats.safe.text import from_base64, to_base64, wrapped
 
 KDFS = ("argon2id", "pbkdf2")
 SALT_SIZE = 16
+PBKDF2_ITERATIONS = 600_000
 LABEL = r"[A-Za-z0-9-]+"
 HINT = r"[0-9]{4}"
+OLDER_ID_SIZE = 16
 
 # The draft's grammars, which also fix the order of the parameters and forbid repeats.
 _VALUE = r"[A-Za-z0-9+/=]+"
@@ -23,6 +25,15 @@ _HPKE = re.compile(
     rf"(?:{_NEXT}(?:id=(?P<id>{_VALUE})|hint=(?P<hint>{HINT})))?"
     rf"(?:{_NEXT}(?:sid=(?P<sid>{_VALUE})|shint=(?P<shint>{HINT})))?{_LABELLED}\)"
 )
+_OLDER_ID = re.compile(r"[(, \t]s?id=[A-Za-z0-9+/]{22}(==)?[,)]")
+
+
+class OlderVersion(Unsupported):
+    """The file has something that only versions of SAFE before draft 01 had."""
+
+    @classmethod
+    def having(cls, what: str) -> "OlderVersion":
+        return cls(f"an older SAFE version, with {what}; decrypt it with the program that wrote it")
 
 
 @dataclass(frozen=True)
@@ -59,6 +70,8 @@ class HpkeStep:
     label: str | None = None
 
     def __post_init__(self) -> None:
+        if any(id is not None and len(id) == OLDER_ID_SIZE for id in (self.id, self.sid)):
+            raise OlderVersion.having("16-byte key ids")
         if self.kem not in KEMS:
             raise Unsupported(f"unknown KEM {self.kem[:40]!r}")
         if len(self.kemct) != KEMS[self.kem].kemct_size:
@@ -95,6 +108,8 @@ Step = PassStep | HpkeStep
 
 
 def parse_readable(token: str) -> Step:
+    if token.startswith("hpke(") and _OLDER_ID.search(token):
+        raise OlderVersion.having("16-byte key ids")
     if match := _PASS.fullmatch(token):
         return PassStep(match["kdf"], from_base64(match["salt"], "a salt"), match["label"])
     if match := _HPKE.fullmatch(token):

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from formats.errors import Damaged
 from formats.safe.aead import TAG_SIZE, Bytes
 from formats.safe.locks.header import Header, read_header
+from formats.safe.locks.steps import OlderVersion
 from formats.safe.payload.armor import Armored, Wrapping
 from formats.safe.payload.blocks import ACCUMULATOR_SIZE, Sealed
 from formats.source import Source, read_exact
@@ -178,7 +179,12 @@ class Aligned(Layout):
 
 def read_layout(source: Source, known: Header | None = None) -> Layout:
     header = known or read_header(source)
-    return Aligned(source, header) if header.config.is_aligned else Linear(source, header)
+    try:
+        return Aligned(source, header) if header.config.is_aligned else Linear(source, header)
+    except Damaged:
+        if isinstance(first := header.locks[0], OlderVersion):  # its payload is laid out otherwise
+            raise OlderVersion(*first.args) from None
+        raise
 
 
 def entry_offset(header: Header, index: int) -> int:

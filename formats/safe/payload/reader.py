@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from formats.blocking import may_block
 from formats.errors import Damaged, LimitExceeded
 from formats.safe.locks.header import Envelope
+from formats.safe.locks.keyring import Keyring
 from formats.safe.payload.blocks import ACCUMULATOR_SIZE, PayloadKeys, Sealed
 from formats.safe.payload.layout import Layout
 from formats.source import Closing, Progress
@@ -60,6 +61,12 @@ class Reader(Closing):
     def entry(self, index: int) -> bytes:
         size = self.layout.config.entry_size
         return self.table[index * size : (index + 1) * size]
+
+
+def unlocked_reader(layout: Layout, keyring: Keyring, checked_table: bytes | None = None) -> Reader:
+    reader = checked_reader(layout, keyring.unlock(layout.header), checked_table)
+    keyring.vet(layout.header, layout.salt, reader)
+    return reader
 
 
 def checked_reader(layout: Layout, envelope: Envelope, checked_table: bytes | None = None) -> Reader:

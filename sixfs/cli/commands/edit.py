@@ -12,12 +12,14 @@ import click
 
 from formats import FileSource, Unsupported, safe
 from sixfs.cli import startup
+from sixfs.cli.assembly import Request
 from sixfs.cli.key_options import credential_options
 from sixfs.cli.messages import reported, say
 from sixfs.errors import Failure, about
 from sixfs.fuse import control, mountpoints, process
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
+from sixfs.keys.packing import locks_for_new_file
 from sixfs.keys.recipients import LockRequest
 from sixfs.tree.views.kinds import SAFE, kind_by_name, recognise
 
@@ -49,7 +51,7 @@ def command(file: str, credentials: Credentials) -> int:
         if is_new:
             _create(file, credentials)
         startup.run(
-            startup.Request(source=file, mountpoint=mountpoint, credentials=credentials, is_quiet=True),
+            Request(source=file, mountpoint=mountpoint, credentials=credentials, is_quiet=True),
             detach,
         )
 
@@ -66,8 +68,11 @@ def command(file: str, credentials: Credentials) -> int:
 
 def _create(file: str, credentials: Credentials) -> None:
     guard_secrets()
-    plans, _ = LockRequest().plans(credentials)
-    with about(file), safe.create(file, locks=plans):
+    with (
+        locks_for_new_file(file, LockRequest(), credentials) as (locks, _),
+        about(file),
+        safe.create(file, locks=locks),
+    ):
         pass
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from formats.safe import Keyring
 from sixfs.cli import inputs, options
 from sixfs.cli.key_options import credential_options
 from sixfs.text import json_text, printable
@@ -24,7 +23,7 @@ def command(file: str, as_json: bool, codec_plugins: tuple[str, ...], credential
       sixfs info photos.6cy
       sixfs info flows.ntcf --json
     """
-    with inputs.opened(file, Keyring(), codec_plugins) as (kind, source, context):
+    with inputs.opened(file, None, codec_plugins) as (kind, source, context):
         facts = {"format": kind.suffix[1:], "stored_size": source.size} | kind.module.describe(
             source, context
         )

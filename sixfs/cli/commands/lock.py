@@ -1,86 +1,119 @@
 """`sixfs lock`: who can open a SAFE file."""
 
-from dataclasses import replace
+import os
+from collections.abc import Callable
 from typing import Any
 
 import click
 
-from formats import FormatError, safe
-from formats.safe.locks.recipients import new_envelope, with_locks
+from formats.safe.files import recovered
+from formats.safe.locks.header import Header
+from formats.safe.locks.keywrap import Lock
+from formats.safe.locks.steps import HpkeStep
+from formats.safe.payload.layout import read_layout
+from sixfs.cli import key_options, options
+from sixfs.cli.batch import Batch, Item
 from sixfs.cli.key_options import credential_options, lock_options
 from sixfs.cli.messages import say
-from sixfs.errors import Failure, about
-from sixfs.keys import keyfiles
+from sixfs.cli.progress import print_line
+from sixfs.errors import about
+from sixfs.fuse.control import being_written
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
-from sixfs.keys.recipients import LockRequest, locks_for
-from sixfs.text import printable
+from sixfs.keys.readers import KnownKeys
+from sixfs.keys.recipients import LockRequest
+from sixfs.keys.relocking import Relocker
+from sixfs.keys.vault.files import vault_key_id
+from sixfs.keys.vault.keyfile import ID_SIZE
+from sixfs.keys.vault.pins import Pins
+from sixfs.tree.views.kinds import SAFE
 
-safe_file = click.argument("file", metavar="FILE.safe", type=click.Path(readable=False))
-ask_new = click.option("--new-passphrase", is_flag=True, help="Ask for a new passphrase.")
-new_file = click.option(
-    "--new-passphrase-file", metavar="FILE", type=click.Path(), help="Read a new passphrase."
+safe_files = click.argument(
+    "files", metavar="FILE.safe...", nargs=-1, required=True, type=click.Path(readable=False)
 )
+lock_out = click.option("--force", is_flag=True, help="Go on even if you could no longer open the file.")
+
+
+def key_files(help: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    return click.option("-r", "--recipient", "recipients", metavar="PUBFILE", multiple=True, help=help)
 
 
 @click.group("lock")
 def command() -> None:
-    """Show or change who can open a SAFE file.
+    """Show or change who can open SAFE files. A folder stands for all the SAFE files below it.
 
     \b
     Examples:
       sixfs lock list notes.txt.safe
-      sixfs lock add notes.txt.safe -r bob.pub
+      sixfs lock add reports/ -r bob.pub
       sixfs lock rekey notes.txt.safe -r alice.pub
     """
     guard_secrets()
 
 
 @command.command("list")
-@safe_file
-def list_locks(file: str) -> None:
-    """Number the LOCKs, and say what each needs. This takes no key.
+@safe_files
+@key_files("A key to name, if a LOCK is for it.")
+@credential_options
+def list_locks(files: tuple[str, ...], recipients: tuple[str, ...], credentials: Credentials) -> int:
+    """Number the LOCKs, and say what each needs. This takes no key, but names those in your key folder.
 
     \b
-    Example:
+    Examples:
       sixfs lock list notes.txt.safe
+      sixfs lock list reports/ -r bob.pub
     """
-    with about(file):
-        locks = safe.info(file)["locks"]
-    for number, lock in enumerate(locks, 1):
-        click.echo(f"{number}  {printable(lock)}")
+    batch, keys, pins = Batch(files, [SAFE]), credentials.known_keys(recipients), Pins.read()
+
+    def show(item: Item) -> None:
+        with about(item.path), recovered(item.path) as source:
+            header = read_layout(source).header
+        if not batch.is_single:
+            print_line(f"{item.path}:")
+        for number, lock in enumerate(header.locks, 1):
+            text = (
+                f"{lock}{_names(lock, header, keys, pins)}"
+                if isinstance(lock, Lock)
+                else f"not usable here: {lock}"
+            )
+            print_line(f"{'' if batch.is_single else '  '}{number}  {text}")
+
+    return batch.run("listing", show, beside_output=True)
 
 
 @command.command()
-@safe_file
-@ask_new
-@new_file
+@safe_files
+@key_options.ask_new
+@key_options.new_file
+@click.option("--force", is_flag=True, help="Go on even if that opens other files with the same content key.")
 @lock_options
 @credential_options
-def add(file: str, request: LockRequest, credentials: Credentials, **new: Any) -> None:
+def add(
+    files: tuple[str, ...], force: bool, request: LockRequest, credentials: Credentials, **new: Any
+) -> int:
     """Add a LOCK for each recipient, or for a new passphrase. The credentials are those that open the file.
 
     \b
     Examples:
-      sixfs lock add notes.txt.safe -r bob.pub
+      sixfs lock add notes.txt.safe reports/ -r bob.pub
       sixfs lock add notes.txt.safe --new-passphrase
     """
     if not (request.recipients or any(new.values())):
         raise click.UsageError("give --recipient or a new passphrase")
-    with about(file), safe.edit(file, keyring=credentials.keyring(file)) as editor:
-        plans, _ = request.plans(credentials, _new_passphrases(credentials, **new), own=False)
-        editor.relock(with_locks(editor.keys.envelope, plans))
+    batch = Batch(files, [SAFE])
+    relocker = _relocker(batch.subject, credentials, force, request, **new)
+    everything = {os.path.realpath(item.path) for item in batch.items}
+    return batch.run("adding", lambda item: _say_all(relocker.add(item.path, everything)))
 
 
 @command.command()
-@safe_file
+@click.argument("file", metavar="FILE.safe", type=click.Path(readable=False))
 @click.argument("numbers", metavar="[NUMBER]...", nargs=-1, type=click.IntRange(1))
-@click.option(
-    "-r", "--recipient", "recipients", metavar="PUBFILE", multiple=True, help="The LOCKs that name this key."
-)
+@key_files("The LOCKs that name this key.")
+@lock_out
 @credential_options
 def remove(
-    file: str, numbers: tuple[int, ...], recipients: tuple[str, ...], credentials: Credentials
+    file: str, numbers: tuple[int, ...], recipients: tuple[str, ...], force: bool, credentials: Credentials
 ) -> None:
     """Remove LOCKs, by the numbers that 'list' shows or by key. This revokes nothing: only 'rekey' does.
 
@@ -91,51 +124,64 @@ def remove(
     """
     if not (numbers or recipients):
         raise click.UsageError("give a LOCK's number, or --recipient")
-    with about(file), safe.edit(file, keyring=credentials.keyring(file)) as editor:
-        envelope = editor.keys.envelope
-        header = envelope.header
-        going = {*numbers, *(number for text in recipients for number in locks_for(file, header, text))}
-        if max(going) > len(header.locks):
-            raise Failure(f"{file}: there is no LOCK {max(going)}; see 'sixfs lock list'")
-        staying = [index for index in range(len(header.locks)) if index + 1 not in going]
-        if all(isinstance(header.locks[index], FormatError) for index in staying):
-            raise Failure(f"{file}: the last LOCK cannot be removed, as nothing would open the file")
-        blocks = tuple(header.lock_blocks[index] for index in staying)
-        editor.relock(replace(envelope, header=replace(header, lock_blocks=blocks)))
+    if gone := _relocker(file, credentials, force, LockRequest()).remove(file, numbers, recipients):
+        say(f"{file} is no longer locked to {gone}")
     say("whoever kept a copy of the file can still open later versions; only 'sixfs lock rekey' revokes")
 
 
 @command.command()
-@safe_file
-@ask_new
-@new_file
+@safe_files
+@key_options.ask_new
+@key_options.new_file
+@options.recipients_only
+@lock_out
 @lock_options
 @credential_options
-def rekey(file: str, request: LockRequest, credentials: Credentials, **new: Any) -> None:
-    """Encrypt the file under a new key, for your own credentials and the recipients given, and nobody else.
+def rekey(
+    files: tuple[str, ...],
+    recipients_only: bool,
+    force: bool,
+    request: LockRequest,
+    credentials: Credentials,
+    **new: Any,
+) -> int:
+    """Encrypt files under new keys, for your own credentials and the recipients given, and nobody else.
 
-    A new passphrase takes the place of the one that opens the file.
+    A new passphrase takes the place of the one that opens the file. Swap and backup files are rekeyed too.
 
     \b
     Examples:
       sixfs lock rekey notes.txt.safe -r alice.pub
-      sixfs lock rekey notes.txt.safe -p --new-passphrase
+      sixfs lock rekey reports/ -p --new-passphrase
     """
-    keyring = credentials.keyring(file)
-    with about(file), safe.edit(file, keyring=keyring) as editor:
-        header = editor.keys.envelope.header
-        passphrases = _new_passphrases(credentials, **new) or credentials.file_passphrases()[:1]
-        if passphrases and not any(new.values()):
-            credentials.check_against(passphrases[0], file, header, keyring)
-        plans, who = request.plans(credentials, passphrases)
-        config = replace(header.config, lock_encoding="readable") if request.needs_readable else header.config
-        editor.reseal(new_envelope(config, plans))
-    say(f"{file} is now locked to {who}, and to nobody else")
+    batch = Batch(files, [SAFE])
+    relocker = _relocker(batch.subject, credentials, force, request, **new)
+    return batch.run(
+        "encrypting anew", lambda item: _say_all(relocker.rekey(item.path, own=not recipients_only))
+    )
 
 
-def _new_passphrases(
-    credentials: Credentials, new_passphrase: bool, new_passphrase_file: str | None
-) -> list[bytes]:
-    if new_passphrase_file:
-        return [keyfiles.read_passphrase(new_passphrase_file)]
-    return [credentials.insist("New passphrase")] if new_passphrase else []
+def _relocker(
+    subject: str,
+    credentials: Credentials,
+    force: bool,
+    request: LockRequest,
+    new_passphrase: bool = False,
+    new_passphrase_file: str | None = None,
+) -> Relocker:
+    is_wanted = new_passphrase or new_passphrase_file
+    new = key_options.new_passphrase_from(credentials, new_passphrase_file) if is_wanted else None
+    return Relocker(credentials, credentials.keyring(subject), being_written, force, request, new)
+
+
+def _names(lock: Lock, header: Header, keys: KnownKeys, pins: Pins) -> str:
+    if (id := vault_key_id(header)) and (vaults := pins.paths_of(id[:ID_SIZE].hex())):
+        return f"  the vault {vaults[0]}"
+    ids = [step.id for step in lock.steps if isinstance(step, HpkeStep)]
+    names = " + ".join(filter(None, (keys.name_of(id, header.config.hash) for id in ids)))
+    return names and f"  {names}"
+
+
+def _say_all(lines: list[str]) -> None:
+    for line in lines:
+        say(line)

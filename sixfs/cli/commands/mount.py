@@ -9,6 +9,7 @@ import click
 from formats.cache import DEFAULT_CAPACITY
 from formats.safe.config import DEFAULT_PROFILE, PROFILES
 from sixfs.cli import options, startup
+from sixfs.cli.assembly import Request
 from sixfs.cli.key_options import credential_options
 from sixfs.cli.messages import reported
 from sixfs.fuse import process
@@ -90,7 +91,7 @@ def command(foreground: bool, **settings: Any) -> int:
       sixfs mount ~/shared-vault -i me.key -r alice.pub
       sixfs mount ~/captures --recursive --read-only
     """
-    request = startup.Request(**settings)
+    request = Request(**settings)
     if foreground:
         startup.run(request, _print_path)
         return 0

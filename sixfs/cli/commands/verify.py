@@ -3,12 +3,12 @@
 import click
 
 from sixfs.cli import inputs, options
+from sixfs.cli.batch import Batch, Item
 from sixfs.cli.key_options import credential_options
-from sixfs.cli.messages import say
-from sixfs.cli.progress import progress_bar
-from sixfs.errors import Failure
+from sixfs.cli.progress import print_line, progress_bar
 from sixfs.keys.credentials import Credentials
-from sixfs.text import printable
+from sixfs.keys.vault.access import Keyrings
+from sixfs.tree.views.kinds import KINDS
 
 
 @click.command("verify")
@@ -18,24 +18,24 @@ from sixfs.text import printable
 @options.codec_plugins
 @credential_options
 def command(files: tuple[str, ...], codec_plugins: tuple[str, ...], credentials: Credentials) -> int:
-    """Check every checksum, hash and tag. The exit code is the highest of any file.
+    """Check every checksum, hash and tag. A folder stands for the files of the four formats below it.
+
+    The exit code is the highest of any file.
 
     \b
     Examples:
       sixfs verify photos.6cy flows.ntcf
-      sixfs verify -p vault/*.safe
+      sixfs verify -p vault
     """
-    keyring, code = credentials.keyring(files[0] if len(files) == 1 else "these files"), 0
-    for file in files:
-        try:
-            with (
-                inputs.opened(file, keyring, codec_plugins) as (kind, source, context),
-                progress_bar(file, source.size) as progress,
-            ):
-                kind.module.verify(source, context, progress)
-        except Failure as failure:
-            say(str(failure))
-            code = max(code, failure.code)
-        else:
-            click.echo(f"{printable(file)}: ok")
-    return code
+    batch = Batch(files, KINDS)
+    keyrings = Keyrings(credentials, batch.subject)
+
+    def verify(item: Item) -> None:
+        with (
+            inputs.opened(item.path, keyrings, codec_plugins) as (kind, source, context),
+            progress_bar(item.path, source.size) as progress,
+        ):
+            kind.module.verify(source, context, progress)
+        print_line(f"{item.path}: ok")
+
+    return batch.run("verifying", verify)

@@ -10,13 +10,12 @@ from typing import Self
 from formats import Damaged, FormatError
 from formats.blocking import may_block
 from formats.safe.editing.editor import Editor
-from formats.safe.editing.stored import StoredFile
-from formats.safe.locks.header import Envelope
-from formats.safe.payload.layout import Layout, read_layout
 from formats.source import chunks
 from formats.storage.capabilities import folded
 from formats.storage.place import is_full
-from sixfs.keys.policy import PreviousLocks
+from sixfs.keys.policy import KEEP, Name
+from sixfs.keys.sealing import Seal
+from sixfs.tree.documents.neighbours import named
 from sixfs.tree.documents.saving import Saveable
 from sixfs.tree.documents.states import Event, Occasion, State
 from sixfs.tree.mirror.attributes import apply_changes, changed_times
@@ -31,13 +30,14 @@ class Document(Saveable):
         super().__init__(mirror, parent, claim, status)
         self._users = 0
         self._size: int | None = None
+        self._has_new_locks = False  # which the policy has not been told of
 
     @classmethod
     def new(cls, folder: StoredFolder, claim: Claim, editor: Editor, *, replaces_older: bool) -> Self:
         """It starts open, and is not on disk before its first save."""
         self = cls(folder.mirror, folder, claim, os.fstat(editor.fd))
         self._editor, self._users, self._size = self._adopted(editor), 1, 0
-        self._replaces_older = replaces_older
+        self._replaces_older, self._has_new_locks = replaces_older, True
         self.state = State.CREATED if replaces_older else State.CHANGED
         self._timer.changed(0)
         editor.keep_snapshot()
@@ -84,6 +84,7 @@ class Document(Saveable):
         is_writing = flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY
         if is_writing:
             self._check_writable()
+        sealer, name = self.mirror.sealer, named(self.home, self.shown_name)
         with self.lock:
             if not (self._editor and (any_version or self.state is State.REMOVED)):
                 self._confirm()
@@ -92,11 +93,22 @@ class Document(Saveable):
                     editor.keep_snapshot()
                 elif not self.capabilities.is_local:
                     editor.target.set_aside(if_small=True)
-                if flags & os.O_TRUNC and editor.size:
-                    editor.truncate(0)
-                    self._edited(Event.OPEN_EMPTY)
+                if sealer and not self._has_new_locks and (file := self.identify()):
+                    sealer.policy.seen(name, file, is_opened=True)
+                if is_writing:
+                    self._prepare_write(editor, name, Event.OPEN_EMPTY if flags & os.O_TRUNC else None)
                 self._users += 1
             self.home.last_opened[folded(self.name)] = self
+
+    def flush(self) -> None:
+        sealer = self.mirror.sealer
+        if sealer and self._has_new_locks and self.state is not State.REMOVED:
+            name = named(self.home, self.shown_name)
+            with self.lock:
+                if file := self.identify():
+                    sealer.policy.seen(name, file)
+                self._has_new_locks = False
+        super().flush()
 
     def close(self) -> None:
         with self.lock:
@@ -129,10 +141,12 @@ class Document(Saveable):
             self._edited(Event.WRITE, len(data))
 
     def change(self, changes: Changes) -> None:
-        self.mirror.writable()
+        if not (self.is_open and self.mirror.is_writable):  # the kernel sets a time before each flush
+            self.mirror.writable()
+        name = None if changes.size is None else named(self.home, self.shown_name)
         with self.lock:
-            if changes.size is not None:
-                self._resize(changes.size)
+            if name and changes.size is not None:
+                self._resize(changes.size, name)
             now = self.attributes()
             times = changed_times(changes, (now.atime_ns, now.mtime_ns))
             rest, is_modified = changes._replace(size=None), bool(self._editor and self._editor.modified)
@@ -157,21 +171,10 @@ class Document(Saveable):
         finally:
             self._leave()
 
-    def locks_to_pass_on(self) -> PreviousLocks | None:
-        """Return the LOCKs that the next file of this name would inherit, or None if they are unreadable."""
-        with suppress(FormatError, PermissionError):
-            if self._editor:
-                header, salt = self._editor.keys.envelope.header, self._editor.keys.salt
-            else:
-                layout = self._read_layout()[0]
-                header, salt = layout.header, layout.salt
-            return PreviousLocks(header, self.mirror.writable().was_created_in_mount(salt))
-        return None
-
-    def reseal(self, envelope: Envelope, salt: bytes) -> None:
+    def reseal(self, seal: Seal) -> None:
         """The caller holds the lock."""
         with self.editing() as editor:
-            editor.reseal(envelope, salt)
+            editor.reseal(seal.envelope(), seal.salt)
             self._on(Event.WRITE)
             self._times = self._current_times()
             self.save(sync=True)
@@ -216,6 +219,26 @@ class Document(Saveable):
             self._editor.moved(self.mirror.root_fd, "")
         super().removed()
 
+    def _prepare_write(self, editor: Editor, name: Name, emptying: Event | None) -> None:
+        """Empty the file if that is asked. If it must not get new text under its LOCKs, change them."""
+        sealer, is_empty, envelope = self.mirror.sealer, bool(emptying) or not editor.size, None
+        is_exempt = self.state is State.REMOVED or (editor.is_new and not editor.size)
+        file = None if is_exempt else self.identify()
+        if sealer and file and (choice := sealer.policy.write(name, file, is_empty=is_empty)) != KEEP:
+            may_block()
+            seal, self._has_new_locks = sealer.seal(choice), True
+            if is_empty:
+                envelope = seal.envelope()
+            else:
+                self.reseal(seal)
+        if emptying and editor.size:
+            editor.truncate(0)
+            self._edited(emptying)
+        if envelope:
+            editor.reseal(envelope, seal.salt)
+            if self.state is State.SAVED:
+                self._edited(Event.WRITE)
+
     def _edited(self, event: Event, length: int = 0) -> None:
         assert self._editor
         self._on(event)
@@ -244,10 +267,6 @@ class Document(Saveable):
                     self.unlist()  # so that the size is looked for again after a chmod
                     self._size = 0
             return self._size
-
-    def _read_layout(self) -> tuple[Layout, os.stat_result]:
-        with self.place() as (dir_fd, name), StoredFile(dir_fd, name, self.capabilities) as file:
-            return read_layout(file.content), file.status
 
     def _is_current(self) -> bool:
         """Whether the content says that the name still holds this version."""
@@ -281,10 +300,11 @@ class Document(Saveable):
 
     def _open_editor(self) -> Editor:
         self._measure()
-        context = self.mirror.context
         try:
             with self.place() as (dir_fd, name):
-                editor = Editor.existing(dir_fd, name, context.keyring, context.cache, self.capabilities)
+                editor = Editor.existing(
+                    dir_fd, name, self.mirror.keyring, self.mirror.context.cache, self.capabilities
+                )
         except FileNotFoundError:  # a network filesystem's cache still showed it
             self.unlist()
             raise Stale from None
@@ -303,17 +323,19 @@ class Document(Saveable):
                 self.unlist()
             editor.close()
 
-    def _resize(self, size: int) -> None:
+    def _resize(self, size: int, name: Name) -> None:
         may_block()
         is_open = self.is_open
         self._check_writable(needs_room=not is_open)
         if not is_open:
             self._confirm()
         with self.editing() as editor:
+            was_empty = not editor.size
+            self._prepare_write(editor, name, None if size else Event.TRUNCATE_EMPTY)
             if size != editor.size:
                 editor.truncate(size)
-                self._edited(Event.WRITE if size else Event.TRUNCATE_EMPTY)
-            elif self.state in (State.EMPTIED, State.CREATED):  # so it is meant to be empty
+                self._edited(Event.WRITE)
+            elif was_empty and self.state in (State.EMPTIED, State.CREATED):  # so it is meant to be empty
                 self._edited(Event.WRITE)
             if not is_open:
                 self.save()

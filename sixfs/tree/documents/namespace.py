@@ -1,6 +1,7 @@
 """The operations that give a file its name in a mirrored folder, or take it away: create, remove, rename."""
 
 import errno
+import os
 import re
 import stat
 
@@ -10,6 +11,7 @@ from formats.storage.capabilities import folded
 from formats.storage.syscalls import if_allowed
 from sixfs.tree.documents import renaming
 from sixfs.tree.documents.document import Document, check_room
+from sixfs.tree.documents.neighbours import named
 from sixfs.tree.mirror.attributes import apply_changes, ownership
 from sixfs.tree.mirror.entries import Stored
 from sixfs.tree.mirror.folder import Folder
@@ -25,8 +27,8 @@ _IN_TRASH = re.compile(r"\.Trash(-|/)[0-9]+/(files|expunged)/")
 class DocumentFolder(Folder):
     """A mirrored folder whose SAFE files are documents."""
 
-    def node_class(self, claim: Claim, mode: int) -> type[Stored]:
-        return Document if claim.layers == (SAFE,) else super().node_class(claim, mode)
+    def node_class(self, fd: int, claim: Claim, status: os.stat_result) -> type[Stored]:
+        return Document if claim.layers == (SAFE,) else super().node_class(fd, claim, status)
 
     def lookup(self, name: str) -> Stored | None:
         """Where the source ignores case, an open document is the one node for every spelling of its name.
@@ -47,13 +49,9 @@ class DocumentFolder(Folder):
         return node
 
     def create(self, name: str, mode: int, caller: Caller) -> Document:
-        policy = self.mirror.writable()
-        previous = policy.previous_locks(self.path_of(name))
-        inherited = previous and policy.inherit(previous)
-        envelope = (lambda: inherited) if inherited else policy.new_envelope
-        # A file that takes the name of an older one, renamed away just now, is that document's next version.
-        is_next_version = previous and not previous.created_in_mount and not previous.was_deleted
-        salt = policy.salt(created_in_mount=not is_next_version)
+        sealer = self.mirror.writable()
+        choice = sealer.policy.create(named(self, name))
+        seal = sealer.seal(choice)
         with self.mirror.lock, self.opened() as fd:
             claim = self.free_claim(fd, name, stat.S_IFREG, (SAFE,), SAFE.suffix)
             check_room(self, fd)
@@ -61,16 +59,15 @@ class DocumentFolder(Folder):
             editor = Editor.new(
                 fd,
                 claim.stored,
-                envelope,
+                seal.envelope,
                 mode=stat.S_IMODE(mode),
-                salt=salt,
+                salt=seal.salt,
                 cache=self.mirror.context.cache,
                 capabilities=self.capabilities,
             )
             with if_allowed():
                 apply_changes(editor.fd, ownership(caller, fd), self.status)
-            replaces_older = bool(previous and not previous.created_in_mount)
-            document = Document.new(self, claim, editor, replaces_older=replaces_older)
+            document = Document.new(self, claim, editor, replaces_older=choice.replaces_older)
             numbering = self.mirror.numbering
             document.number = numbering.number(
                 self.scope, editor.fd, claim.stored, document.status, is_new=True
@@ -92,6 +89,7 @@ class DocumentFolder(Folder):
         self.mirror.writable()
         if not isinstance(folder, Folder):
             raise read_only()
+        folder.mirror.writable()
         may_block()
         renaming.rename(self._existing(name), folder, new_name, folder.lookup(new_name), flags)
 

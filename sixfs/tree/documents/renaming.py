@@ -5,14 +5,17 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import NamedTuple
 
 from formats import FileSource, FormatError
 from formats.blocking import no_return
 from formats.safe.editing.editor import Editor
 from formats.storage import syscalls
 from formats.storage.syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE
-from sixfs.keys.policy import PreviousLocks
+from sixfs.keys.policy import KEEP, Choice, File, Locks, Name
+from sixfs.keys.sealing import Sealer
 from sixfs.tree.documents.document import Document
+from sixfs.tree.documents.neighbours import named
 from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mirror.readonly import ReadOnlyEntry
 from sixfs.tree.mirror.spellings import is_same_entry
@@ -23,8 +26,16 @@ from sixfs.tree.views.kinds import SAFE
 SILLY_PATIENCE = 0.5
 
 
+class _Names(NamedTuple):
+    """The name that an entry has, and the one that it is to get, as the recipient policy sees them."""
+
+    old: Name
+    new: Name
+
+
 def remove(node: Stored) -> None:
-    with _locked(node), _leaving(node, is_deleted=True):
+    name = _name_of(node)
+    with _locked(node), _leaving(node, _Names(name, name), is_deleted=True):
         node.let_go()
         with node.mirror.lock:
             _delete(node)
@@ -43,26 +54,26 @@ def rename(node: Stored, folder: StoredFolder, name: str, target: Stored | None,
         return
     if isinstance(target, ReadOnlyEntry) and flags != RENAME_NOREPLACE:
         raise read_only()
+    names = _Names(_name_of(node), named(folder, name))
     with _locked(node, target):
         if flags == RENAME_EXCHANGE:
             if target is None:
                 raise failure(errno.ENOENT)
-            _exchange(node, target)
+            _exchange(node, target, names)
         elif target is None:
-            _move(node, folder, name)
+            _move(node, folder, name, names)
         elif flags == RENAME_NOREPLACE:
             raise failure(errno.EEXIST)
         elif target is not node:
-            _replace(node, target)
+            _replace(node, target, names)
 
 
-def _move(node: Stored, folder: StoredFolder, name: str) -> None:
+def _move(node: Stored, folder: StoredFolder, name: str, names: _Names) -> None:
     with node.mirror.lock, folder.opened() as fd:
         claim = folder.free_claim(fd, name, node.status.st_mode, node.layers, _suffix(node))
-    previous = node.mirror.writable().previous_locks(folder.path_of(name))
-    with _leaving(node):
+    with _leaving(node, names) as file:
         if isinstance(node, Document):
-            _store(node, previous)
+            _store(node, _choice(node, names, file, None))
         _rename(node, folder, claim, RENAME_NOREPLACE)
 
 
@@ -75,21 +86,22 @@ def _respell(node: Stored, folder: StoredFolder, name: str, target: Stored) -> N
             target.unlist()
 
 
-def _replace(node: Stored, target: Stored) -> None:
-    folder = _home(target)
+def _replace(node: Stored, target: Stored, names: _Names) -> None:
+    folder, sealer = _home(target), _sealer(node)
     claim = _claim_in_place_of(node, target)
-    previous = target.locks_to_pass_on() if isinstance(target, Document) else None
-    if previous:
-        node.mirror.writable().inherit(previous)  # what cannot be opened cannot be replaced
+    if replaced := _identified(target):
+        sealer.open_model(replaced.header)  # what cannot be opened cannot be replaced
+        sealer.policy.seen(names.new, replaced)
     if isinstance(target, StoredFolder):
         _make_empty(target)
     target.let_go()
-    with _leaving(node) as own:
+    with _leaving(node, names) as file:
         if isinstance(node, Document):
-            is_copy = own and own.created_in_mount
-            if is_copy and isinstance(target, Document) and _save_as_next_version(node, target):
+            choice = _choice(node, names, file, replaced)
+            is_next_version = choice.locks is Locks.NEXT_VERSION
+            if is_next_version and isinstance(target, Document) and _save_as_next_version(node, target):
                 return
-            _store(node, previous, sync=isinstance(target, Document))
+            _store(node, choice, sync=isinstance(target, Document))
         with node.mirror.lock:
             is_same_name = claim.stored == target.name
             _rename(node, folder, claim, 0 if is_same_name else RENAME_NOREPLACE)
@@ -106,11 +118,11 @@ def _save_as_next_version(node: Document, target: Document) -> bool:
     """
     if node.has_version_of(target):  # they may be one file, and the last step here would delete it
         return False
-    folder, context = _home(target), node.mirror.context
+    folder, mirror = _home(target), node.mirror
     with ExitStack() as stack, target.place() as (dir_fd, name):
         try:
             editor = stack.enter_context(
-                Editor.existing(dir_fd, name, context.keyring, context.cache, target.capabilities)
+                Editor.existing(dir_fd, name, mirror.keyring, mirror.context.cache, target.capabilities)
             )
         except (FileNotFoundError, PermissionError, FormatError):
             return False
@@ -127,16 +139,25 @@ def _save_as_next_version(node: Document, target: Document) -> bool:
     return True
 
 
-def _exchange(one: Stored, other: Stored) -> None:
+def _exchange(one: Stored, other: Stored, names: _Names) -> None:
     if isinstance(one, ReadOnlyEntry):
         raise read_only()
     claims = _claim_in_place_of(one, other), _claim_in_place_of(other, one)
-    locks = [node.locks_to_pass_on() if isinstance(node, Document) else None for node in (one, other)]
-    for node, previous in zip((one, other), reversed(locks), strict=True):
-        if isinstance(node, Document):
-            # If both were created in this mount, only the first is taken for the editor's copy.
-            is_copy = node is one or not (locks[0] and locks[0].created_in_mount)
-            _store(node, previous if is_copy else None, sync=True)
+    back = _Names(names.new, names.old)
+    with _leaving(one, names) as first, _leaving(other, back) as second:
+        choice = _choice(one, names, first, second)
+        # If both were created in this mount, only the first is taken for the editor's copy.
+        is_copy = choice.locks is Locks.NEXT_VERSION
+        for node, chosen in (
+            (one, choice),
+            (other, KEEP if is_copy else _choice(other, back, second, first)),
+        ):
+            if isinstance(node, Document):
+                _store(node, chosen, sync=True)
+        _swap(one, other, claims)
+
+
+def _swap(one: Stored, other: Stored, claims: tuple[Claim, Claim]) -> None:
     homes = _home(one), _home(other)
     with one.mirror.lock, homes[0].opened() as fd, homes[1].opened() as other_fd:
         if (claims[0].stored, claims[1].stored) != (other.name, one.name):
@@ -148,11 +169,14 @@ def _exchange(one: Stored, other: Stored) -> None:
         other.moved(homes[0], claims[1], fd)
 
 
-def _store(node: Document, previous: PreviousLocks | None, *, sync: bool = False) -> None:
-    """Put a document on disk. If it was created in this mount, it takes the `previous` LOCKs, if any."""
-    policy, own = node.mirror.writable(), node.locks_to_pass_on()
-    if previous and own and own.created_in_mount and (envelope := policy.inherit(previous)):
-        node.reseal(envelope, policy.salt(created_in_mount=previous.created_in_mount))
+def _choice(node: Stored, names: _Names, file: File | None, target: File | None) -> Choice:
+    return _sealer(node).policy.rename(*names, file, target) if file else KEEP
+
+
+def _store(node: Document, choice: Choice, *, sync: bool = False) -> None:
+    """Put a document on disk, with the LOCKs that were chosen for its new name."""
+    if choice != KEEP:
+        node.reseal(_sealer(node).seal(choice))
         return
     if not node.is_on_disk or sync:
         node.save(sync=sync)
@@ -206,17 +230,35 @@ def _make_empty(folder: StoredFolder) -> None:
 
 
 @contextmanager
-def _leaving(node: Stored, *, is_deleted: bool = False) -> Iterator[PreviousLocks | None]:
-    """Wrap whatever takes `node` from its name. This yields its LOCKs, and remembers them afterwards.
+def _leaving(node: Stored, names: _Names, *, is_deleted: bool = False) -> Iterator[File | None]:
+    """Wrap whatever takes `node` from its name. This describes it for the policy, and tells that afterwards.
 
     Entries whose names collided with it keep their numbered names for a while.
     """
-    path, previous = node.path, node.locks_to_pass_on() if isinstance(node, Document) else None
+    policy, file = _sealer(node).policy, _identified(node)
     with node.mirror.lock, _home(node).opened() as fd:
         _home(node).collisions.keep_numbers(fd, node.shown_name)
-    yield previous
-    if previous:
-        node.mirror.writable().remember(path, previous._replace(was_deleted=is_deleted))
+    yield file
+    if file:
+        policy.left(names.old, file, None if is_deleted else names.new)
+        with suppress(OSError):
+            if not is_deleted and (renamed := _identified(node)):
+                policy.seen(names.new, renamed)
+
+
+def _identified(node: Stored) -> File | None:
+    return node.identify() if isinstance(node, Document) else None
+
+
+def _name_of(node: Stored) -> Name:
+    return named(_home(node), node.shown_name)
+
+
+def _sealer(node: Stored) -> Sealer:
+    """The sealer of the folder that it is in: a vault below the mounted folder has none of its own."""
+    sealer = _home(node).mirror.sealer
+    assert sealer
+    return sealer
 
 
 @contextmanager

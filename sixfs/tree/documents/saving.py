@@ -5,13 +5,17 @@ import os
 import stat
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from formats import FormatError
 from formats.blocking import Lock, may_block, no_return
 from formats.safe import Conflict
 from formats.safe.editing.editor import Editor
+from formats.safe.editing.stored import StoredFile
 from formats.safe.editing.target import Times
+from formats.safe.payload.layout import Layout, read_layout
+from sixfs.keys.policy import File
+from sixfs.keys.sealing import Sealer
 from sixfs.tree.documents import conflicts
 from sixfs.tree.documents.autosave import Timer
 from sixfs.tree.documents.relocation import follow_folder
@@ -85,10 +89,29 @@ class Saveable(Stored, FileNode):
         if editor and self.state is State.SAVED and sync:
             editor.sync()
 
+    def identify(self) -> File | None:
+        """Describe the file for the recipient policy, if it has a header. The caller holds the lock."""
+        with suppress(FormatError, PermissionError):
+            if self._editor:
+                return self._sealer.identify(self._editor.keys.envelope.header, self._editor.keys.salt)
+            layout = self._read_layout()[0]
+            return self._sealer.identify(layout.header, layout.salt)
+        return None
+
+    def _read_layout(self) -> tuple[Layout, os.stat_result]:
+        with self.place() as (dir_fd, name), StoredFile(dir_fd, name, self.capabilities) as file:
+            return read_layout(file.content), file.status
+
     def _store(self, editor: Editor, occasion: Occasion, *, sync: bool) -> None:
         with self._failures_noted(self.path):
             editor.prepare_save(sync=sync)
+            is_outdated = self._sealer.is_outdated(editor.keys.envelope.header)
+            if is_outdated:
+                may_block()
             with self._saving(Event.POSTPONE if occasion is Occasion.TIMER else Event.FAIL):
+                if is_outdated:
+                    self._keep_both("the vault's key has changed")
+                    return
                 try:
                     follow_folder(editor, self.home)
                     editor.save(sync=sync, times=self._current_times() if editor.is_new else self._times)
@@ -157,18 +180,24 @@ class Saveable(Stored, FileNode):
         self.needs_invalidation = True
         self.unlist()
 
-    def _keep_both(self) -> Editor:
+    @property
+    def _sealer(self) -> Sealer:
+        assert self.mirror.sealer
+        return self.mirror.sealer
+
+    def _keep_both(self, cause: str | None = None) -> Editor:
         """Leave the name to the other writer's version, and carry on in a conflict copy."""
         may_block()
         no_return()
         assert self._editor
         self._disown()
-        mode = stat.S_IMODE(self.status.st_mode)
-        copy, folder, line = conflicts.save_copy(self._editor, self.home, self.shown_name, mode, self._times)
+        envelope, remark = conflicts.envelope_for(self._editor, self._sealer)
+        edits = conflicts.Edits(self._editor, envelope, stat.S_IMODE(self.status.st_mode), self._times)
+        copy, folder, line = conflicts.save_copy(edits, self.home, self.shown_name, cause)
         self._editor.close()
         self._editor, self.home = self._adopted(copy), folder
         copy.keep_snapshot()
-        self.mirror.problems.report(self.path, line)
+        self.mirror.problems.report(self.path, line + remark)
         return copy
 
     def _adopted(self, editor: Editor) -> Editor:

@@ -47,6 +47,11 @@ class Stored(Node):
         """Those of the filesystem that holds the entry, or for a folder, that holds its entries."""
         return self.home.capabilities if self.home else self.mirror.capabilities
 
+    @property
+    def stored_path(self) -> str:
+        """Its path on disk, from the folder that is mirrored."""
+        return self.home.path_of(self.name) if self.home else ""
+
     def matches(self, status: os.stat_result) -> bool:
         """Whether this node can go on standing for the entry that has `status`. The mirror is locked."""
         return signature(status) == signature(self.status)

@@ -77,7 +77,7 @@ class Folder(StoredFolder):
 
         The caller holds the mirror's lock, and has this folder open as `fd`.
         """
-        kind = self.node_class(claim, status.st_mode)
+        kind = self.node_class(fd, claim, status)
         known = self.children.get(claim.stored)
         if not (known and type(known) is kind and known.layers == claim.layers and known.matches(status)):
             known = None
@@ -95,12 +95,13 @@ class Folder(StoredFolder):
             if is_volume:
                 with node.opened() as top:
                     node.volume = number, capabilities_of(top)
-            if isinstance(known, Folder):
+            if isinstance(known, Folder) and known.mirror is node.mirror:
                 node._take_over(known)
         return node
 
-    def node_class(self, claim: Claim, mode: int) -> type[Stored]:
+    def node_class(self, fd: int, claim: Claim, status: os.stat_result) -> type[Stored]:
         """Choose the class of an entry's node. A subfolder has this folder's class."""
+        mode = status.st_mode
         if stat.S_ISDIR(mode):
             return type(self)
         if stat.S_ISLNK(mode):

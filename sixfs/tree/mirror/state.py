@@ -8,8 +8,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from formats.safe import Keyring
 from formats.storage.capabilities import Capabilities, capabilities_of
-from sixfs.keys.policy import RecipientPolicy
+from sixfs.keys.sealing import Sealer
 from sixfs.tree.mirror.loops import LoopGuard
 from sixfs.tree.mirror.numbering import Numbering
 from sixfs.tree.nodes import Refused
@@ -43,8 +44,11 @@ class Mirror:
     loop_guard: LoopGuard
     depth: int = 1
     """How many layers of containers are opened."""
-    policy: RecipientPolicy | None = None
-    """A mount with no policy for new files is read-only."""
+    sealer: Sealer | None = None
+    """A mount that has no way to lock new files is read-only."""
+    read_only_reason: str = "the mount is read-only"
+    keyring: Keyring = field(init=False)
+    """It opens the SAFE files on disk. In a vault, what lies inside them still takes the context's."""
     capabilities: Capabilities = field(init=False)
     """Those of the filesystem that holds the root."""
     numbering: Numbering = field(default_factory=Numbering)
@@ -54,6 +58,7 @@ class Mirror:
 
     def __post_init__(self) -> None:
         self.capabilities = capabilities_of(self.root_fd)
+        self.keyring = self.context.keyring
 
     @property
     def keeps_own_times(self) -> bool:
@@ -77,10 +82,12 @@ class Mirror:
 
     @property
     def is_writable(self) -> bool:
-        return self.policy is not None
+        return self.sealer is not None
 
-    def writable(self) -> RecipientPolicy:
-        """Return the recipient policy, or refuse if the mount is read-only. Every change starts here."""
-        if self.policy is None:
-            raise Refused(errno.EROFS, "the mount is read-only")
-        return self.policy
+    def writable(self) -> Sealer:
+        """Return the sealer, or refuse if the mount is read-only. Every change starts here."""
+        if self.sealer is None:
+            raise Refused(errno.EROFS, self.read_only_reason)
+        if reason := self.sealer.why_read_only():
+            raise Refused(errno.EROFS, f"read-only for now: {reason}")
+        return self.sealer

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from formats.safe.editing.journal import JOURNAL_NAME
 from formats.storage.leftovers import HIDDEN_NAME
+from sixfs.keys.vault.finding import KEY_FOLDER
 from sixfs.tree.nodes import Refused
 from sixfs.tree.views.kinds import KINDS, SAFE, SLZ
 from sixfs.tree.views.nested import Layers, peeled
@@ -58,9 +59,7 @@ class Translator:
         self._listed_ctime_ns = 0
 
     def claim(self, stored: str, mode: int) -> Claim | None:
-        if is_private(stored):
-            return None
-        return Claim(stored, *peeled(stored, self._depth if stat.S_ISREG(mode) else 0))
+        return self._by_name(stored, mode)
 
     def candidates(self, shown: str, dir_fd: int) -> list[str]:
         """Every name on disk that might want `shown`."""
@@ -76,7 +75,7 @@ class Translator:
     def new_claim(self, shown: str, mode: int, layers: Layers = (), suffix: str = "") -> Claim:
         """Return the claim of a new entry that will be called `shown`, unless it would be shown otherwise."""
         claim = Claim(shown + suffix, shown, layers)
-        if Translator.claim(self, claim.stored, mode) != claim:
+        if self._by_name(claim.stored, mode) != claim or claim.stored == KEY_FOLDER:
             raise Refused(errno.EPERM, f"the name {shown} belongs to another kind of file")
         return claim
 
@@ -92,12 +91,29 @@ class Translator:
         """Note that the mount has deleted or renamed the entry of this name."""
         return
 
+    def _by_name(self, stored: str, mode: int) -> Claim | None:
+        if is_private(stored):
+            return None
+        return Claim(stored, *peeled(stored, self._depth if stat.S_ISREG(mode) else 0))
+
     def _look_again(self, dir_fd: int) -> None:
         ctime_ns = os.fstat(dir_fd).st_ctime_ns
         if ctime_ns != self._listed_ctime_ns:
             with suppress(OSError):  # a folder may be searched but not read
                 self.learn(os.listdir(dir_fd))
         self._listed_at, self._listed_ctime_ns = time.monotonic(), ctime_ns
+
+
+class SafeOnlyTranslator(Translator):
+    """For a vault, where a file that is not a SAFE file is never decoded, whatever its name."""
+
+    def __init__(self, depth: int, hidden: frozenset[str] = frozenset()) -> None:
+        super().__init__(depth)
+        self._hidden = hidden
+
+    def _by_name(self, stored: str, mode: int) -> Claim | None:
+        claim = None if stored in self._hidden else super()._by_name(stored, mode)
+        return Claim(stored, stored, ()) if claim and claim.layers[:1] != (SAFE,) else claim
 
 
 class SingleFileTranslator(Translator):

@@ -129,6 +129,8 @@ class Version:
                 self.lineage = lineage
                 return after
             context = replace(mirror.context, warn=lambda message: mirror.problems.report(node.path, message))
-            return unwrap(self, node.layers, context, mirror.depth if mirror.depth > 1 else None)
+            return unwrap(
+                self, node.layers, context, mirror.depth if mirror.depth > 1 else None, mirror.keyring
+            )
         finally:
             self.release()

@@ -1,10 +1,12 @@
 """Containers inside containers. Decoded content is a `Source`, so each layer simply reads the last."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 from formats import FormatError, Source
 from formats.blocking import Lock, may_block
+from formats.safe import Keyring
 from sixfs.tree.names import numbered
 from sixfs.tree.views.content import Content, Directory, File
 from sixfs.tree.views.kinds import Kind, kind_by_name
@@ -56,12 +58,15 @@ def is_folder(layers: Layers) -> bool:
     return bool(layers) and layers[-1].is_folder
 
 
-def unwrap(source: Source, layers: Layers, context: Context, depth: int | None) -> File | Directory:
+def unwrap(
+    source: Source, layers: Layers, context: Context, depth: int | None, outer: Keyring | None = None
+) -> File | Directory:
     """Decode `source` through each of `layers`, and return what is inside.
 
     With a `depth`, the containers among an archive's members are opened too, down to that many layers in all.
+    The first layer opens with the `outer` keyring, if that is given.
     """
-    content = layers[0].module.view(source, context)
+    content = layers[0].module.view(source, replace(context, keyring=outer) if outer else context)
     for kind in layers[1:]:
         assert isinstance(content, File)
         content = kind.module.view(content.open(), context)

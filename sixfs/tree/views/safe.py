@@ -4,7 +4,7 @@ from typing import Any
 
 from formats import Source, safe
 from formats.safe.payload.layout import read_layout
-from formats.safe.payload.reader import Reader, checked_reader
+from formats.safe.payload.reader import Reader, unlocked_reader
 from formats.source import Progress
 from sixfs.tree.views.content import File
 from sixfs.tree.views.protocol import Context
@@ -21,7 +21,7 @@ class Decrypted(File):
 
     def open(self) -> Reader:
         if self._reader is None:
-            self._reader = checked_reader(self._layout, self._keyring.unlock(self._layout.header))
+            self._reader = unlocked_reader(self._layout, self._keyring)
         return self._reader
 
 

@@ -15,7 +15,9 @@ KEY = "--passphrase-command", f"echo {PASSPHRASE}"
 each_format = pytest.mark.parametrize("sample", SAMPLES)
 
 
-@pytest.mark.parametrize("command", [*COMMANDS, "lock add", "lock remove", "lock rekey", "pack -o x.safe"])
+@pytest.mark.parametrize(
+    "command", [*COMMANDS, "lock add", "lock remove", "lock rekey", "pack -o x.safe", "vault trust"]
+)
 def test_help_has_an_example(command):
     assert (
         f"sixfs {command.split()[0]} "

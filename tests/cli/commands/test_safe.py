@@ -7,7 +7,7 @@ import stat
 import pytest
 
 from formats import Locked, safe
-from tests.programs import DATA, PASSPHRASE, run, sixfs
+from tests.programs import DATA, PASSPHRASE, SIXFS, run, sixfs
 from tests.safe_samples import (
     KEYS,
     MANIFEST,
@@ -22,6 +22,7 @@ from tests.safe_samples import (
     sha256,
     write,
 )
+from tests.terminal import Terminal
 
 TEXT = noise(150_000)
 
@@ -184,7 +185,10 @@ def test_adding_and_removing_locks_reseals_no_block(folder):
         b"only 'sixfs lock rekey' revokes"
         in sixfs("lock", "remove", "f.safe", "-i", "ours", "-r", "theirs.pub").stderr
     )
-    sixfs("lock", "remove", "f.safe", "1", "-i", "ours")
+    assert b"--force" in sixfs("lock", "remove", "f.safe", "1", "-i", "ours", code=1).stderr
+    assert (
+        b"no longer locked to ours" in sixfs("lock", "remove", "f.safe", "1", "-i", "ours", "--force").stderr
+    )
     assert not opens(OURS, THEIRS) and opens(passphrases=[PASSPHRASE])
     for number, cause in (("1", b"the last LOCK"), ("2", b"no LOCK 2")):
         assert cause in sixfs("lock", "remove", "f.safe", number, "--passphrase-file", "pass", code=1).stderr
@@ -205,3 +209,138 @@ def test_rekey_changes_a_passphrase_but_never_to_a_mistyped_one(folder):
     sixfs("lock", "rekey", "f.safe", "-i", "ours", "--passphrase-command", "echo odl", code=3)
     sixfs("lock", "rekey", "f.safe", "--passphrase-command", "echo old", "--new-passphrase-file", "pass")
     assert opens(passphrases=[PASSPHRASE]) and not opens(OURS, passphrases=["old"])
+
+
+def test_rekey_says_who_loses_access_and_locks_the_caller_out_only_by_force(folder):
+    write(folder / "f.safe", TEXT)
+    others = "lock", "rekey", "f.safe", "-i", "ours", "-r", "first-p-256.pub", "--recipients-only"
+    assert b"--force" in sixfs(*others, code=1).stderr and opens(THEIRS)
+    assert b"no longer to ours, x25519 key (id " in sixfs(*others, "--force").stderr
+    assert opens(KEYS["first-p-256"]) and not opens(OURS, THEIRS)
+
+
+def test_needing_two_things_never_becomes_needing_one(folder, home):
+    (home / ".config/sixfs/keys").mkdir(parents=True)
+    shutil.copy("ours", home / ".config/sixfs/keys/laptop")
+    write(folder / "f.safe", TEXT, locks=[[safe.Passphrase(PASSPHRASE), OURS.public]])
+    (folder / "new").write_text(new := "another passphrase, as long")
+    for options in ("-i ours", "--passphrase-file new"):
+        assert b"give all of that" in pack(f"--force {options}", code=3).stderr
+    pack("--force --passphrase-file pass")
+    sixfs("lock", "rekey", "f.safe", "--passphrase-file", "pass")
+    sixfs("lock", "rekey", "f.safe", "--passphrase-file", "pass", "--new-passphrase-file", "new")
+    assert opens(OURS, passphrases=[new]) and not opens(OURS) and not opens(passphrases=[PASSPHRASE, new])
+    write(folder / "f.safe", TEXT, locks=[[OURS.public, KEYS["first-ml-kem-768"].public]])
+    sixfs("lock", "rekey", "f.safe", "-i", "first-ml-kem-768")
+    assert opens(OURS, KEYS["first-ml-kem-768"]) and not opens(KEYS["first-ml-kem-768"])
+
+
+def test_the_lock_commands_verify_and_unpack_take_folders_and_go_on_past_a_bad_file(folder):
+    (folder / "top/d").mkdir(parents=True)
+    paths = [
+        write(folder / name, TEXT, locks=[OURS.public]) for name in ("f.safe", "top/a.safe", "top/d/z.safe")
+    ]
+    (folder / "top/bad.safe").write_text("damaged")
+    said = sixfs(
+        "lock", "add", "top", "f.safe", "-i", "ours", "-r", "theirs.pub", "-r", "ours.pub", code=4
+    ).stderr
+    assert said.count(b"for ours.pub already") == 3 and b"top/bad.safe: not a SAFE file" in said
+    assert [len(layout_of(path).header.locks) for path in paths] == [2, 2, 2]
+    (folder / "top/bad.safe").unlink()
+    listed = sixfs("lock", "list", "top", "-r", "theirs.pub").stdout.decode().splitlines()
+    assert listed[::3] == ["top/a.safe:", "top/d/z.safe:"] and listed[2].endswith(")  theirs.pub")
+    assert sixfs("verify", "top", "-i", "theirs").stdout == b"top/a.safe: ok\ntop/d/z.safe: ok\n"
+    sixfs("unpack", "top", "f.safe", "-o", "out", "-i", "theirs")
+    assert [(folder / "out" / name).read_bytes() for name in ("a", "d/z", "f")] == [TEXT] * 3
+    with Terminal(SIXFS, "lock", "rekey", "top", "-i", "ours", "--new-passphrase") as terminal:
+        terminal.answer(b"New passphrase: ", PASSPHRASE.encode())
+        terminal.answer(b"again: ", PASSPHRASE.encode())
+        assert terminal.exit_code() == 0
+    assert b"KiB" in terminal.screen and read(paths[2], safe.Keyring([PASSPHRASE], [OURS])) == TEXT
+
+
+def test_two_inputs_never_share_an_output(folder):
+    (folder / "d").mkdir()
+    for name in ("f.safe", "d/f.safe"):
+        write(folder / name, name.encode())
+    assert b"already" in sixfs("unpack", "f.safe", "d", "-o", "out", "--force", "-i", "ours", code=1).stderr
+    assert (folder / "out/f").read_text() == "f.safe"
+
+
+def sharing_its_key(path, name):
+    """Another file under the same LOCKs, as the mount of release 0.1.0 made them."""
+    with (
+        safe.open(path, keyring=OUR_KEYRING) as reader,
+        safe.edit(shutil.copy(path, name), keyring=OUR_KEYRING) as editor,
+    ):
+        editor.reseal(reader.keys.envelope)
+    return layout_of(name).header
+
+
+def test_adding_a_reader_never_opens_an_unrelated_file_with_the_same_content_key(folder):
+    add = "lock", "add", "f.safe", "-i", "ours", "-r", "first-p-256.pub"
+    header = sharing_its_key(write(folder / "f.safe", TEXT), "payroll.safe")
+    assert b"payroll.safe has its content key" in sixfs(*add, code=1).stderr
+    sixfs(*add, "-r", "theirs.pub")
+    assert opens(THEIRS) and opens(KEYS["first-p-256"]) and len(locks()) == 3
+    assert OUR_KEYRING.unlock(layout_of("f.safe").header).cek != OUR_KEYRING.unlock(header).cek
+
+
+def test_rekey_takes_the_side_files_along_and_no_others(folder):
+    write(folder / "f.safe", TEXT)
+    sides = ["f~.safe", ".f.swp.safe", "f (conflict 2026-03-01 141500).safe"]
+    for name in (*sides, "g.safe"):
+        sharing_its_key("f.safe", name)
+    write(folder / "f.bak.safe", TEXT)
+    sixfs("lock", "rekey", "f.safe", "-i", "ours", "-r", "first-p-256.pub")
+    assert [layout_of(name).header for name in sides] == [layout_of("f.safe").header] * 3
+    assert [len(locks(name)) for name in ("f.safe", "f.bak.safe")] == [2, 1]
+    assert read("g.safe") == read("f~.safe", OUR_KEYRING) == TEXT
+
+
+@pytest.mark.parametrize("kem", ["x25519", "p-256", "ml-kem-768"])
+def test_keygen_protects_a_key_with_a_passphrase(folder, kem):
+    assert b"weak" not in sixfs("keygen", "--kem", kem, "-o", "me", "--passphrase-file", "pass").stderr
+    with pytest.raises(Locked):
+        safe.load_identity((folder / "me").read_bytes())
+    public = safe.load_identity((folder / "me").read_bytes(), PASSPHRASE.encode()).public.pem()
+    assert public == (folder / "me.pub").read_bytes()
+    if kem != "ml-kem-768":  # OpenSSL has it from 3.5
+        assert run("openssl", "pkey", "-in", "me", "-passin", "file:pass", "-pubout").stdout == public
+
+
+def test_a_protected_default_key_is_asked_for_and_never_passed_over(folder, home):
+    with Terminal(SIXFS, "keygen", "-p") as terminal:
+        terminal.answer(b"Passphrase: ", PASSPHRASE.encode())
+        terminal.answer(b"again: ", PASSPHRASE.encode())
+        assert terminal.exit_code() == 0
+    shutil.copy("theirs", home / ".config/sixfs/keys/a-team-key")
+    assert b"keys/default: the key is protected" in pack("", code=3).stderr
+    pack("--passphrase-file pass")
+    assert len(locks()) == 1 and locks()[0].endswith("keys/default.pub")
+    assert b"keys/default is protected" in sixfs("verify", "f.safe", code=3).stderr
+    with Terminal(SIXFS, "verify", "f.safe") as terminal:
+        terminal.answer(b"keys/default: ", PASSPHRASE.encode())
+        assert terminal.exit_code() == 0
+
+
+@pytest.mark.parametrize("weak", ["hunter2", "Tr0ub4dor&3-again!", "a" * 30, "ü" * 5 + "äöéèñ"])
+def test_a_weak_passphrase_draws_a_warning_when_it_is_new(folder, weak):
+    (folder / "weak").write_text(weak)
+    assert b"weak" in pack("--passphrase-file weak").stderr
+    assert b"weak" not in sixfs("lock", "rekey", "f.safe", "--passphrase-file", "weak").stderr
+
+
+def test_require_sender_refuses_whatever_no_trusted_sender_locked(folder):
+    verify = "verify", "f.safe", "-i", "ours", "--sender", "theirs.pub", "--require-sender"
+    write(folder / "f.safe", TEXT, locks=[safe.Recipient(OURS.public, sender=THEIRS)])
+    sixfs(*verify)
+    for lock in (
+        OURS.public,
+        safe.Recipient(OURS.public, sender=safe.Identity.generate()),
+        safe.Passphrase(PASSPHRASE),
+    ):
+        write(folder / "f.safe", TEXT, locks=[lock])
+        assert b"no trusted sender" in sixfs(*verify, "--passphrase-file", "pass", code=3).stderr
+    shutil.copy(DATA / "slz/x86.slz", "f.safe")
+    assert b"no trusted sender" in sixfs(*verify, code=3).stderr

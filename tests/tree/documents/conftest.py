@@ -7,7 +7,9 @@ from formats import safe
 from formats.blocking import may_block
 from formats.safe.locks.recipients import new_envelope
 from formats.storage import capabilities
-from sixfs.keys.policy import RecipientPolicy
+from sixfs.keys.policy import InferringPolicy
+from sixfs.keys.readers import Audience, KnownKeys
+from sixfs.keys.sealing import Sealer
 from sixfs.tree import roots
 from sixfs.tree.mirror.loops import LoopGuard
 from sixfs.tree.mirror.state import Mirror
@@ -29,8 +31,10 @@ def new_tree(tmp_path):
         (folder := next(folders)).mkdir()
         descriptors.append(os.open(folder, os.O_RDONLY))
         keyring = safe.Keyring(identities=[OURS])
-        policy = RecipientPolicy(keyring, envelope)
-        mirror = Mirror(descriptors[-1], Context(keyring), Problems(), LoopGuard(list), policy=policy)
+        audience = Audience([OURS.public], {"theirs.pub": [THEIRS.public]})
+        policy = InferringPolicy(audience, KnownKeys(), lambda path, text: None)
+        sealer = Sealer(policy, keyring, envelope, lambda: new_envelope(config, [OURS.public]))
+        mirror = Mirror(descriptors[-1], Context(keyring), Problems(), LoopGuard(list), sealer=sealer)
         mirror.capabilities = kind
         return roots.folder_root(mirror), folder
 

@@ -7,7 +7,8 @@ import click
 
 from sixfs.cli import options
 from sixfs.imports import imported
-from sixfs.tree.views.kinds import KINDS, Kind, kind_by_name
+from sixfs.keys.vault.finding import refuse_plaintext
+from sixfs.tree.views.kinds import KINDS, SAFE, kind_by_name
 
 
 class ByOutputSuffix(click.Command):
@@ -16,16 +17,19 @@ class ByOutputSuffix(click.Command):
     def make_context(
         self, info_name: str | None, args: list[str], parent: click.Context | None = None, **extra: Any
     ) -> click.Context:
-        if kind := _output_kind(args):
+        output = _output(args)
+        if kind := kind_by_name(os.path.basename(output)):
+            if kind is not SAFE and output != "-.slz" and not extra.get("resilient_parsing"):
+                refuse_plaintext(output)
             packer = cast(click.Command, imported(f"{__name__}.{kind.module_name}").command)
             return packer.make_context(info_name, args, parent, **extra)
         return super().make_context(info_name, args, parent, **extra)
 
 
-def _output_kind(arguments: list[str]) -> Kind | None:
+def _output(arguments: list[str]) -> str:
     scout = click.Command(None, params=[click.Option(["-o", "--output"])], add_help_option=False)
     context = scout.make_context(None, list(arguments), resilient_parsing=True, ignore_unknown_options=True)
-    return kind_by_name(os.path.basename(context.params["output"] or ""))
+    return str(context.params["output"] or "")
 
 
 @click.command("pack", cls=ByOutputSuffix, context_settings={"ignore_unknown_options": True})

@@ -18,6 +18,7 @@ from sixfs.cli.progress import progress_bar
 from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
+from sixfs.keys.packing import locks_for_new_file
 from sixfs.keys.recipients import LockRequest
 
 NO_EPOCH = "none"
@@ -47,7 +48,7 @@ NO_EPOCH = "none"
 )
 @click.option("--lock-encoding", type=click.Choice(FIELDS["Lock-Encoding"]), help="Of the LOCKs.")
 @click.option("--data-encoding", type=click.Choice(FIELDS["Data-Encoding"]), help="Of the payload.")
-@click.option("--recipients-only", is_flag=True, help="Add no LOCK for a key of your own.")
+@options.recipients_only
 @lock_options
 @credential_options
 def command(
@@ -63,7 +64,8 @@ def command(
     """Encrypt a file, or standard input (-), for your own credentials and for each recipient.
 
     Your own are the passphrase and the --identity that you give, both needed if you give both, or else
-    your default key. In a --recipient, the word 'passphrase' is a step that takes one.
+    your default key. In a --recipient, the word 'passphrase' is a step that takes one. Inside a
+    vault, the file is locked to the vault.
 
     \b
     Examples:
@@ -83,11 +85,11 @@ def command(
         status = os.fstat(stream.fileno())
     if os.path.exists(output) and os.path.samestat(status, os.stat(output)):
         raise Failure(f"{output}: this is the input; choose another name", BAD_USAGE)
-    plans, who = request.plans(credentials, own=not recipients_only)
     with (
         stream,
+        locks_for_new_file(output, request, credentials, own=not recipients_only) as (locks, who),
         about(output),
-        safe.create(output, locks=plans, config=config, overwrite=force) as writer,
+        safe.create(output, locks=locks, config=config, overwrite=force) as writer,
         progress_bar(output, status.st_size or None) as progress,
     ):
         while True:

@@ -1,0 +1,151 @@
+"""Puts a mount's tree together: its root, its keys, and whether and how it can be written."""
+
+import os
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from formats import Locked
+from formats.cache import DEFAULT_CAPACITY, Cache
+from formats.safe.config import DEFAULT_PROFILE, PROFILES
+from formats.storage.probing import probed
+from sixfs import mount_table
+from sixfs.errors import BAD_USAGE, Failure
+from sixfs.keys import defaults
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.sealing import Sealer
+from sixfs.keys.vault import access
+from sixfs.keys.vault.finding import vault_of
+from sixfs.keys.vault.heads import open_vault
+from sixfs.keys.vault.mounted import MountedVault, sealer_for
+from sixfs.tree import roots
+from sixfs.tree.mirror.loops import LoopGuard
+from sixfs.tree.mirror.number_record import NumberRecord
+from sixfs.tree.mirror.state import Mirror
+from sixfs.tree.mirror.survey import header_of, headers_below
+from sixfs.tree.nodes import FolderNode
+from sixfs.tree.problems import Problems
+from sixfs.tree.vaults.folders import OrdinaryFolder, VaultFolder
+from sixfs.tree.vaults.foreign import SafeOnlyFolder
+from sixfs.tree.views.kinds import SAFE, kind_by_name
+from sixfs.tree.views.nested import MAX_DEPTH
+from sixfs.tree.views.protocol import Context
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    source: str
+    mountpoint: str | None
+    credentials: Credentials
+    read_only: bool = False
+    recursive: bool = False
+    fuse_options: frozenset[str] = frozenset()
+    cache_size: int = DEFAULT_CAPACITY
+    idle: int | None = None
+    recipients: tuple[str, ...] = ()
+    profile: str = DEFAULT_PROFILE
+    codec_plugins: tuple[str, ...] = ()
+    notify: bool = False
+    is_quiet: bool = False
+
+
+class Tree(NamedTuple):
+    root: FolderNode
+    mirror: Mirror
+    new_files: str | None
+    """A sentence on who they are locked to."""
+    vault: str | None = None
+    """The real path of the vault that the source is in."""
+
+
+def tree_for(request: Request, source: str, problems: Problems) -> Tree:
+    """`source` is the real path of the request's."""
+    is_folder = os.path.isdir(source)
+    folder, name = (source, "") if is_folder else os.path.split(source)
+    try:
+        root_fd = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    except PermissionError:
+        if is_folder:
+            raise
+        root_fd = os.open(folder, os.O_PATH | os.O_DIRECTORY)
+    credentials, vault = request.credentials, vault_of(request.source)
+    keyring = access.member_keyring(vault, credentials) if vault else credentials.keyring(source)
+    context = Context(keyring, Cache(request.cache_size), request.codec_plugins)
+    loop_guard = LoopGuard(mount_table.mountpoints)
+    mirror = Mirror(root_fd, context, problems, loop_guard, MAX_DEPTH if request.recursive else 1)
+    if not mirror.capabilities.has_true_inodes:
+        mirror.numbering.resume(NumberRecord(folder))
+    if vault:
+        return _in_vault(request, mirror, vault, source, name)
+    return _of_folder(request, mirror, source) if is_folder else _of_file(request, mirror, name)
+
+
+def _of_folder(request: Request, mirror: Mirror, source: str) -> Tree:
+    credentials = request.credentials
+    config = None if request.read_only or credentials.require_sender else PROFILES[request.profile]
+    headers = list(headers_below(source, mount_table.mountpoints()))
+    sealer, sentence = defaults.for_folder(
+        source, headers, credentials, mirror.keyring, request.recipients, config, mirror.problems.remark
+    )
+    if sealer and not _allow_saves(mirror, sealer):
+        sentence = None
+    kind = SafeOnlyFolder if credentials.require_sender else OrdinaryFolder
+    return Tree(roots.folder_root(mirror, kind), mirror, sentence)
+
+
+def _of_file(request: Request, mirror: Mirror, name: str) -> Tree:
+    credentials, sentence = request.credentials, None
+    if request.recipients:
+        raise Failure(
+            f"{request.source}: --recipient is for folders; use 'sixfs lock add' on a file", BAD_USAGE
+        )
+    subject = roots.subject_claim(mirror.root_fd, name, mirror.depth)
+    if credentials.require_sender and subject.layers[0] is not SAFE:
+        raise Locked("no trusted sender locked it: it is not a SAFE file")
+    if subject.layers == (SAFE,) and not (request.read_only or credentials.require_sender):
+        read_header = partial(header_of, mirror.root_fd, name)
+        if _allow_saves(
+            mirror, defaults.for_file(read_header, credentials, mirror.keyring, mirror.problems.remark)
+        ):
+            sentence = f"new files get the LOCKs of {name}"
+    return Tree(roots.file_root(mirror, subject), mirror, sentence)
+
+
+def _in_vault(request: Request, mirror: Mirror, top: str, source: str, name: str) -> Tree:
+    """The vault's top stays open for as long as the mount lasts."""
+    if request.recipients:
+        raise Failure(
+            f"{request.source}: a vault's files take no --recipient; use 'sixfs vault add'", BAD_USAGE
+        )
+    top_fd, own, sentence = os.open(top, os.O_RDONLY | os.O_DIRECTORY), mirror.context.keyring, None
+    vault = access.check_sender(open_vault(top, top_fd, own), request.credentials)
+    mounted = MountedVault(top, top_fd, own, vault)
+    mirror.keyring = mounted.keyring
+    subject = roots.subject_claim(mirror.root_fd, name, mirror.depth) if name else None
+    if subject and not (subject.layers[0] is SAFE and kind_by_name(name) is SAFE):
+        raise Locked(f"foreign: a plain file; {VaultFolder.remedy}")
+    if reason := vault.why_read_only:
+        mirror.problems.report("", f"read-only, as {reason}")
+    elif not request.read_only and (subject is None or subject.layers == (SAFE,)):
+        access.hold_key(top, top_fd)
+        if _allow_saves(mirror, sealer_for(mounted, vault, own, PROFILES[request.profile])):
+            sentence = "new files are locked to the vault, for all of its members"
+    if subject:
+        return Tree(roots.file_root(mirror, subject, VaultFolder), mirror, sentence, top)
+    root = roots.folder_root(mirror, VaultFolder)
+    if isinstance(root, VaultFolder) and source == top:
+        root.hide_key_folder(top_fd)
+    return Tree(root, mirror, sentence, top)
+
+
+def _allow_saves(mirror: Mirror, sealer: Sealer) -> bool:
+    """Make the mount writable, unless no save on its source could be all or nothing."""
+    mirror.capabilities = probed(mirror.root_fd)
+    if reason := mirror.capabilities.no_safe_save:
+        remedy = "with rclone, mount it with --vfs-cache-mode writes"
+        mirror.problems.report(
+            "", f"read-only, as the source's filesystem allows no safe save: {reason}; {remedy}"
+        )
+        return False
+    mirror.sealer = sealer
+    return True

@@ -1,0 +1,83 @@
+"""Runs a command over many files and folders. One file's failure does not stop the others."""
+
+import os
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import nullcontext, suppress
+from typing import NamedTuple
+
+from sixfs.cli.messages import say
+from sixfs.cli.progress import progress_bar
+from sixfs.errors import Failure
+from sixfs.keys.vault.finding import is_hidden
+from sixfs.paths import entries_below
+from sixfs.tree.views.kinds import Kind, kind_by_name
+
+
+class Item(NamedTuple):
+    path: str
+    name: str
+    """Its path below the folder that was named, or else its own name."""
+
+
+class Batch:
+    def __init__(self, arguments: Sequence[str], kinds: Collection[Kind]) -> None:
+        """A folder stands for the files of these `kinds` below it, by their suffixes."""
+        self.code = 0
+        """The highest exit code of any failure so far."""
+        self._said: set[str] = set()
+        self.is_single = len(arguments) == 1 and not _is_folder(arguments[0])
+        self.subject = os.path.normpath(arguments[0]) if len(arguments) == 1 else "these files"
+        """What a passphrase is asked for."""
+        self.items = [item for argument in dict.fromkeys(arguments) for item in self._items(argument, kinds)]
+
+    def run(self, label: str, work: Callable[[Item], None], *, beside_output: bool = False) -> int:
+        sizes = [_size(item.path) for item in self.items]
+        bar = (
+            nullcontext(None)
+            if self.is_single
+            else progress_bar(label, sum(sizes), beside_output=beside_output)
+        )
+        with bar as progress:
+            for item, size in zip(self.items, sizes, strict=True):
+                try:
+                    work(item)
+                except Failure as failure:
+                    self.failed(failure)
+                if progress:
+                    progress(size)
+        return self.code
+
+    def failed(self, failure: Failure) -> None:
+        """A cause that many files share, such as their vault's, is told once."""
+        if str(failure) not in self._said:
+            self._said.add(str(failure))
+            say(str(failure))
+        self.code = max(self.code, failure.code)
+
+    def _items(self, argument: str, kinds: Collection[Kind]) -> Iterator[Item]:
+        if not _is_folder(argument):
+            yield Item(argument, os.path.basename(argument))
+            return
+        entries = entries_below(
+            argument,
+            lambda entry: is_hidden(entry.path),
+            lambda error: self.failed(Failure(f"{error.filename}: {error.strerror}")),
+        )
+        paths = [
+            one.path
+            for one in entries
+            if one.is_file(follow_symlinks=False) and kind_by_name(one.name) in kinds
+        ]
+        if not paths:
+            say(f"{argument}: it holds no {' or '.join(kind.suffix for kind in kinds)} file")
+        yield from (Item(path, os.path.relpath(path, argument)) for path in paths)
+
+
+def _is_folder(argument: str) -> bool:
+    return argument != "-" and os.path.isdir(argument)
+
+
+def _size(path: str) -> int:
+    with suppress(OSError):
+        return os.path.getsize(path)
+    return 0

@@ -1,0 +1,320 @@
+"""`sixfs vault`: a folder whose readers are declared once."""
+
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+
+import click
+
+from formats.safe.locks.steps import KDFS
+from sixfs.cli import key_options
+from sixfs.cli.key_options import credential_options, new_passphrase_from
+from sixfs.cli.messages import say
+from sixfs.cli.progress import print_line, progress_bar
+from sixfs.errors import BAD_USAGE, Failure
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.hardening import guard_secrets
+from sixfs.keys.vault import access, adoption, membership, rotation
+from sixfs.keys.vault.finding import the_vault_of
+from sixfs.keys.vault.keyfile import KeyFile, Member
+from sixfs.text import counted, json_text, printable
+
+NAMED_FOREIGN_FILES = 20
+
+vault_folder = click.argument("folder", metavar="DIR", type=click.Path(readable=False))
+new_members = click.option(
+    "-r",
+    "--recipient",
+    "recipients",
+    metavar="PUBFILE",
+    multiple=True,
+    help="A member's key; A+B needs both.",
+)
+recovery_key = click.option(
+    "--recovery-key",
+    "recovery_file",
+    metavar="FILE",
+    type=click.Path(),
+    help="Write a new recovery key there.",
+)
+force_option = click.option(
+    "--force", is_flag=True, help="Drop a passphrase that you cannot give, or your own membership."
+)
+
+
+@click.group("vault")
+def command() -> None:
+    """Make a folder that all of its members can open, and manage those members.
+
+    \b
+    Examples:
+      sixfs vault init ~/vault -p --recovery-key /media/stick/vault.key
+      sixfs vault add ~/vault -r alice.pub
+      sixfs vault remove ~/vault alice
+    """
+    guard_secrets()
+
+
+@command.command()
+@vault_folder
+@new_members
+@recovery_key
+@credential_options
+def init(
+    folder: str, recipients: tuple[str, ...], recovery_file: str | None, credentials: Credentials
+) -> None:
+    """Make DIR a vault, for your own credentials, each recipient, and a new recovery key.
+
+    Your own are the passphrase and the --identity that you give, or else your default key. The recovery key
+    is printed once, unless --recovery-key names a file for it.
+
+    \b
+    Examples:
+      sixfs vault init ~/vault -p
+      sixfs vault init ~/team -r alice.pub -r bob.pub --recovery-key ~/team-recovery.key
+    """
+    head = membership.init(folder, credentials, recipients, recovery_file, _show_recovery_key)
+    say(f"{folder} is a vault, with the key id {head.id} and the members {_names(head.members)}")
+    if len(os.listdir(folder)) > 1:
+        say(f"what it holds already is foreign until you run 'sixfs vault adopt {shlex.quote(folder)}'")
+
+
+@command.command()
+@vault_folder
+@click.option("--json", "as_json", is_flag=True, help="Print a JSON list.")
+@credential_options
+def members(folder: str, as_json: bool, credentials: Credentials) -> None:
+    """List who can open the vault.
+
+    \b
+    Example:
+      sixfs vault members ~/vault
+    """
+    vault = access.read_vault(the_vault_of(folder), credentials)
+    say(f"{vault.root}: its key id is {vault.head.id}")
+    if reason := vault.why_read_only:
+        say(f"{vault.root}: read-only, as {reason}")
+    if as_json:
+        click.echo(json_text([_facts(member) for member in vault.head.members]), nl=False)
+    else:
+        _list(vault.head.members)
+
+
+@command.command()
+@vault_folder
+@new_members
+@key_options.ask_new
+@key_options.new_file
+@click.option("--name", help="The member's name, if not that of its key file.")
+@credential_options
+def add(
+    folder: str,
+    recipients: tuple[str, ...],
+    new_passphrase: bool,
+    new_passphrase_file: str | None,
+    name: str | None,
+    credentials: Credentials,
+) -> None:
+    """Add a member, who can then open every file. Only the key file changes.
+
+    \b
+    Examples:
+      sixfs vault add ~/vault -r alice.pub
+      sixfs vault add ~/vault --new-passphrase --name laptop
+    """
+    new = (
+        new_passphrase_from(credentials, new_passphrase_file)
+        if new_passphrase or new_passphrase_file
+        else None
+    )
+    count = len(recipients) + bool(new)
+    if not count or (count > 1 and name is not None):
+        raise click.UsageError(
+            "--name is for one member" if count else "give --recipient or a new passphrase"
+        )
+    for member in membership.add(the_vault_of(folder), credentials, recipients, new, name):
+        remark = f"; SAFE allows one passphrase with {KDFS[0]}, so it has the weaker {member.kdf}"
+        say(f"{member.name} is now a member{remark * (member.kdf not in (None, KDFS[0]))}")
+
+
+@command.command()
+@vault_folder
+@click.argument("leaving", metavar="MEMBER...", nargs=-1, required=True)
+@recovery_key
+@force_option
+@credential_options
+def remove(
+    folder: str, leaving: tuple[str, ...], recovery_file: str | None, force: bool, credentials: Credentials
+) -> int:
+    """Remove members, by name, key id or public key file, and rotate. The recovery key is replaced too.
+
+    \b
+    Example:
+      sixfs vault remove ~/team bob --recovery-key ~/team-recovery-2.key
+    """
+    return _rotate(folder, leaving, recovery_file, force, credentials)
+
+
+@command.command()
+@vault_folder
+@recovery_key
+@force_option
+@credential_options
+def rotate(folder: str, recovery_file: str | None, force: bool, credentials: Credentials) -> int:
+    """Give the vault a new key, and encrypt every file anew. If it is stopped, run it again.
+
+    It also merges changes that two members made at once, and keeps the members that both have.
+
+    \b
+    Example:
+      sixfs vault rotate ~/vault
+    """
+    return _rotate(folder, (), recovery_file, force, credentials)
+
+
+@command.command()
+@vault_folder
+@key_options.new_file
+@click.option("--name", help="The member whose passphrase it is, if there are several.")
+@credential_options
+def passphrase(
+    folder: str, new_passphrase_file: str | None, name: str | None, credentials: Credentials
+) -> None:
+    """Change a passphrase. This revokes nothing: only 'rotate' does.
+
+    \b
+    Examples:
+      sixfs vault passphrase ~/vault
+      sixfs vault passphrase ~/vault -i /media/stick/vault.key
+    """
+    new = new_passphrase_from(credentials, new_passphrase_file)
+    member = membership.change_passphrase(the_vault_of(folder), credentials, new, name)
+    say(f"the member {member.name} has a new passphrase")
+    say("the old one still opens a copy of the old key file; only 'sixfs vault rotate' revokes it")
+
+
+@command.command()
+@vault_folder
+@click.argument("files", metavar="[FILE]...", nargs=-1, type=click.Path(readable=False))
+@click.option("--dry-run", is_flag=True, help="List the files, and change nothing.")
+@click.option("--yes", is_flag=True, help="Do not ask.")
+@credential_options
+def adopt(folder: str, files: tuple[str, ...], dry_run: bool, yes: bool, credentials: Credentials) -> int:
+    """Encrypt the vault's plain files, and delete the originals. A foreign SAFE file has to be named.
+
+    \b
+    Examples:
+      sixfs vault adopt ~/vault --dry-run
+      sixfs vault adopt ~/vault from-bob.txt.safe
+    """
+    root, code = the_vault_of(folder), 0
+    with access.writing(root, credentials) as vault:
+        found = adoption.find(vault, files, say)
+        for one in found:
+            target = f" to {os.readlink(one.path)}" if one.kind is adoption.Kind.SYMLINK else ""
+            print_line(f"{os.path.relpath(one.path, root)}: {one.kind.value}{target}")
+        if not found:
+            say("there is nothing to adopt")
+        if dry_run or not found:
+            return 0
+        if not yes:
+            _confirm(f"Encrypt {counted(len(found), 'file')} for the vault, and delete the originals?")
+        keyring, adopted = credentials.keyring("the foreign files"), 0
+        with progress_bar("adopting", sum(one.size for one in found)) as progress:
+            for one in found:
+                try:
+                    adoption.adopt(vault, one, keyring, progress)
+                    adopted += 1
+                except Failure as failure:
+                    say(str(failure))
+                    code = max(code, failure.code)
+    say(f"adopted {counted(adopted, 'file')}; backups and the disk's free space may hold the originals")
+    return code
+
+
+@command.command()
+@vault_folder
+@click.option("--key-id", metavar="ID", help="The id that 'rotate' printed, from the member who ran it.")
+@click.option("--forget", is_flag=True, help="DIR is no vault any more: remove its pin.")
+@credential_options
+def trust(folder: str, key_id: str | None, forget: bool, credentials: Credentials) -> None:
+    """Pin the vault's key on this machine, so that it can be written. A key that has changed needs --key-id.
+
+    \b
+    Examples:
+      sixfs vault trust ~/team
+      sixfs vault trust ~/team --key-id 5f0c9a1e7b3d42c8a6e1f09d3b7c2e84
+    """
+    if forget:
+        membership.forget(folder)
+        say(f"{folder} is an ordinary folder again")
+        return
+    head = membership.trust(the_vault_of(folder), credentials, key_id)
+    say(f"{folder}: this machine trusts the key id {head.id}, with the members {_names(head.members)}")
+
+
+def _rotate(
+    folder: str, leaving: Sequence[str], recovery_file: str | None, force: bool, credentials: Credentials
+) -> int:
+    def announce(head: KeyFile, gone: list[Member]) -> None:
+        if gone:
+            names = ", ".join("the old recovery key" if one.is_recovery else one.name for one in gone)
+            say(f"no longer members: {names}")
+        if leaving and (shared := [one for one in head.members if one.kdf and not one.keys]):
+            say(f"whoever knows the passphrase of {_names(shared)} is still a member")
+        say("give the other members this line, by some other way than the vault's folder:")
+        print_line(f"sixfs vault trust DIR --key-id {head.id}")
+
+    request = rotation.Request(
+        leaving=leaving,
+        force=force,
+        recovery_file=recovery_file,
+        show_recovery_key=_show_recovery_key,
+        announce=announce,
+        bar=progress_bar,
+    )
+    outcome = rotation.rotate(the_vault_of(folder), credentials, request)
+    for failure in (*list(outcome.foreign.values())[:NAMED_FOREIGN_FILES], *outcome.failed.values()):
+        say(str(failure))
+    left = {"foreign, and left alone": outcome.foreign, "not converted": outcome.failed}
+    rest = "".join(f"; {len(files)} {words}" for words, files in left.items() if files)
+    say(f"{counted(outcome.converted, 'file')} encrypted anew{rest}")
+    return max((failure.code for failure in outcome.failed.values()), default=0)
+
+
+def _show_recovery_key(pem: bytes) -> None:
+    say("this recovery key opens the vault with --identity; it is shown once, so keep it in a safe place")
+    click.echo(pem, nl=False)
+    sys.stdout.flush()
+
+
+def _confirm(question: str) -> None:
+    if not sys.stdin.isatty():
+        say(f"{question} [y/N]")
+        is_agreed = sys.stdin.buffer.readline().strip().lower() in (b"y", b"yes")
+    else:
+        is_agreed = click.confirm(question, err=True)
+    if not is_agreed:
+        raise Failure("nothing was adopted; to go on without the question, use --yes", BAD_USAGE)
+
+
+def _list(members: Sequence[Member]) -> None:
+    width = max(len(printable(member.name)) for member in members)
+    for member in members:
+        keys = [f"{key.kem} key (id {id})" for key, id in zip(member.keys, member.key_ids, strict=True)]
+        needs = " + ".join([*[f"passphrase ({member.kdf})"] * bool(member.kdf), *keys])
+        click.echo(f"{printable(member.name):{width}}  {printable(needs)}")
+
+
+def _facts(member: Member) -> dict[str, object]:
+    return {
+        "name": member.name,
+        "key_ids": member.key_ids,
+        "passphrase": bool(member.kdf),
+        "recovery": member.is_recovery,
+    }
+
+
+def _names(members: Sequence[Member]) -> str:
+    return ", ".join(member.name for member in members)

@@ -1,0 +1,90 @@
+"""Who a file that a command writes is locked to: its vault, or else the user and the recipients."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+from formats import FileSource, FormatError
+from formats.safe.locks.header import Header, read_header
+from formats.safe.locks.recipients import Factor
+from formats.safe.locks.steps import KDFS
+from sixfs.errors import BAD_USAGE, NO_KEY, Failure
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.readers import (
+    Reader,
+    has_several_steps,
+    hides_a_key,
+    needed_together,
+    reader_for,
+    readers_of,
+    shut_out,
+)
+from sixfs.keys.recipients import LockRequest, Plans
+from sixfs.keys.vault import access, files
+from sixfs.keys.vault.finding import KEY_FOLDER, vault_of
+
+
+@contextmanager
+def locks_for_new_file(
+    path: str, request: LockRequest, credentials: Credentials, *, own: bool = True
+) -> Iterator[tuple[list[list[Factor]], str]]:
+    """Yield the LOCKs, and who they are for in words. A vault keeps its key until the block ends."""
+    if root := vault_of(path):
+        if request != LockRequest() or not own or KEY_FOLDER in os.path.realpath(path).split("/"):
+            remedy = "for another reader, use 'sixfs vault add', or write the file elsewhere"
+            raise Failure(f"{path}: a vault's files have its LOCK and no other; {remedy}", BAD_USAGE)
+        with access.writing(root, credentials) as vault:
+            yield [[files.lock_to(vault.head.key)]], f"the vault {root}"
+        return
+    former = _header_at(path)
+    if former and own and credentials.file_passphrases():
+        with suppress(FormatError):
+            if credentials.keyring().proves(passphrase := credentials.file_passphrases()[0], former):
+                credentials.proven(passphrase)
+    plans = request.plans(credentials, own=own)
+    if former:
+        plans = _as_strong_as(former, plans, path, credentials)
+    words = plans.in_words(credentials)
+    if former and (gone := losing_access(former, plans, credentials)):
+        words += f"; the file that it replaces also opened with {gone}"
+    yield plans.locks, words
+
+
+def losing_access(header: Header, plans: Plans, credentials: Credentials) -> str:
+    """Name the readers of a file for whom the plans have no LOCK."""
+    kept = frozenset(reader_for(lock, header.config.hash) for lock in plans.locks)
+    return credentials.known_keys(plans.request.recipients).describe(
+        header, shut_out(readers_of(header), kept)
+    )
+
+
+def _as_strong_as(former: Header, plans: Plans, path: str, credentials: Credentials) -> Plans:
+    """If the user's own LOCK would need only a part of what the former file needed, add the rest."""
+    own = _any_kdf(reader_for(plans.own, former.config.hash))
+    readers = list(map(_any_kdf, readers_of(former)))
+    has_anonymous = has_several_steps(former) and hides_a_key(former)
+    if not plans.own or any(reader <= own for reader in readers):
+        return plans
+    is_part = any(own < reader for reader in readers)
+    if not (is_part or has_anonymous):
+        return plans
+    keyring = credentials.keyring(path)
+    with suppress(FormatError):
+        keyring.unlock(former)
+    if len(needed := needed_together(keyring, former)) > len(plans.own):
+        return replace(plans, own=needed)
+    if is_part:
+        needs = credentials.known_keys().describe(former)
+        raise Failure(f"{path}: it opens with {needs}; give all of that, or delete the file first", NO_KEY)
+    return plans
+
+
+def _any_kdf(reader: Reader) -> Reader:
+    return frozenset(KDFS[0] if isinstance(need, str) else need for need in reader)
+
+
+def _header_at(path: str) -> Header | None:
+    with suppress(OSError, FormatError), FileSource(path) as file:
+        return read_header(file)
+    return None

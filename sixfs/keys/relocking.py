@@ -1,0 +1,265 @@
+"""Changing the LOCKs of files outside a vault: adding, removing, and a new content key."""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import NamedTuple
+
+from formats import FileSource, FormatError, Locked, safe
+from formats.safe import Config, Keyring, Passphrase, Recipient
+from formats.safe.derive import SHA_256
+from formats.safe.locks.header import Envelope, Header
+from formats.safe.locks.keywrap import Lock
+from formats.safe.locks.recipients import Factor, new_envelope, with_locks
+from formats.safe.locks.steps import HpkeStep, PassStep
+from formats.safe.payload.layout import read_layout
+from sixfs.errors import BAD_USAGE, Failure, about
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.packing import losing_access
+from sixfs.keys.readers import needed_together, reader_for, readers_of, shut_out
+from sixfs.keys.recipients import LockRequest, Plans, locks_for
+from sixfs.keys.sealing import renewal
+from sixfs.keys.side_names import owners_of
+from sixfs.keys.vault.finding import vault_of
+
+SUFFIX = ".safe"
+
+
+class _Neighbour(NamedTuple):
+    path: str
+    header: Header
+    salt: bytes
+
+
+@dataclass
+class Relocker:
+    """Serves one command. Over many files, it asks each question once and reads each folder once."""
+
+    credentials: Credentials
+    keyring: Keyring
+    being_written: Callable[[str], str | None]
+    """Takes a real path, and gives the mount point where that file is open for writing."""
+    force: bool = False
+    request: LockRequest = field(default_factory=LockRequest)
+    new_passphrase: Callable[[], bytes] | None = None
+    _rekeyed: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self._folder = cache(_Folder)
+        self._plans = cache(self._plan)
+        self._vault_of = cache(vault_of)
+
+    def add(self, file: str, together_with: Collection[str]) -> list[str]:
+        """Return what there is to say. `together_with` are the real paths of all that get these LOCKs."""
+        self._check(file, "use 'sixfs vault add'")
+        with about(file), safe.edit(file, keyring=self.keyring) as editor:
+            envelope, plans = editor.keys.envelope, self._plans(None, own=False)
+            header, said = envelope.header, []
+            wanted: list[list[Factor]] = []
+            for name, lock in zip(
+                [*["that passphrase"] * bool(plans.own), *plans.recipients], plans.locks, strict=True
+            ):
+                if _has(header, lock) or any(_is_same_key(lock, other) for other in wanted):
+                    said.append(f"{file}: it has a LOCK for {name} already")
+                else:
+                    wanted.append(lock)
+            if not wanted:
+                return said
+            sharers = [
+                path for path in self._sharers(file, header, editor.keys.salt) if path not in together_with
+            ]
+            if not sharers or self.force:
+                editor.relock(with_locks(envelope, wanted))
+            elif renewed := renewal(
+                header, self.credentials.known_keys(self.request.recipients), self.keyring
+            ):
+                editor.reseal(with_locks(renewed(), wanted))
+                said.append(f"{file}: it has a new content key, as it shared one with {sharers[0]}")
+            else:
+                remedy = "name that file too, or use 'sixfs lock rekey', or --force"
+                raise Failure(f"{file}: {sharers[0]} has its content key, and would be opened too; {remedy}")
+        return said
+
+    def remove(self, file: str, numbers: tuple[int, ...], recipients: tuple[str, ...]) -> str:
+        """Return who loses access, in words."""
+        self._check(file, "use 'sixfs vault remove'")
+        with about(file), safe.edit(file, keyring=self.keyring) as editor:
+            envelope = editor.keys.envelope
+            header = envelope.header
+            going = {*numbers, *(number for text in recipients for number in locks_for(file, header, text))}
+            if max(going) > len(header.locks):
+                raise Failure(f"{file}: there is no LOCK {max(going)}; see 'sixfs lock list'")
+            blocks = tuple(block for number, block in enumerate(header.lock_blocks, 1) if number not in going)
+            left = replace(header, lock_blocks=blocks)
+            if not any(isinstance(lock, Lock) for lock in left.locks):
+                raise Failure(f"{file}: the last LOCK cannot be removed, as nothing would open the file")
+            if not self.force:
+                try:
+                    self.keyring.unlock(left)
+                except Locked:
+                    raise _locks_out(file) from None
+            editor.relock(replace(envelope, header=left))
+        return self.credentials.known_keys(recipients).describe(
+            header, shut_out(readers_of(header), readers_of(left))
+        )
+
+    def rekey(self, file: str, *, own: bool) -> list[str]:
+        """Return what there is to say. Side files go first, so that a second run finds any that are left."""
+        if os.path.realpath(file) in self._rekeyed:
+            return []
+        self._check(file, "use 'sixfs vault rotate', or 'sixfs vault remove'")
+        with about(file), safe.edit(file, keyring=self.keyring) as editor:
+            header = editor.keys.envelope.header
+            plans = self._plans_for(file, header, own=own)
+            config = (
+                replace(header.config, lock_encoding="readable")
+                if self.request.needs_readable
+                else header.config
+            )
+            envelope = new_envelope(config, plans.locks, self.keyring)
+            if not (self.force or plans.own or self._can_open(envelope.header)):
+                raise _locks_out(file)
+            sides = self._side_files(file, header)
+            for side in sides:
+                self._check_idle(side.path)
+            said = []
+            for side in sides:
+                shares_key = set(side.header.lock_blocks) & set(header.lock_blocks)
+                its_own = envelope if shares_key else self._no_wider(side.header, plans, config)
+                said.append(self._rekey_side(side.path, file, its_own))
+            editor.reseal(envelope)
+        self._rekeyed.add(os.path.realpath(file))
+        line = f"{file} is now locked to {plans.in_words(self.credentials)}, and to nobody else"
+        if gone := losing_access(header, plans, self.credentials):
+            line += f"; no longer to {gone}"
+        return [*said, line]
+
+    def _new_passphrases(self) -> list[bytes]:
+        return [self.new_passphrase()] if self.new_passphrase else []
+
+    def _plan(self, passphrase: bytes | None, *, own: bool) -> Plans:
+        passphrases = self._new_passphrases() or ([passphrase] if passphrase else [])
+        return self.request.plans(self.credentials, passphrases, own=own)
+
+    def _plans_for(self, file: str, header: Header, *, own: bool) -> Plans:
+        """What the user needed together for the old LOCK is needed together for the new one."""
+        new, given = self._new_passphrases(), next(iter(self.credentials.file_passphrases()), None)
+        if given and not new:
+            self.credentials.check_against(given, file, header, self.keyring)
+        plans = self._plans(given if own or self.request.takes_passphrase else None, own=own)
+        needed = needed_together(self.keyring, header) if own else []
+        if len(needed) <= len(plans.own):
+            return plans
+        chosen = [one for one in plans.own if isinstance(one, bytes)] if new else []
+        keys = [one for one in needed if not isinstance(one, bytes)]
+        return replace(plans, own=[*chosen, *keys] if chosen else needed)
+
+    def _no_wider(self, header: Header, plans: Plans, config: Config) -> Envelope:
+        """A side file under another key may be left from another file of that name, so it gains no reader."""
+        readers, hash = readers_of(header), header.config.hash
+        kept = {name: lock for name, lock in plans.recipients.items() if reader_for(lock, hash) in readers}
+        return new_envelope(config, replace(plans, recipients=kept).locks or plans.locks, self.keyring)
+
+    def _rekey_side(self, side: str, file: str, envelope: Envelope) -> str:
+        try:
+            with about(side), safe.edit(side, keyring=self.keyring) as editor:
+                editor.reseal(envelope)
+        except Failure as failure:
+            return f"{failure}; this side file keeps the old key, so delete it"
+        self._rekeyed.add(side)
+        return f"{side} is rekeyed too, as a side file of {file}"
+
+    def _side_files(self, file: str, header: Header) -> list[_Neighbour]:
+        """The swap, backup and conflict files that have a LOCK of this file, or the same readers."""
+        real = os.path.realpath(file)
+        return [
+            other
+            for other in self._folder(os.path.dirname(real)).beside(real)
+            if other.path not in self._rekeyed
+            and (
+                set(other.header.lock_blocks) & set(header.lock_blocks)
+                or readers_of(other.header) == readers_of(header)
+            )
+        ]
+
+    def _sharers(self, file: str, header: Header, salt: bytes) -> list[str]:
+        """Unrelated files in its folder that have its content key. A copy of it has its salt too."""
+        real = os.path.realpath(file)
+        folder = self._folder(os.path.dirname(real))
+        related = {other.path for other in folder.beside(real)}
+        found = (other for block in header.lock_blocks for other in folder.by_lock[block])
+        return sorted({other.path for other in found if other.salt != salt} - related - {real})
+
+    def _can_open(self, header: Header) -> bool:
+        passphrases = [*self.credentials.passphrases, *self._new_passphrases()]
+        return any(Keyring(passphrases, self.keyring.identities, self.keyring.senders).ways_in(header))
+
+    def _check(self, file: str, remedy: str) -> None:
+        if root := vault_of(file) if os.path.islink(file) else self._vault_of(os.path.dirname(file) or "."):
+            raise Failure(f"{file}: in the vault {root}, a file has no LOCKs of its own; {remedy}", BAD_USAGE)
+        self._check_idle(file)
+
+    def _check_idle(self, file: str) -> None:
+        if mountpoint := self.being_written(os.path.realpath(file)):
+            raise Failure(
+                f"{file}: it is open for writing in the mount {mountpoint}; close it, and try again"
+            )
+
+
+class _Folder:
+    """The SAFE files of one folder, as they were when the command first looked."""
+
+    def __init__(self, path: str) -> None:
+        self._by_document: dict[str, list[_Neighbour]] = defaultdict(list)
+        self.by_lock: dict[bytes, list[_Neighbour]] = defaultdict(list)
+        with suppress(OSError):
+            for name in sorted(name for name in os.listdir(path) if name.endswith(SUFFIX)):
+                self._read(os.path.join(path, name))
+
+    def beside(self, path: str) -> list[_Neighbour]:
+        return self._by_document[os.path.basename(path).removesuffix(SUFFIX)]
+
+    def _read(self, path: str) -> None:
+        with suppress(OSError, FormatError), FileSource(path) as file:
+            layout = read_layout(file)
+            neighbour = _Neighbour(path, layout.header, layout.salt)
+            for block in layout.header.lock_blocks:
+                self.by_lock[block].append(neighbour)
+            for document in (
+                [] if os.path.islink(path) else owners_of(os.path.basename(path).removesuffix(SUFFIX))
+            ):
+                self._by_document[document].append(neighbour)
+
+
+def _has(header: Header, lock: list[Factor]) -> bool:
+    """Whether the file has a LOCK for just these keys from this sender, or for this passphrase."""
+    match lock:
+        case [Passphrase(secret=secret, kdf=kdf)]:
+            lone = (found.steps for found, _ in Keyring([secret]).ways_in(header))
+            return any(
+                len(steps) == 1 and isinstance(steps[0], PassStep) and steps[0].kdf == kdf for steps in lone
+            )
+    hash = header.config.hash
+    wanted = {_identity(factor, hash) for factor in lock}
+    return any(
+        isinstance(found, Lock)
+        and wanted == {(step.id, step.sid) if isinstance(step, HpkeStep) else () for step in found.steps}
+        for found in header.locks
+    )
+
+
+def _is_same_key(lock: list[Factor], other: list[Factor]) -> bool:
+    return {_identity(factor, SHA_256) for factor in lock} == {_identity(factor, SHA_256) for factor in other}
+
+
+def _identity(factor: Factor, hash: str) -> tuple[object, ...]:
+    if isinstance(factor, Recipient):
+        return factor.key.id(hash), factor.sender.public.id(hash) if factor.sender else None
+    return (factor,)
+
+
+def _locks_out(file: str) -> Failure:
+    return Failure(f"{file}: you could no longer open it; to do that all the same, use --force")

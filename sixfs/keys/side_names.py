@@ -1,0 +1,62 @@
+"""The names that programs give to swap, backup and temporary files. docs/safe.md has the same lists."""
+
+import re
+
+_SIDE_FILES = [
+    re.compile(pattern, re.DOTALL)
+    for pattern in (
+        r"(.+)~",
+        r"(.+)\.~[0-9]+~",  # emacs and cp --backup, numbered
+        r"#(.+)#",
+        r"\.?(.+)\.(?:s[a-w][a-z]|un~|kate-swp)",  # vim's swap and undo files, and Kate's
+        r"(\..+)\.(?:s[a-w][a-z]|un~|kate-swp)",  # of a hidden file, which gets no second dot
+        r"(.+)\.(?:bak|backup|old|orig|rej|new|save|save\.[0-9]+|lock|vsctmp)",
+        r"\.?(.+?)\.(?:tmp|temp|part)(?:[-_.0-9][-.\w]*)?",
+        r"(\..+?)\.(?:tmp|temp|part)(?:[-_.0-9][-.\w]*)?",
+        r"(.+)\.\w+\.tmp",
+        r"(.+)-(?:wal|shm|journal)",  # SQLite
+        r"(.+)___jb_(?:tmp|old|bak)___",  # JetBrains
+        r"\.~lock\.(.+)#",  # LibreOffice
+    )
+]
+_SWAP_LOOKALIKE = re.compile(r"[^.].*\.s(?!w[a-p]\Z)[a-w][a-z]", re.DOTALL)
+"""Only a hidden file may have any of vim's suffixes: `x.sql`, `x.svg` and `x.sig` are no swap files."""
+
+_TEMPORARY = re.compile(
+    r"""
+      \.?(tmp|temp)(file|[-_.]?[0-9]+)?
+    | \.?tmp[-.]?\w{6,12}(\.\w+)?   # mktemp, Python's tempfile, git
+    | sed[A-Za-z0-9]{6} | XX[A-Za-z0-9]{6}   # sed -i, perl -i
+    | \.goutputstream-\w+
+    | .+\.(tmp|temp) | .+~ | \#.+\# | \..+\.sw[a-p] | \.sw[a-p]
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+_RANDOM_SUFFIX = re.compile(r"(.+)\.[A-Za-z0-9]{6}", re.DOTALL)
+_CONFLICT = re.compile(r"(.*) \([^()]*conflict[^()]*\)(\.[^.]*)?", re.DOTALL)
+
+
+def documents_of(name: str) -> list[str]:
+    """The names of the documents that a file of this name would be a side file of: `x` for `.x.swp`."""
+    if _SWAP_LOOKALIKE.fullmatch(name):
+        return []
+    found = (match[1] for pattern in _SIDE_FILES if (match := pattern.fullmatch(name)))
+    return [document for document in dict.fromkeys(found) if document not in (".", "..")]
+
+
+def is_temporary(name: str) -> bool:
+    """Whether only a temporary file has such a name, whatever lies beside it."""
+    return bool(_TEMPORARY.fullmatch(name))
+
+
+def likely_documents_of(name: str) -> list[str]:
+    """GLib and Qt write `x.Ab12Cd` to save `x`, and rsync `.x.Ab12Cd`. But `x.ubuntu` has that shape too."""
+    match = _RANDOM_SUFFIX.fullmatch(name)
+    stems = dict.fromkeys([match[1], match[1].removeprefix(".")] if match else [])
+    return [stem for stem in stems if stem not in ("", ".", "..")]
+
+
+def owners_of(name: str) -> list[str]:
+    """The names of the documents that a file of this name would be a side file or a conflict copy of."""
+    conflict = _CONFLICT.fullmatch(name)
+    return [*documents_of(name), *([conflict[1] + (conflict[2] or "")] if conflict else [])]

@@ -1,0 +1,96 @@
+"""Finding the vault that holds a path, and telling the entries in it that are not the vault's to encrypt."""
+
+import os
+import re
+import stat
+from contextlib import suppress
+
+from sixfs import mount_table
+from sixfs.errors import BAD_USAGE, NO_KEY, Failure
+from sixfs.keys.vault.pins import Pins
+from sixfs.paths import is_within, upwards
+
+KEY_FOLDER = ".sixfs-vault"
+
+_VERSION_STORES = (".stversions", ".dropbox.cache", ".debris")
+"""Sync tools keep old versions of SAFE files in these."""
+_OF_TOOLS = re.compile(
+    r"\.(git|hg|jj|svn|stfolder|sync|unison|tresorit|SynologyWorkingDirectory)|lost\+found"
+    r"|\.git(attributes|ignore|modules|keep)|\.stignore|\.syncthing\..*\.tmp|\.dropbox(\.attr)?|\.unison\..*"
+    r"|\._?sync_[0-9a-f]+\.db.*|\.(own|next)cloudsync\.log|\.sync-exclude\.lst|\.megaignore",
+    re.DOTALL,
+)
+
+
+def vault_of(path: str) -> str | None:
+    """Return the real path of the vault that holds `path`, which need not exist."""
+    if root := _around(os.path.realpath(path)):
+        return root
+    for link in filter(os.path.islink, upwards(os.path.abspath(path))):
+        if _around(os.path.realpath(os.path.dirname(link))):
+            raise Failure(f"{link}: foreign: a plain symlink that leads out of its vault; delete it", NO_KEY)
+    return None
+
+
+def the_vault_of(path: str) -> str:
+    if root := vault_of(path):
+        return root
+    raise Failure(f"{path}: not a vault, nor inside one; 'sixfs vault init' makes one")
+
+
+def refuse_plaintext(path: str) -> None:
+    if root := vault_of(path):
+        remedy = "choose a place outside it, or write to the vault's mount"
+        raise Failure(f"{path}: it would not be encrypted for the vault {root}; {remedy}", BAD_USAGE)
+
+
+def has_key_folder(folder: str, dir_fd: int | None = None) -> bool:
+    """In a folder such as /tmp, one that another user made does not count."""
+    with suppress(OSError):
+        status = os.stat(os.path.join(folder, KEY_FOLDER), dir_fd=dir_fd, follow_symlinks=False)
+        above = os.stat(folder, dir_fd=dir_fd)
+        is_planted = above.st_mode & stat.S_ISVTX and status.st_uid not in (above.st_uid, os.geteuid())
+        return stat.S_ISDIR(status.st_mode) and not is_planted
+    return False
+
+
+def belongs_to_a_tool(name: str) -> bool:
+    return name in _VERSION_STORES or bool(_OF_TOOLS.fullmatch(name))
+
+
+def hidden_names(root_fd: int) -> frozenset[str]:
+    """The entries at the top of a vault that its mount does not show."""
+    return frozenset([KEY_FOLDER, *(name for name in os.listdir(root_fd) if is_hidden(name, root_fd))])
+
+
+def is_hidden(path: str, dir_fd: int | None = None) -> bool:
+    """Whether it is a key folder, or belongs to git or a sync tool.
+
+    A repository that was made through a mount holds `HEAD.safe`, and is a folder like any other.
+    """
+    name = os.path.basename(path)
+    if name in (KEY_FOLDER, *_VERSION_STORES) or not belongs_to_a_tool(name):
+        return name in (KEY_FOLDER, *_VERSION_STORES)
+    with suppress(OSError):
+        fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=dir_fd)
+        try:
+            return not any(inner.endswith(".safe") for inner in os.listdir(fd))
+        finally:
+            os.close(fd)
+    return not name.endswith(".safe")
+
+
+def _around(real: str) -> str | None:
+    """Vaults do not nest. Of several key folders, a pinned one counts, and else the outermost."""
+    if any(is_within(real, mountpoint) for mountpoint in mount_table.mountpoints()):
+        return None
+    folders, pinned = list(upwards(real))[::-1], Pins.read().paths
+    for folder in folders:
+        if folder in pinned and os.path.isdir(folder):
+            if has_key_folder(folder):
+                return folder
+            remedy = (
+                "restore it, or if this is no vault any more, run 'sixfs vault trust --forget' on the folder"
+            )
+            raise Failure(f"{folder}: this was a vault, but its {KEY_FOLDER} is gone; {remedy}", NO_KEY)
+    return next(filter(has_key_folder, folders), None)

@@ -1,0 +1,124 @@
+"""A vault's members: making their LOCKs, finding one by what the user typed, and the recovery key."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from formats import FormatError
+from formats.safe import Config, Identity, Keyring, Passphrase, PublicKey, load_identity
+from formats.safe.derive import KEY_SIZE, SHA_256
+from formats.safe.locks.header import Envelope, Header
+from formats.safe.locks.recipients import Factor, with_locks
+from formats.safe.memory import pinned
+from formats.safe.text import to_base64
+from formats.storage.pending import created
+from sixfs.errors import BAD_USAGE, Failure, about
+from sixfs.keys import keyfiles
+from sixfs.keys.vault.finding import refuse_plaintext
+from sixfs.keys.vault.keyfile import KeyFile, Member
+from sixfs.paths import is_within
+
+RECOVERY = "recovery"
+LONGEST_NAME = 100
+SHORTEST_ID = 8
+
+
+def empty_envelope() -> Envelope:
+    """A new content key for a key file, which is all text, in the draft's default CONFIG."""
+    return Envelope(Header.without_locks(Config()), pinned(os.urandom(KEY_SIZE)))
+
+
+def joined(
+    members: Sequence[Member], member: Member, envelope: Envelope, passphrase: bytes | None = None
+) -> tuple[Member, ...]:
+    """Return `members` and `member`, which gets a LOCK around the content key of `envelope`."""
+    factors: list[Factor] = [Passphrase(passphrase, kdf=member.kdf)] if passphrase and member.kdf else []
+    header = replace(envelope.header, lock_blocks=tuple(one.lock for one in members))
+    locked = with_locks(replace(envelope, header=header), [[*factors, *member.keys]])
+    everyone = (*members, replace(member, lock=locked.header.lock_blocks[-1]))
+    return tuple(sorted(everyone, key=lambda one: one.is_recovery))
+
+
+def of_recipient(text: str, members: Iterable[Member], name: str | None = None) -> Member:
+    """The member for `alice.pub`, or for `a.pub+b.pub`, who needs both keys."""
+    paths = keyfiles.split_keys(text)
+    keys = tuple(map(keyfiles.public_key, paths))
+    return Member(name=name_for(name, os.path.basename(paths[0]).removesuffix(".pub"), members), keys=keys)
+
+
+def name_for(chosen: str | None, usual: str, members: Iterable[Member]) -> str:
+    taken = {member.name for member in members}
+    if chosen is None:
+        usual = "".join(filter(str.isprintable, usual)).strip()[: LONGEST_NAME - 5] or "member"
+        names = (usual, *(f"{usual}-{number}" for number in range(2, len(taken) + 3)))
+        return next(name for name in names if name not in taken and name != RECOVERY)
+    if not (0 < len(chosen) <= LONGEST_NAME and chosen.isprintable() and chosen == chosen.strip()):
+        raise Failure(
+            f"a member's name is 1 to {LONGEST_NAME} printable characters, with no space at either end",
+            BAD_USAGE,
+        )
+    if chosen in taken or chosen == RECOVERY:
+        raise Failure(f"the name {chosen} is taken; choose another with --name", BAD_USAGE)
+    return chosen
+
+
+def named(word: str, members: Sequence[Member]) -> list[Member]:
+    """The members that a name, a key id or a public key file stands for."""
+    if found := [member for member in members if member.name == word]:
+        return found
+    starts = ids_in(word)
+    return [one for one in members if any(_full_id(key).startswith(starts) for key in one.keys)]
+
+
+def ids_in(word: str) -> tuple[str, ...]:
+    if os.path.isfile(word):
+        return (_full_id(keyfiles.public_key(word)),)
+    return (word,) if len(word) >= SHORTEST_ID else ()
+
+
+def passphrases_of(key_file: KeyFile, keyring: Keyring) -> dict[str, bytes | None]:
+    """The members that the keyring can be, by name, each with its passphrase if it has one."""
+    header = key_file.envelope.header
+    opened = dict(keyring.ways_in(header))
+    return {
+        member.name: next((one for one in credentials if isinstance(one, bytes)), None)
+        for member, lock in zip(key_file.members, header.locks, strict=True)
+        if not isinstance(lock, FormatError) and (credentials := opened.get(lock))
+    }
+
+
+class Recovery:
+    """Where a new recovery key goes: to a file outside the vault, or else to the user's eyes."""
+
+    def __init__(
+        self, root: str, path: str | None, show: Callable[[bytes], None], replaces: KeyFile | None
+    ) -> None:
+        """This fails before any work is done, if the file cannot be used."""
+        self._path, self._show, self._left = path, show, None
+        occasion = f"after the key file {replaces.version}" if replaces else "with it"
+        self._note = f"A recovery key for a sixfs vault, made {occasion}.\n".encode()
+        if path is None:
+            return
+        if is_within(os.path.realpath(path), root):
+            raise Failure(f"{path}: a recovery key must not lie inside the vault that it opens", BAD_USAGE)
+        refuse_plaintext(path)
+        with suppress(OSError, FormatError):
+            if replaces and (content := keyfiles.read_key_file(path)).endswith(self._note):
+                self._left = load_identity(content)  # by a run that was stopped before it changed the vault
+        if os.path.lexists(path) and not self._left:
+            raise Failure(f"{path}: already exists, and a key is never replaced; choose another name")
+
+    def make(self) -> Member:
+        """The key is safe before any key file names it."""
+        key = self._left or Identity.generate()
+        if self._path is None:
+            self._show(key.pem())
+        elif not self._left:
+            with about(self._path), created(self._path, mode=0o600) as file:
+                file.write(key.pem() + self._note)
+        return Member(name=RECOVERY, keys=(key.public,), is_recovery=True)
+
+
+def _full_id(key: PublicKey) -> str:
+    return to_base64(key.id(SHA_256))

@@ -1,0 +1,141 @@
+"""A vault under a mount: it follows changes to the key folder, and its policy infers nothing."""
+
+import time
+from dataclasses import dataclass
+
+from formats import Locked
+from formats.blocking import Lock, may_block
+from formats.safe import Config, Keyring
+from formats.safe.locks.header import Envelope, Header
+from sixfs.errors import Failure
+from sixfs.keys.defaults import own_envelope
+from sixfs.keys.policy import DEFAULT, KEEP, OWN, Choice, File, Locks, Name, Origin
+from sixfs.keys.sealing import Sealer
+from sixfs.keys.vault import files
+from sixfs.keys.vault.files import Keys, VaultKeyring
+from sixfs.keys.vault.heads import Untrusted, Vault, key_file_names_now, open_vault
+from sixfs.keys.vault.keyfile import Label
+
+FREED_NAMES = 256
+RETRY = 1.0
+"""After how many seconds a vault that was refused is looked at again, as `trust` may have run."""
+
+
+class MountedVault:
+    """Another machine can change the key folder at any time, so it is listed before each use."""
+
+    def __init__(self, root: str, root_fd: int, keyring: Keyring, vault: Vault | None = None) -> None:
+        """Without `vault`, it is opened when a file first needs it."""
+        self._root, self._root_fd, self._own_keyring = root, root_fd, keyring
+        self._lock = Lock()  # guards the four fields below, and lets all who wait share one reading
+        self._vault = vault
+        self._names = list(vault.folder.versions) if vault else None
+        self._failure: Failure | None = None
+        self._read_at = time.monotonic()
+        self.keyring = VaultKeyring(self._keys)
+
+    def why_read_only(self) -> str | None:
+        vault, failure = self._latest()
+        if vault and not failure:
+            return vault.why_read_only
+        if vault and not isinstance(failure, Untrusted) and self._has_same_key(vault):
+            return None  # as when its passphrase was changed
+        return str(failure)
+
+    def is_current(self, header: Header) -> bool:
+        """Whether the file is under the vault's key, and no key file hints at a later one."""
+        vault, failure = self._latest()
+        if vault is None or isinstance(failure, Untrusted) or not self._has_same_key(vault):
+            return False
+        return files.is_under(header, vault.head.key)
+
+    def new_envelope(self, config: Config) -> Envelope:
+        assert self._vault
+        return files.envelope_for(self._vault.head.key, config)
+
+    def _has_same_key(self, vault: Vault) -> bool:
+        """The names have to do for the files that cannot be opened."""
+        known = vault.head.ancestors | {vault.head.version}
+        labels = [Label.of(name) for name in self._names or ()]
+        is_same = all(one.id_start == vault.head.id[:8] or one.version in known for one in labels)
+        return bool(labels) and (is_same or (not self._failure and not vault.why_read_only))
+
+    def _keys(self) -> Keys:
+        vault, failure = self._latest()
+        if vault is None or isinstance(failure, Untrusted):
+            raise Locked(str(failure))
+        return vault.keys
+
+    def _latest(self) -> tuple[Vault | None, Failure | None]:
+        """The vault as it was when it last opened, and why it does not now."""
+        names = key_file_names_now(self._root_fd)
+        with self._lock:
+            is_unsettled = self._failure or (self._vault and self._vault.why_read_only)
+            if names != self._names or (is_unsettled and time.monotonic() > self._read_at + RETRY):
+                may_block()
+                try:
+                    self._vault, self._failure = (
+                        open_vault(self._root, self._root_fd, self._own_keyring),
+                        None,
+                    )
+                except Failure as failure:
+                    self._failure = failure
+                self._names, self._read_at = names, time.monotonic()
+            return self._vault, self._failure
+
+
+class VaultPolicy:
+    """Every file has the vault's LOCK and a content key of its own, whatever its name."""
+
+    def __init__(self, vault: MountedVault) -> None:
+        self._vault = vault
+        self._freed: dict[str, None] = {}  # the names that older files have left last
+
+    def neighbours_wanted(self, path: str) -> list[str]:
+        return []
+
+    def create(self, name: Name) -> Choice:
+        return Choice(Locks.DEFAULT, replaces_older=name.path in self._freed)
+
+    def write(self, name: Name, file: File, *, is_empty: bool) -> Choice:
+        """A file that a rotation has not reached yet gets the new key before it gets new text."""
+        is_outdated = files.vault_key_id(file.header) and not self._vault.is_current(file.header)
+        return DEFAULT if is_outdated else KEEP
+
+    def rename(self, old: Name, new: Name, file: File, target: File | None) -> Choice:
+        """As the next version, unchanged blocks keep their ciphertext, so sync tools move little."""
+        if target and file.origin is Origin.CREATED and self._vault.is_current(target.header):
+            return Choice(Locks.NEXT_VERSION)
+        return KEEP
+
+    def conflict(self, ours: Header, theirs: Header | None) -> Choice:
+        return DEFAULT if self._vault.is_current(ours) or not self._vault.why_read_only() else OWN
+
+    def left(self, old: Name, file: File, new: Name | None) -> None:
+        if file.origin is Origin.OLDER:
+            self._freed = dict.fromkeys([*self._freed, old.path][-FREED_NAMES:])
+
+    def seen(self, name: Name, file: File, *, is_opened: bool = False) -> None:
+        return
+
+
+@dataclass(kw_only=True)
+class VaultSealer(Sealer):
+    vault: MountedVault
+
+    def why_read_only(self) -> str | None:
+        return self.vault.why_read_only()
+
+    def is_outdated(self, header: Header) -> bool:
+        return files.vault_key_id(header) is not None and not self.vault.is_current(header)
+
+
+def sealer_for(mounted: MountedVault, vault: Vault, keyring: Keyring, config: Config) -> Sealer:
+    """`keyring` is the user's own. Edits that cannot be saved for the vault are saved for what opened it."""
+
+    def own() -> Envelope:
+        return own_envelope(next(keyring.ways_in(vault.head.envelope.header))[1], config, keyring)
+
+    return VaultSealer(
+        VaultPolicy(mounted), mounted.keyring, lambda: mounted.new_envelope(config), own, vault=mounted
+    )

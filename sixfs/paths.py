@@ -1,0 +1,42 @@
+"""Paths on disk: what lies above one, and what lies below."""
+
+import os
+from collections.abc import Callable, Iterator
+
+from sixfs import mount_table
+
+
+def is_within(path: str, folder: str) -> bool:
+    """Both are absolute and normal. A folder is within itself."""
+    return f"{path}/".startswith(f"{folder.rstrip('/')}/")
+
+
+def upwards(path: str) -> Iterator[str]:
+    """Yield an absolute path, and then each folder above it."""
+    yield path
+    while (above := os.path.dirname(path)) != path:
+        yield (path := above)
+
+
+def entries_below(
+    top: str, is_skipped: Callable[[os.DirEntry[str]], bool], on_error: Callable[[OSError], None]
+) -> Iterator[os.DirEntry[str]]:
+    """Yield all but the folders, in order of name. No symlink is followed, and no sixfs mount is entered."""
+    mounted, folders = set(mount_table.mountpoints()), [(top, os.path.realpath(top))]
+    while folders:
+        folder, real = folders.pop()
+        try:
+            with os.scandir(folder) as listing:
+                found = sorted(listing, key=lambda entry: entry.name)
+        except OSError as error:
+            on_error(error)
+            continue
+        below = []
+        for entry in found:
+            if os.path.join(real, entry.name) in mounted or is_skipped(entry):
+                continue
+            if entry.is_dir(follow_symlinks=False):
+                below.append((entry.path, os.path.join(real, entry.name)))
+            else:
+                yield entry
+        folders.extend(reversed(below))

@@ -1,0 +1,87 @@
+"""Keeps a symlink in a writable mount from leading into the source, where a write would land unencrypted."""
+
+import errno
+import os
+import re
+from collections import deque
+from contextlib import suppress
+
+from formats import FormatError
+from formats.blocking import may_block
+from sixfs import mount_table
+from sixfs.paths import is_within, upwards
+from sixfs.tree.nodes import FolderNode, LinkNode, Node, Refused
+
+MAX_HOPS = 40
+"""The kernel gives up there too."""
+
+_OF_A_PROCESS = re.compile(r"/proc/[0-9]+(/task/[0-9]+)?/(cwd|fd/[0-9]+)")
+"""These lead to another place for each program that follows them."""
+
+
+class LinkGuard:
+    """The kernel asks for a link's target each time that it follows it, and each time it is checked."""
+
+    def __init__(self, root: FolderNode, mountpoint: str, source: os.stat_result) -> None:
+        self._root, self._mountpoint, self._source = root, mountpoint, source
+
+    def target(self, link: LinkNode) -> str:
+        assert link.parent
+        self.check(link.parent, target := link.target())
+        return target
+
+    def check(self, folder: FolderNode, target: str) -> None:
+        if self._leads_into_source(os.path.join(self._mountpoint, folder.path).rstrip("/"), target):
+            raise Refused(
+                errno.EACCES,
+                "a symlink into the source is refused, as what is written there is not encrypted",
+            )
+
+    def _leads_into_source(self, here: str, target: str) -> bool:
+        """Follow the target as the kernel would. To touch our own mount's path would be a deadlock."""
+        steps, hops = deque(target.split("/")), 0
+        here = "/" if target.startswith("/") else here
+        while steps and hops <= MAX_HOPS:
+            path = os.path.normpath(os.path.join(here, step := steps.popleft()))
+            if step in ("", ".", ".."):
+                further = None
+            elif is_within(path, self._mountpoint):
+                further = self._target_in_mount(path) if steps else None  # the last one gets its own check
+            elif _OF_A_PROCESS.fullmatch(path):
+                return bool(steps)
+            else:
+                further = _target_on_disk(path)
+            if further is None:
+                here = path
+            else:
+                steps.extendleft(reversed(further.split("/")))
+                here, hops = "/" if further.startswith("/") else here, hops + 1
+        return not is_within(here, self._mountpoint) and self._is_in_source(here)
+
+    def _target_in_mount(self, path: str) -> str | None:
+        node: Node | None = self._root
+        with suppress(OSError, FormatError):
+            for name in filter(None, path[len(self._mountpoint) :].split("/")):
+                node = node.lookup(name) if isinstance(node, FolderNode) else None
+            return node.target() if isinstance(node, LinkNode) else None
+        return None
+
+    def _is_in_source(self, path: str) -> bool:
+        """Folders are compared, and not their paths, since a bind mount gives the source a second one."""
+        if not _is_in_a_mount(path):
+            for folder in upwards(path):
+                with suppress(OSError):
+                    if os.path.samestat(os.lstat(folder), self._source):
+                        return True
+        return False
+
+
+def _target_on_disk(path: str) -> str | None:
+    with suppress(OSError):
+        return None if _is_in_a_mount(path) else os.readlink(path)
+    return None
+
+
+def _is_in_a_mount(path: str) -> bool:
+    may_block()  # the path may be on any filesystem
+    return any(is_within(path, mountpoint) for mountpoint in mount_table.mountpoints())

@@ -1,0 +1,87 @@
+"""The folders of a vault, and the ordinary folder that may have a vault below it."""
+
+import copy
+import os
+import stat
+import weakref
+from contextlib import suppress
+
+from formats.blocking import may_block, no_return
+from formats.safe.editing.editor import Editor
+from formats.storage.syscalls import if_allowed
+from sixfs.keys import salts
+from sixfs.keys.vault.finding import has_key_folder, hidden_names
+from sixfs.keys.vault.mounted import MountedVault
+from sixfs.tree.documents.document import Document
+from sixfs.tree.documents.namespace import DocumentFolder
+from sixfs.tree.mirror.attributes import apply_changes, ownership
+from sixfs.tree.mirror.entries import Stored, StoredFolder
+from sixfs.tree.mirror.state import Mirror
+from sixfs.tree.mirror.translation import Claim, SafeOnlyTranslator
+from sixfs.tree.nodes import Caller
+from sixfs.tree.vaults.foreign import SafeOnlyFolder
+from sixfs.tree.vaults.links import EncryptedLink, is_link
+from sixfs.tree.views.kinds import SAFE
+
+
+class VaultFolder(SafeOnlyFolder):
+    remedy = "'sixfs vault adopt' encrypts it, if you trust it"
+
+    def hide_key_folder(self, fd: int) -> None:
+        """This is the vault's top, and open as `fd`."""
+        self.collisions.translator = SafeOnlyTranslator(self.mirror.depth, hidden_names(fd))
+
+    def node_class(self, fd: int, claim: Claim, status: os.stat_result) -> type[Stored]:
+        if stat.S_ISDIR(status.st_mode):
+            return VaultFolder
+        kind = super().node_class(fd, claim, status)
+        if kind is not Document:
+            return kind
+        known = self.children.get(claim.stored)
+        if isinstance(known, Document | EncryptedLink) and known.matches(status):
+            return type(known)
+        return EncryptedLink if is_link(fd, claim.stored) else Document
+
+    def make_link(self, name: str, target: str, caller: Caller) -> Stored:
+        envelope, salt = self.mirror.writable().default(), salts.marked(salts.SYMLINK)
+        if not self.capabilities.is_local:
+            may_block()
+        with self.opened() as fd:
+            with self.mirror.lock:
+                claim = self.free_claim(fd, name, stat.S_IFREG, (SAFE,), SAFE.suffix)
+            no_return()
+            with Editor.new(
+                fd, claim.stored, lambda: envelope, mode=0o644, salt=salt, capabilities=self.capabilities
+            ) as editor:
+                with if_allowed():
+                    apply_changes(editor.fd, ownership(caller, fd), self.status)
+                editor.write_at(0, os.fsencode(target))
+                editor.save(sync=False)
+            with self.mirror.lock:
+                self.translator.admit(claim.stored)
+                return self.child(fd, claim, os.stat(claim.stored, dir_fd=fd, follow_symlinks=False))
+
+
+class VaultBelow(VaultFolder):
+    """A vault below a mounted folder. It is read-only, and opened when a file first needs its key."""
+
+    def __init__(self, mirror: Mirror, parent: StoredFolder, claim: Claim, status: os.stat_result) -> None:
+        super().__init__(copy.copy(mirror), parent, claim, status)
+        fd = self.open_folder()
+        weakref.finalize(self, os.close, fd)
+        self.mirror.sealer, self.mirror.read_only_reason = (
+            None,
+            "a vault is read-only here; mount it by itself",
+        )
+        self.mirror.keyring = MountedVault(
+            os.readlink(f"/proc/self/fd/{fd}"), fd, mirror.context.keyring
+        ).keyring
+        with suppress(OSError):
+            self.hide_key_folder(fd)
+
+
+class OrdinaryFolder(DocumentFolder):
+    def node_class(self, fd: int, claim: Claim, status: os.stat_result) -> type[Stored]:
+        if not stat.S_ISDIR(status.st_mode):
+            return super().node_class(fd, claim, status)
+        return VaultBelow if has_key_folder(claim.stored, fd) else OrdinaryFolder

@@ -1,0 +1,125 @@
+"""People with keys and machines of their own, and vaults for them. This calls no command, and so is quick."""
+
+import os
+import shutil
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from unittest import mock
+
+from formats import Locked, safe
+from formats.safe.files import recovered
+from formats.safe.locks.header import read_header
+from sixfs.errors import about
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.packing import locks_for_new_file
+from sixfs.keys.recipients import LockRequest
+from sixfs.keys.vault import access, membership, rotation
+from tests.programs import sixfs
+
+
+class Person:
+    def __init__(self, folder, name, passphrase=None):
+        self.name, self.passphrase, self.identity = name, passphrase, safe.Identity.generate()
+        self.key, self.pub, self.state = folder / name, str(folder / f"{name}.pub"), folder / f"{name}-state"
+        self.key.write_bytes(self.identity.pem())
+        Path(self.pub).write_bytes(self.identity.public.pem())
+        self.said, self.recovery_keys = [], []
+
+    @property
+    def options(self):
+        return ("--passphrase-command", f"echo {self.passphrase}") if self.passphrase else ("-i", self.key)
+
+    @property
+    def env(self):
+        return os.environ | {"XDG_STATE_HOME": str(self.state)}
+
+    def sixfs(self, *arguments, **how):
+        return sixfs(*arguments, *self.options, env=self.env, **how)
+
+    @contextmanager
+    def at_work(self, *passphrases):
+        """Yield credentials, on this person's machine."""
+        secrets = [one.encode() for one in (self.passphrase, *passphrases) if one]
+        keys = () if self.passphrase else (str(self.key),)
+        with mock.patch.dict(os.environ, XDG_STATE_HOME=str(self.state)):
+            yield Credentials(
+                lambda question: None, self.said.append, keys, sources=[one.__bytes__ for one in secrets]
+            )
+
+    def init(self, vault, *others):
+        with self.at_work() as credentials:
+            head = membership.init(
+                str(vault), credentials, tuple(one.pub for one in others), None, self._keep
+            )
+        for other in others:
+            other.trust(vault)
+        return head
+
+    def trust(self, vault, key_id=None):
+        with self.at_work() as credentials:
+            membership.trust(str(vault), credentials, key_id)
+
+    def add(self, vault, other):
+        new = other.passphrase and other.passphrase.encode
+        with self.at_work() as credentials:
+            membership.add(str(vault), credentials, () if new else (other.pub,), new, other.name)
+
+    def rotate(self, vault, *leaving, passphrases=(), **request):
+        request = rotation.Request(
+            leaving=leaving,
+            show_recovery_key=self._keep,
+            announce=lambda head, gone: None,
+            bar=lambda label, total: nullcontext(lambda count: None),
+            **request,
+        )
+        with self.at_work(*passphrases) as credentials:
+            return rotation.rotate(str(vault), credentials, request)
+
+    def open(self, vault):
+        with self.at_work() as credentials:
+            return access.read_vault(str(vault), credentials)
+
+    def members(self, vault):
+        return sorted(member.name for member in self.open(vault).head.members)
+
+    def write(self, path, text):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with (
+            self.at_work() as credentials,
+            locks_for_new_file(str(path), LockRequest(), credentials) as (locks, _),
+            safe.create(path, locks=locks, overwrite=True) as writer,
+        ):
+            writer.write(text)
+        return path
+
+    def read(self, path):
+        with self.at_work() as credentials, about(path), recovered(path) as source:
+            keyrings = access.Keyrings(credentials, str(path))
+            keyring = keyrings.for_file(keyrings.root_of(str(path)), read_header(source))
+            with safe.open(source, keyring=keyring) as reader:
+                return reader.read_at(0, reader.size)
+
+    def _keep(self, pem):
+        self.recovery_keys.append(safe.load_identity(pem))
+
+
+def key_files(vault):
+    return sorted((vault / ".sixfs-vault").glob("*.safe"))
+
+
+def stored_files(vault):
+    return sorted(path for path in vault.rglob("*.safe") if ".sixfs-vault" not in path.parts)
+
+
+def opens_with(key, path):
+    """Whether the vault key `key` opens the file, for a program that knows nothing of vaults."""
+    try:
+        safe.open(path, keyring=safe.Keyring((), [key], [key.public])).close()
+    except Locked:
+        return False
+    return True
+
+
+def sync(source, target):
+    """Bring over what `source` has, and delete nothing."""
+    shutil.copytree(source, target, dirs_exist_ok=True)
