@@ -52,6 +52,7 @@ def main(
     with ExitStack() as stack:
         root = folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sixfs-bench-")))
         ENVIRONMENT["XDG_CONFIG_HOME"] = os.fspath(root / "config")  # which has none of the user's keys
+        ENVIRONMENT["XDG_STATE_HOME"] = os.fspath(root / "state")
         try:
             root.mkdir(parents=True, exist_ok=True)
             measure(chosen, root, scale or (QUICK_SCALE if quick else 1), runs or (1 if quick else 3))

@@ -19,50 +19,70 @@ PATCH = b"changed\n" * (PAGE // 8)
 
 
 @dataclass(frozen=True)
-class Vault:
+class Filesystem:
     """An encrypting filesystem."""
 
     mount: Callable[[Data, Path], AbstractContextManager[mounts.Mount]]
     with_big_file: Callable[[Data], Path]
 
 
-SIXFS = Vault(lambda data, folder: mounts.sixfs(folder, "-i", data.key()), Data.safe_folder)
-GOCRYPTFS = Vault(
+SIXFS = Filesystem(lambda data, folder: mounts.sixfs(folder, "-i", data.key()), Data.safe_folder)
+GOCRYPTFS = Filesystem(
     lambda data, folder: mounts.peer(*mounts.gocryptfs(folder, data.passphrase_file())), Data.gocryptfs_folder
 )
 
 
-def read(vault: Vault, trial: Trial) -> None:
-    with trial.on(vault.mount(trial.data, warmed(vault.with_big_file(trial.data)))) as root:
+def read(filesystem: Filesystem, trial: Trial) -> None:
+    with trial.on(filesystem.mount(trial.data, warmed(filesystem.with_big_file(trial.data)))) as root:
         trial.read_through(root / "big", trial.data.big())
 
 
-def write(write_size: int, vault: Vault, trial: Trial) -> None:
+def write(write_size: int, filesystem: Filesystem, trial: Trial) -> None:
     big = warmed(trial.data.big())
-    with trial.on(vault.mount(trial.data, trial.scratch)) as root, trial.timed():
+    with trial.on(filesystem.mount(trial.data, trial.scratch)) as root, trial.timed():
         run("dd", f"if={big}", f"of={root}/big", f"bs={write_size}", "conv=fsync")
-    with vault.mount(trial.data, trial.scratch) as again:
+    with filesystem.mount(trial.data, trial.scratch) as again:
         check(digest(contents(again.path / "big")), digest(contents(big)))
 
 
-def read_at_random(vault: Vault, trial: Trial) -> None:
+def read_at_random(filesystem: Filesystem, trial: Trial) -> None:
     offsets = random.Random(1).choices(range(0, trial.data.big_size, PAGE), k=trial.data.random_reads)
 
     def pages(path: Path) -> str:
         with open(path, "rb", buffering=0) as file:
             return digest(os.pread(file.fileno(), PAGE, offset) for offset in offsets)
 
-    with trial.on(vault.mount(trial.data, warmed(vault.with_big_file(trial.data)))) as root, trial.timed():
+    with (
+        trial.on(filesystem.mount(trial.data, warmed(filesystem.with_big_file(trial.data)))) as root,
+        trial.timed(),
+    ):
         found = pages(root / "big")
     check(found, pages(trial.data.big()))
 
 
-def untar(vault: Vault, trial: Trial) -> None:
+def untar(filesystem: Filesystem, trial: Trial) -> None:
     tar = warmed(trial.data.tar(UNTARRED))
-    with trial.on(vault.mount(trial.data, trial.scratch)) as root, trial.timed():
+    with trial.on(filesystem.mount(trial.data, trial.scratch)) as root, trial.timed():
         run("tar", "-xf", tar, "-C", root, "--no-same-owner")
-    with vault.mount(trial.data, trial.scratch) as again:
+    with filesystem.mount(trial.data, trial.scratch) as again:
         run("diff", "-rq", again.path, trial.data.tree(UNTARRED))
+
+
+def search(mounting: Callable[[Trial], AbstractContextManager[mounts.Mount]], trial: Trial) -> None:
+    with mounting(trial) as mount:
+        run("tar", "-xf", trial.data.tar(UNTARRED), "-C", mount.path, "--no-same-owner")
+    os.sync()
+    with trial.on(mounting(trial)) as root, trial.timed():
+        found = run("grep", "-r", "ERROR", cwd=root)
+    expected = run("grep", "-r", "ERROR", cwd=trial.data.tree(UNTARRED))
+    check(sorted(found.splitlines()), sorted(expected.splitlines()))
+
+
+def in_a_vault(trial: Trial) -> AbstractContextManager[mounts.Mount]:
+    passphrase = "--passphrase-file", trial.data.passphrase_file()
+    if not any(trial.scratch.iterdir()):
+        run("sixfs", "vault", "init", trial.scratch, *passphrase)
+    return mounts.sixfs(trial.scratch, *passphrase)
 
 
 def edit_in_place(trial: Trial) -> None:
@@ -94,7 +114,7 @@ def _digest_after_edit(data: Data) -> str:
         )
 
 
-def _both(side: Callable[[Vault, Trial], None]) -> tuple[str, Side, Side]:
+def _both(side: Callable[[Filesystem, Trial], None]) -> tuple[str, Side, Side]:
     return "gocryptfs", partial(side, SIXFS), partial(side, GOCRYPTFS)
 
 
@@ -117,4 +137,13 @@ ROWS = (
         aim=50,
     ),
     Row("safe-untar", "untar {untarred} small files, with a key pair", *_both(untar), must=0.4, aim=1),
+    Row(
+        "safe-vault",
+        "`grep -r` over {untarred} small files in a vault, with a passphrase",
+        "gocryptfs",
+        partial(search, in_a_vault),
+        partial(search, lambda trial: GOCRYPTFS.mount(trial.data, trial.scratch)),
+        must=0.4,
+        aim=1,
+    ),
 )

@@ -69,15 +69,11 @@ def mount_at(path: str) -> Mount | None:
 def being_written(path: str) -> str | None:
     """The mount point where the file at this real path is open for writing, as far as we may ask."""
     for mount in mounts():
-        top = (
-            mount.source
-            if mount.source == mount.mountpoint or os.path.isdir(mount.source)
-            else os.path.dirname(mount.source)
-        )
+        if mount.is_read_only or not is_within(path, os.path.dirname(mount.source)):
+            continue
+        top = mount.source if os.path.isdir(mount.source) else os.path.dirname(mount.source)
         deadline = time.monotonic() + RELEASE_PATIENCE
-        while (
-            not mount.is_read_only and is_within(path, top) and mount.is_writing(os.path.relpath(path, top))
-        ):
+        while mount.is_writing(os.path.relpath(path, top)):
             if time.monotonic() > deadline:
                 return mount.mountpoint
             time.sleep(0.02)

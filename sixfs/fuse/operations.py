@@ -314,7 +314,7 @@ class Operations(pyfuse3.Operations):
     def _status_file(self) -> EntryAttributes:
         counts = {"open_files": len(self.handles), "inodes": len(self.inodes)}
         nodes = (handle.node for handle in self.handles.values() if handle.is_writable)
-        written = {node.stored_path for node in nodes if isinstance(node, Stored)}
+        written = {node.stored_path for node in nodes if isinstance(node, Stored) and node.is_listed}
         file = status.StatusFile(self.mirror.problems, **self._facts, **counts, writing=sorted(written))
         reply = self.inodes.remember(file, file.attributes())
         reply.entry_timeout = 0

@@ -50,17 +50,26 @@ def for_folder(
     With no `config` the mount is read-only, but the user may still be asked for a passphrase to read with.
     """
     keys_open_some = _try_keys(headers, credentials, keyring)
+    tested = f"the SAFE files here ({len(headers)} tried)"
     passphrase = next(iter(credentials.file_passphrases()), None)
     if not (credentials.passphrases or keys_open_some) and any(map(keyring.takes_passphrase, headers)):
         asked = next(iter(keyring.passphrases()), None)
         passphrase = None if credentials.identities else asked
     if config is None:
+        if headers and keyring.identities and not (keys_open_some or credentials.passphrases):
+            report("", f"your keys open none of {tested}")
         return Default(None, None)
     tried = passphrase or (None if keys_open_some else next(iter(credentials.passphrases), None))
     is_typo_fatal = bool(passphrase) or not (keys_open_some or credentials.sources)
     is_proven = bool(tried and _is_proven(tried, headers, keyring, folder if is_typo_fatal else None))
     own = _needed_together(headers, keyring) if keys_open_some or is_proven else []
-    usual = credentials.own_lock(passphrase)
+    try:
+        usual = credentials.own_lock(passphrase)
+    except Failure as failure:  # the default key, which no other may stand in for
+        if recipients:
+            raise
+        report("", f"read-only, as your default key cannot be used: {failure}")
+        return Default(None, None)
     own = own if len(own) > len(usual) else usual
     if not own:
         if recipients:
@@ -69,9 +78,7 @@ def for_folder(
             )
         return Default(None, "read-only, as there is no passphrase or key to lock new files with")
     if headers and not (keys_open_some or is_proven):
-        opens_nothing = (
-            f"{credentials.in_words(own)} opens none of the {len(headers)} SAFE files that were tried"
-        )
+        opens_nothing = f"{credentials.in_words(own)} opens none of {tested}"
         if not passphrase and (not credentials.identities or _lacks_a_passphrase(headers, keyring)):
             report("", f"read-only, as {opens_nothing}; give their passphrase, or name a key with --identity")
             return Default(None, None)

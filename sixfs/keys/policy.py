@@ -92,8 +92,8 @@ class Policy(Protocol):
     def left(self, old: Name, file: File, new: Name | None) -> None:
         """A file was renamed, or with no `new` name, deleted."""
 
-    def seen(self, name: Name, file: File, *, is_opened: bool = False) -> None:
-        """This file has the name now."""
+    def seen(self, name: Name, file: File, *, is_opened: bool = False, was: File | None = None) -> None:
+        """This file has the name now. If it was renamed there, it `was` so before."""
 
 
 class _Previous(NamedTuple):
@@ -188,7 +188,7 @@ class InferringPolicy:
             with self._lock:
                 _remember(self._parked, file.salt, None)
 
-    def seen(self, name: Name, file: File, *, is_opened: bool = False) -> None:
+    def seen(self, name: Name, file: File, *, is_opened: bool = False, was: File | None = None) -> None:
         is_temporary = self._for_temporary(name) is not None
         readers = readers_of(file.header)
         with self._lock:
@@ -202,6 +202,10 @@ class InferringPolicy:
             )
         if is_opened and self._audience and (missing := self._audience.missing_from(file.header)):
             self._report(name.path, f"it has fewer readers than new files get: not {', '.join(missing)}")
+        if was and self._audience:
+            lacking = self._audience.missing_from
+            if exposed := [one for one in lacking(file.header) if one not in lacking(was.header)]:
+                self._report(name.path, f"its new text was open to {', '.join(exposed)} under another name")
 
     def _for_temporary(self, name: Name) -> Choice | None:
         """What a file gets for having this name, if it is a side file's or another temporary one."""

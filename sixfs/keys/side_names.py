@@ -26,13 +26,13 @@ _TEMPORARY = re.compile(
     r"""
       \.?(tmp|temp)(file|[-_.]?[0-9]+)?
     | \.?tmp[-.]?\w{6,12}(\.\w+)?   # mktemp, Python's tempfile, git
-    | sed[A-Za-z0-9]{6} | XX[A-Za-z0-9]{6}   # sed -i, perl -i
+    | (sed|XX|d2utmp)[A-Za-z0-9]{6}   # sed -i, perl -i, dos2unix
     | \.goutputstream-\w+
-    | .+\.(tmp|temp) | .+~ | \#.+\# | \..+\.sw[a-p] | \.sw[a-p]
+    | .+\.(tmp|temp) | .+~ | \#.+\# | \..+\.sw[a-p] | .*\.sw[nop]
     """,
     re.VERBOSE | re.DOTALL,
 )
-_RANDOM_SUFFIX = re.compile(r"(.+)\.[A-Za-z0-9]{6}", re.DOTALL)
+_RANDOM_SUFFIX = re.compile(r"(.+?)(?:\.gawk)?\.(?:[A-Za-z0-9]{6,12}|[0-9]+)", re.DOTALL)
 _CONFLICT = re.compile(r"(.*) \([^()]*conflict[^()]*\)(\.[^.]*)?", re.DOTALL)
 
 
@@ -50,7 +50,7 @@ def is_temporary(name: str) -> bool:
 
 
 def likely_documents_of(name: str) -> list[str]:
-    """GLib and Qt write `x.Ab12Cd` to save `x`, and rsync `.x.Ab12Cd`. But `x.ubuntu` has that shape too."""
+    """To save `x`, GLib writes `x.Ab12Cd`, rsync `.x.Ab12Cd` and a script `x.$$`. So `x.ubuntu` fits too."""
     match = _RANDOM_SUFFIX.fullmatch(name)
     stems = dict.fromkeys([match[1], match[1].removeprefix(".")] if match else [])
     return [stem for stem in stems if stem not in ("", ".", "..")]

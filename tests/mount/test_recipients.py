@@ -283,6 +283,8 @@ def test_the_status_tells_of_readers_that_change_or_are_missing(mount, source, k
     mounted = mount(source, *key, *guest)
     run("sh", "-ec", "sed -i s/old/new/ f; echo new > g; echo newer > tmp; mv tmp g", cwd=mounted)
     assert mounted.problems() == []
+    run("sh", "-ec", "echo new > draft; mv draft private", cwd=mounted)
+    assert "private: its new text was open to" in mounted.status()
     (mounted / "private").rename(mounted / "f")
     (mounted / "f").read_text()
     assert "f: its readers have changed" in mounted.status() and "f: it has fewer readers" in mounted.status()

@@ -25,6 +25,7 @@ from formats.storage.pending import created
 from sixfs.cli import options
 from sixfs.cli.messages import say
 from sixfs.errors import BAD_USAGE, Failure, about
+from sixfs.keys.vault.finding import refuse_plaintext
 
 FORMATS = ("csv", "jsonl", "parquet")
 SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl", ".parquet": "parquet"}
@@ -192,6 +193,7 @@ def _output(output: str, force: bool) -> Iterator[BinaryIO]:
     if output == "-":
         yield sys.stdout.buffer
     else:
+        refuse_plaintext(output)
         with about(output), created(output, overwrite=force) as stream:
             yield stream
 

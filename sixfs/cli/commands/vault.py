@@ -262,7 +262,7 @@ def _rotate(
             names = ", ".join("the old recovery key" if one.is_recovery else one.name for one in gone)
             say(f"no longer members: {names}")
         if leaving and (shared := [one for one in head.members if one.kdf and not one.keys]):
-            say(f"whoever knows the passphrase of {_names(shared)} is still a member")
+            say(f"whoever knows the passphrase of a member ({_names(shared)}) can still open the vault")
         say("give the other members this line, by some other way than the vault's folder:")
         print_line(f"sixfs vault trust DIR --key-id {head.id}")
 

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -19,6 +20,9 @@ from sixfs.keys.vault.heads import Vault, key_folder, open_vault
 from sixfs.keys.vault.keyfile import KeyFile
 from sixfs.keys.vault.pins import Pins
 from sixfs.paths import is_within
+
+UNMOUNT_PATIENCE = 1.0
+"""A daemon ends a moment after `umount` has returned."""
 
 
 class Change(NamedTuple):
@@ -90,13 +94,20 @@ def writing(root: str, credentials: Credentials) -> Iterator[Vault]:
 @contextmanager
 def changing(root: str, credentials: Credentials, *, rotates: bool = False) -> Iterator[Change]:
     with root_opened(root) as root_fd, about(root), key_folder(root_fd) as fd:
-        if rotates and not flock(root_fd, fcntl.LOCK_EX | fcntl.LOCK_NB):
+        if rotates and not _take_key(root_fd):
             raise Failure(
                 f"{root}: it is mounted for writing, or another command is changing it; unmount it first"
             )
         with flocked(fd, fcntl.LOCK_EX):
             keyring = member_keyring(root, credentials)
             yield Change(open_vault(root, root_fd, keyring), keyring, root_fd)
+
+
+def _take_key(root_fd: int) -> bool:
+    deadline = time.monotonic() + UNMOUNT_PATIENCE
+    while not (is_taken := flock(root_fd, fcntl.LOCK_EX | fcntl.LOCK_NB)) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return is_taken
 
 
 class Keyrings:
@@ -124,9 +135,8 @@ class Keyrings:
             keys = self._open(root).keys
             return VaultKeyring(lambda: keys)
         for home in self._homes_of(id) if id else []:
-            known = self._open(home).keys
-            if key := next((key for key in known.older if is_under(header, key)), None):
-                return only(key)
+            if key := next((key for key in self._open(home).keys.older if is_under(header, key)), None):
+                return self.for_file(home, header) if self.own.require_sender else only(key)
         return self.own
 
     def _homes_of(self, id: bytes) -> Iterator[str]:

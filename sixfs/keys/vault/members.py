@@ -73,7 +73,8 @@ def named(word: str, members: Sequence[Member]) -> list[Member]:
 
 def ids_in(word: str) -> tuple[str, ...]:
     if os.path.isfile(word):
-        return (_full_id(keyfiles.public_key(word)),)
+        with suppress(Failure):  # a file may just happen to have a member's name
+            return (_full_id(keyfiles.public_key(word)),)
     return (word,) if len(word) >= SHORTEST_ID else ()
 
 

@@ -156,7 +156,9 @@ def forget(folder: str) -> None:
 
 def _check_new(folder: str, root: str) -> None:
     if has_key_folder(root):
-        raise Failure(f"{folder}: already a vault")
+        is_empty = not os.listdir(os.path.join(root, KEY_FOLDER))
+        remedy = f", with no key file; unless a sync is under way, remove its {KEY_FOLDER}"
+        raise Failure(f"{folder}: already a vault{remedy * is_empty}")
     if around := vault_of(os.path.dirname(root)):
         raise Failure(f"{folder}: inside the vault {around}, and vaults do not nest")
     for source, mountpoint, is_read_only in mount_table.entries():

@@ -115,7 +115,7 @@ class VaultPolicy:
         if file.origin is Origin.OLDER:
             self._freed = dict.fromkeys([*self._freed, old.path][-FREED_NAMES:])
 
-    def seen(self, name: Name, file: File, *, is_opened: bool = False) -> None:
+    def seen(self, name: Name, file: File, *, is_opened: bool = False, was: File | None = None) -> None:
         return
 
 

@@ -66,6 +66,7 @@ def rotate(root: str, credentials: Credentials, request: Request) -> Outcome:
         head, outcome = change.vault.head, Outcome()
         _check_heads(change)
         if _is_resumed(change, request):
+            credentials.warn(f"{root}: going on with the last rotation, so the key does not change again")
             change.sweep(head)
             request.announce(head, [])
         else:

@@ -243,7 +243,7 @@ def _leaving(node: Stored, names: _Names, *, is_deleted: bool = False) -> Iterat
         policy.left(names.old, file, None if is_deleted else names.new)
         with suppress(OSError):
             if not is_deleted and (renamed := _identified(node)):
-                policy.seen(names.new, renamed)
+                policy.seen(names.new, renamed, was=file)
 
 
 def _identified(node: Stored) -> File | None:

@@ -49,6 +49,11 @@ def test_a_member_can_be_named_by_key(vault, alice, bob, word):
     assert alice.members(vault) == ["alice", "recovery"]
 
 
+def test_a_removal_can_be_repeated_where_a_file_has_the_members_name(vault, alice, bob, monkeypatch):
+    monkeypatch.chdir(bob.key.parent)
+    assert [alice.rotate(vault, "bob").converted for _ in range(2)] == [2, 0]
+
+
 def test_what_a_former_member_writes_is_foreign_and_no_rotation_takes_it_in(vault, alice, bob):
     old_key = bob.open(vault).head.key
     alice.rotate(vault, "bob")
