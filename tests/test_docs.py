@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from tests.mount.mounted import ALONE, needs_root
-from tests.programs import DATA, ROOT, SIXFS, run
+from tests.programs import DATA, PASSPHRASE, ROOT, SIXFS, run
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -30,8 +30,15 @@ def test_an_example_of_the_library_runs(tmp_path, example):
     run(sys.executable, "-c", example, cwd=shutil.copytree(DATA, tmp_path / "data"))
 
 
-@pytest.mark.parametrize(("page", "shown"), [("README.md", "journal.md:"), ("docs/safe.md", "code is 4711")])
-def test_the_commands_of_a_page_run_in_order(tmp_path, page, shown):
+@pytest.mark.parametrize(
+    ("page", "shown"),
+    [("README.md", "journal.md:"), ("docs/safe.md", "code is 4711"), ("docs/vaults.md", "code is 4711")],
+)
+def test_the_commands_of_a_page_run_in_order(tmp_path, monkeypatch, page, shown):
+    (askpass := tmp_path / "askpass").write_text(f"#!/bin/sh\necho {PASSPHRASE}\n")
+    askpass.chmod(0o755)
+    monkeypatch.setenv("SSH_ASKPASS", str(askpass))
+    monkeypatch.setenv("DISPLAY", ":none")
     for name in ("docs", "tests/data/ntcf"):
         shutil.copytree(ROOT / name, tmp_path / name)
     script = "".join(block for block in blocks(page, "sh") if "scripts/" not in block)
