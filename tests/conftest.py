@@ -44,3 +44,18 @@ def home(tmp_path_factory, monkeypatch):
 def person(tmp_path_factory):
     """`person(name)` gives someone with a key, or with a passphrase if one follows, and pins of their own."""
     return functools.partial(Person, tmp_path_factory.mktemp("people"))
+
+
+@pytest.fixture
+def alice(person):
+    return person("alice")
+
+
+@pytest.fixture
+def bob(person):
+    return person("bob")
+
+
+@pytest.fixture
+def carol(person):
+    return person("carol")

@@ -19,16 +19,6 @@ VIM = "vim -u NONE -N -i NONE -e --cmd 'set backupskip= backup backupcopy=no'"
 
 
 @pytest.fixture
-def alice(person):
-    return person("alice")
-
-
-@pytest.fixture
-def bob(person):
-    return person("bob")
-
-
-@pytest.fixture
 def vault(source, alice, bob):
     alice.init(source, bob)
     alice.write(source / "a.safe", b"A")

@@ -6,7 +6,7 @@ A head is a key file that no other replaces. There is one, unless two members ch
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from formats import FormatError, Locked
 from formats.safe import Keyring
@@ -142,8 +142,14 @@ def _refuse_another_key(root: str, standings: list[Standing]) -> None:
 
 
 def _opens_by_passphrase(head: KeyFile, keyring: Keyring) -> bool:
-    """Anyone can lock a file to a public key, but only a member to the passphrase."""
-    return any(lock.needs_passphrase for lock, _ in keyring.ways_in(head.envelope.header))
+    """Anyone can lock a file to a public key, and copy a true LOCK into it. But that wraps another CEK."""
+    header = head.envelope.header
+    blocks = dict(zip(header.locks, header.lock_blocks, strict=True))
+    return any(
+        keyring.unlock(replace(header, lock_blocks=(blocks[lock],))).cek == head.envelope.cek
+        for lock, _ in keyring.ways_in(header)
+        if lock.needs_passphrase
+    )
 
 
 def _keys(head: KeyFile, heads: list[KeyFile], pins: Pins) -> Keys:

@@ -166,7 +166,7 @@ def _who_stays(
                 latest, its_head, credentials, request
             )
         (unknown if member.kdf and not passphrases[member.name] else staying).append(
-            replace(latest, name=member.name)
+            replace(member, since=latest.since)
         )
     if not request.force:
         if unknown:

@@ -19,16 +19,6 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def alice(person):
-    return person("alice")
-
-
-@pytest.fixture
-def bob(person):
-    return person("bob")
-
-
-@pytest.fixture
 def vault(folder, alice, bob):
     alice.init(vault := folder / "vault", bob)
     alice.write(vault / "d" / "a.safe", b"A\n")

@@ -2,21 +2,6 @@ import pytest
 
 
 @pytest.fixture
-def alice(person):
-    return person("alice")
-
-
-@pytest.fixture
-def bob(person):
-    return person("bob")
-
-
-@pytest.fixture
-def carol(person):
-    return person("carol")
-
-
-@pytest.fixture
 def vault(tmp_path, alice, bob):
     """Alice's and Bob's, with the files `a` and `d/b`."""
     alice.init(vault := tmp_path / "vault", bob)

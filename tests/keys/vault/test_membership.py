@@ -2,12 +2,13 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 
 from formats import safe
 from sixfs.errors import Failure
-from sixfs.keys.vault import keyfile, membership
+from sixfs.keys.vault import access, keyfile, membership
 from sixfs.keys.vault.finding import vault_of
 from sixfs.keys.vault.pins import Pins
 from tests.programs import DATA, PASSPHRASE
@@ -115,6 +116,17 @@ def test_a_forged_key_file_is_refused_in_place_and_read_only_beside_the_true_one
         with pytest.raises(Failure, match="key has changed") as caught:
             attempt(vault)
         assert forged.id not in str(caught.value)
+
+
+def test_a_true_passphrase_lock_in_a_forged_key_file_makes_no_pin(vault, alice, carol, person, tmp_path):
+    alice.add(vault, person("dave", PASSPHRASE))
+    [copied] = [member for member in alice.open(vault).head.members if member.kdf]
+    head = carol.init(forged := tmp_path / "forged")
+    with access.root_opened(str(forged / ".sixfs-vault")) as fd:
+        keyfile.write(fd, replace(head, members=(*head.members, copied)).after([head]))
+    carol.state = tmp_path / "a new machine"
+    with carol.at_work(PASSPHRASE) as credentials:
+        assert not access.read_vault(str(forged), credentials).is_pinned
 
 
 def test_a_changed_key_needs_its_id_and_a_retired_one_stays_retired(vault, alice, bob, tmp_path):
