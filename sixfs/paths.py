@@ -1,9 +1,20 @@
-"""Paths on disk: what lies above one, and what lies below."""
+"""Paths on disk: what lies above one, what lies below, and where sixfs keeps its own."""
 
 import os
 from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Literal
 
 from sixfs import mount_table
+
+
+def own_folder(kind: Literal["config", "state"]) -> Path:
+    import platformdirs
+
+    try:
+        return (platformdirs.user_config_path if kind == "config" else platformdirs.user_state_path)("sixfs")
+    except RuntimeError:  # a user with no home, as in a container, gets that of `nobody`
+        return Path("/nonexistent/sixfs")
 
 
 def is_within(path: str, folder: str) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import Failure
-from sixfs.keys.vault.finding import is_hidden
+from sixfs.keys.vault.finding import VERSION_STORES, is_hidden
 from sixfs.paths import entries_below
 from sixfs.tree.views.kinds import Kind, kind_by_name
 
@@ -60,7 +60,7 @@ class Batch:
             return
         entries = entries_below(
             argument,
-            lambda entry: is_hidden(entry.path),
+            _is_skipped,
             lambda error: self.failed(Failure(f"{error.filename}: {error.strerror}")),
         )
         paths = [
@@ -71,6 +71,12 @@ class Batch:
         if not paths:
             say(f"{argument}: it holds no {' or '.join(kind.suffix for kind in kinds)} file")
         yield from (Item(path, os.path.relpath(path, argument)) for path in paths)
+
+
+def _is_skipped(entry: os.DirEntry[str]) -> bool:
+    if entry.name in VERSION_STORES:
+        say(f"{entry.path}: skipped, as it holds a sync tool's old versions; name it to include them")
+    return is_hidden(entry.path)
 
 
 def _is_folder(argument: str) -> bool:

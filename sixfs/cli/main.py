@@ -54,6 +54,8 @@ def sixfs() -> None:
 def main() -> NoReturn:
     if sys.getfilesystemencoding() != "utf-8":  # names inside containers are UTF-8 in every locale
         os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
+    if sys.stderr is None:  # it was closed, and the next file to be opened must not take its number
+        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
     sys.exit(run(sys.argv[1:]))
 
 

@@ -170,7 +170,7 @@ class Credentials:
     def insist(self, question: str = "Passphrase") -> bytes:
         if answer := self.ask(question):
             return answer
-        raise Failure("no passphrase was entered; with no terminal, use --passphrase-file", NO_KEY)
+        raise Failure("no passphrase was entered; type one, or give it with --passphrase-file", NO_KEY)
 
     def load_identity(self, path: str | Path, *, may_ask: bool = True) -> Identity:
         with about(path):

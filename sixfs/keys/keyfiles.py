@@ -10,15 +10,14 @@ from pathlib import Path
 from formats import InvalidInput
 from formats.safe import PublicKey, load_public_key
 from sixfs.errors import NO_KEY, Failure, about
+from sixfs.paths import own_folder
 
 MAX_SIZE = 64 << 10
 DEFAULT_KEY = "default"
 
 
 def keys_folder() -> Path:
-    import platformdirs
-
-    return platformdirs.user_config_path("sixfs") / "keys"
+    return own_folder("config") / "keys"
 
 
 def stored_keys() -> list[Path]:

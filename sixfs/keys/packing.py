@@ -8,7 +8,7 @@ from dataclasses import replace
 from formats import FileSource, FormatError
 from formats.safe.locks.header import Header, read_header
 from formats.safe.locks.recipients import Factor
-from formats.safe.locks.steps import KDFS
+from formats.safe.locks.steps import KDFS, HpkeStep
 from sixfs.errors import BAD_USAGE, NO_KEY, Failure
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.readers import (
@@ -19,6 +19,7 @@ from sixfs.keys.readers import (
     reader_for,
     readers_of,
     shut_out,
+    steps_of,
 )
 from sixfs.keys.recipients import LockRequest, Plans
 from sixfs.keys.vault import access, files
@@ -52,11 +53,11 @@ def locks_for_new_file(
 
 
 def losing_access(header: Header, plans: Plans, credentials: Credentials) -> str:
-    """Name the readers of a file for whom the plans have no LOCK."""
+    """Name the readers of a file for whom the plans have no LOCK. An anonymous one may well have."""
+    hidden = {step.kemct for step in steps_of(header) if isinstance(step, HpkeStep) and not step.id}
+    named = [reader for reader in readers_of(header) if not reader & hidden]
     kept = frozenset(reader_for(lock, header.config.hash) for lock in plans.locks)
-    return credentials.known_keys(plans.request.recipients).describe(
-        header, shut_out(readers_of(header), kept)
-    )
+    return credentials.known_keys(plans.request.recipients).describe(header, shut_out(named, kept))
 
 
 def _as_strong_as(former: Header, plans: Plans, path: str, credentials: Credentials) -> Plans:

@@ -9,7 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 from formats import FileSource, FormatError, Locked, safe
-from formats.safe import Config, Keyring, Passphrase, Recipient
+from formats.safe import Config, Keyring, Passphrase, PublicKey, Recipient
 from formats.safe.derive import SHA_256
 from formats.safe.locks.header import Envelope, Header
 from formats.safe.locks.keywrap import Lock
@@ -19,7 +19,7 @@ from formats.safe.payload.layout import read_layout
 from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.packing import losing_access
-from sixfs.keys.readers import needed_together, reader_for, readers_of, shut_out
+from sixfs.keys.readers import hides_a_key, needed_together, reader_for, readers_of, shut_out
 from sixfs.keys.recipients import LockRequest, Plans, locks_for
 from sixfs.keys.sealing import renewal
 from sixfs.keys.side_names import owners_of
@@ -62,7 +62,7 @@ class Relocker:
             for name, lock in zip(
                 [*["that passphrase"] * bool(plans.own), *plans.recipients], plans.locks, strict=True
             ):
-                if _has(header, lock) or any(_is_same_key(lock, other) for other in wanted):
+                if _has(header, lock, self.keyring) or any(_is_same_key(lock, other) for other in wanted):
                     said.append(f"{file}: it has a LOCK for {name} already")
                 else:
                     wanted.append(lock)
@@ -220,7 +220,9 @@ class _Folder:
                 self._read(os.path.join(path, name))
 
     def beside(self, path: str) -> list[_Neighbour]:
-        return self._by_document[os.path.basename(path).removesuffix(SUFFIX)]
+        """The side files of a file, and theirs."""
+        direct = self._by_document[os.path.basename(path).removesuffix(SUFFIX)]
+        return list({one.path: one for side in direct for one in (side, *self.beside(side.path))}.values())
 
     def _read(self, path: str) -> None:
         with suppress(OSError, FormatError), FileSource(path) as file:
@@ -234,7 +236,7 @@ class _Folder:
                 self._by_document[document].append(neighbour)
 
 
-def _has(header: Header, lock: list[Factor]) -> bool:
+def _has(header: Header, lock: list[Factor], keyring: Keyring) -> bool:
     """Whether the file has a LOCK for just these keys from this sender, or for this passphrase."""
     match lock:
         case [Passphrase(secret=secret, kdf=kdf)]:
@@ -242,6 +244,10 @@ def _has(header: Header, lock: list[Factor]) -> bool:
             return any(
                 len(steps) == 1 and isinstance(steps[0], PassStep) and steps[0].kdf == kdf for steps in lone
             )
+        case [Recipient(key=key, sender=None)] if hides_a_key(header):  # which only its owner can tell
+            ways = (way for _, way in keyring.ways_in(header) if len(way) == 1)
+            if any(isinstance(used, PublicKey) and used.raw == key.raw for [used] in ways):
+                return True
     hash = header.config.hash
     wanted = {_identity(factor, hash) for factor in lock}
     return any(

@@ -80,6 +80,15 @@ def test_the_key_folder_and_gits_are_out_of_reach(vault, mount_as, alice):
     assert sorted(os.listdir(vault)) == [".git", ".sixfs-vault"] and len(key_files(vault)) == 1
 
 
+def test_a_folder_with_a_tools_name_that_was_made_in_the_mount_is_the_vaults(vault, mount_as, alice):
+    mounted = mount_as(alice, vault)
+    run("sh", "-ec", "mkdir -p .jj/repo; echo text > .jj/repo/f; ! mkdir .stversions", cwd=mounted)
+    mounted.unmount()
+    assert (
+        alice.rotate(vault).converted == 2 and (mount_as(alice, vault) / ".jj/repo/f").read_text() == "text\n"
+    )
+
+
 def test_a_subfolder_a_single_file_and_edit_find_the_vault(vault, mount_as, alice, bob):
     (vault / "sub").mkdir()
     mounted = mount_as(alice, vault / "sub", at=None)

@@ -39,7 +39,7 @@ recovery_key = click.option(
     help="Write a new recovery key there.",
 )
 force_option = click.option(
-    "--force", is_flag=True, help="Drop a passphrase that you cannot give, or your own membership."
+    "--force", is_flag=True, help="Drop a passphrase that you lack, or yourself; pass over unreadable files."
 )
 
 
@@ -210,7 +210,7 @@ def adopt(folder: str, files: tuple[str, ...], dry_run: bool, yes: bool, credent
     """
     root, code = the_vault_of(folder), 0
     with access.writing(root, credentials) as vault:
-        found = adoption.find(vault, files, say)
+        found = adoption.find(vault, files, credentials)
         for one in found:
             target = f" to {os.readlink(one.path)}" if one.kind is adoption.Kind.SYMLINK else ""
             print_line(f"{os.path.relpath(one.path, root)}: {one.kind.value}{target}")
@@ -259,7 +259,9 @@ def _rotate(
 ) -> int:
     def announce(head: KeyFile, gone: list[Member]) -> None:
         if gone:
-            names = ", ".join("the old recovery key" if one.is_recovery else one.name for one in gone)
+            names = ", ".join(
+                dict.fromkeys("the old recovery key" if one.is_recovery else one.name for one in gone)
+            )
             say(f"no longer members: {names}")
         if leaving and (shared := [one for one in head.members if one.kdf and not one.keys]):
             say(f"whoever knows the passphrase of a member ({_names(shared)}) can still open the vault")

@@ -4,7 +4,7 @@ import fcntl
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import NamedTuple
 
@@ -93,14 +93,15 @@ def writing(root: str, credentials: Credentials) -> Iterator[Vault]:
 
 @contextmanager
 def changing(root: str, credentials: Credentials, *, rotates: bool = False) -> Iterator[Change]:
-    with root_opened(root) as root_fd, about(root), key_folder(root_fd) as fd:
+    with root_opened(root) as root_fd, ExitStack() as stack:
         if rotates and not _take_key(root_fd):
             raise Failure(
                 f"{root}: it is mounted for writing, or another command is changing it; unmount it first"
             )
-        with flocked(fd, fcntl.LOCK_EX):
-            keyring = member_keyring(root, credentials)
-            yield Change(open_vault(root, root_fd, keyring), keyring, root_fd)
+        with about(root):
+            stack.enter_context(flocked(stack.enter_context(key_folder(root_fd)), fcntl.LOCK_EX))
+        keyring = member_keyring(root, credentials)
+        yield Change(open_vault(root, root_fd, keyring), keyring, root_fd)
 
 
 def _take_key(root_fd: int) -> bool:

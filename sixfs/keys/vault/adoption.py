@@ -21,8 +21,9 @@ from formats.storage import leases
 from formats.storage.leftovers import HIDDEN_NAME
 from formats.storage.syscalls import if_allowed, parent_of, sync_folder
 from sixfs.errors import BAD_USAGE, Failure, about
-from sixfs.keys import salts
-from sixfs.keys.vault import access, files
+from sixfs.keys import keyfiles, salts
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.vault import access, files, members, pins
 from sixfs.keys.vault.files import VaultKeyring
 from sixfs.keys.vault.finding import KEY_FOLDER, belongs_to_a_tool
 from sixfs.keys.vault.heads import Vault
@@ -43,9 +44,10 @@ class Foreign(NamedTuple):
     size: int
 
 
-def find(vault: Vault, named: Sequence[str], note: Callable[[str], None]) -> list[Foreign]:
+def find(vault: Vault, named: Sequence[str], credentials: Credentials) -> list[Foreign]:
     """Return what was named, or else all that is plain. A foreign SAFE file has to be named."""
     found: dict[str, Foreign] = {}
+    note = credentials.warn
     for path in [_located(vault.root, text) for text in named] or [vault.root]:
         with about(path):
             if stat.S_ISDIR(os.lstat(path).st_mode):
@@ -54,6 +56,9 @@ def find(vault: Vault, named: Sequence[str], note: Callable[[str], None]) -> lis
                 found[path] = one
             else:
                 note(f"{path}: it is the vault's already")
+    for path in [path for path in found if _is_needed_to_open(path, vault, credentials)]:
+        note(f"{path}: not adopted, as you need it to open the vault; move it out")
+        del found[path]
     return list(found.values())
 
 
@@ -146,6 +151,19 @@ def _reseal(vault: Vault, dir_fd: int, name: str, own: Keyring) -> None:
         editor.save()
 
 
+def _is_needed_to_open(path: str, vault: Vault, credentials: Credentials) -> bool:
+    """Whether it is one of the user's keys, a member's, a passphrase's file, or this machine's pins."""
+    own = [*credentials.identity_files, str(keyfiles.keys_folder()), str(pins.location())]
+    if any(is_within(os.path.realpath(path), os.path.realpath(one)) for one in own):
+        return True
+    with suppress(OSError, FormatError):
+        content = keyfiles.read_key_file(path) if os.path.isfile(path) else b""
+        if b"PRIVATE KEY" in content:
+            return members.holds_key_of(path, vault.head.members)
+        return keyfiles.first_line(content) in credentials.passphrases
+    return False
+
+
 def _located(root: str, text: str) -> str:
     """A path counts from here or from the vault's top, as it is on disk or as the mount shows it."""
     candidates = [os.path.join(start, text.rstrip("/") + end) for start in ("", root) for end in ("", SUFFIX)]
@@ -181,6 +199,8 @@ def _plain_below(top: str, note: Callable[[str], None]) -> Iterator[Foreign]:
             or HIDDEN_NAME.fullmatch(entry.name)
             or JOURNAL_NAME.fullmatch(entry.name)
         )
+        if not is_ours and belongs_to_a_tool(entry.name) and os.path.dirname(entry.path) != top:
+            note(f"{entry.path}: it stays as it is, for git or a sync tool, unless you name it")
         return bool(is_ours) or belongs_to_a_tool(entry.name)
 
     unnamed = []

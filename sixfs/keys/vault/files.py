@@ -13,10 +13,11 @@ from formats.safe.locks.header import Envelope, Header
 from formats.safe.locks.keywrap import Lock
 from formats.safe.locks.recipients import new_envelope
 from formats.safe.locks.steps import HpkeStep
-from formats.source import chunks
 from sixfs.keys import salts
 
 DIGEST_SIZE = 16
+PART = 16384
+"""The smallest Block-Size."""
 LONGEST_TARGET = 4095
 ADOPT = "if you trust it, name it to 'sixfs vault adopt'"
 
@@ -82,8 +83,14 @@ def link_target(plaintext: Source) -> str:
 
 
 def digest(plaintext: Source, *, is_symlink: bool = False) -> str:
-    """The accumulator will not do for this: whoever has a file's key can change a block and keep its tag."""
-    hasher = blake3(b"l" if is_symlink else b"f")
-    for chunk in chunks(plaintext):
-        hasher.update(chunk)
-    return hasher.hexdigest(DIGEST_SIZE)
+    """The accumulator will not do for this: whoever has a file's key can change a block and keep its tag.
+
+    Damaged parts count by their place, so that the rest of such a file stays within reach after a rotation.
+    """
+    hasher, damaged = blake3(b"l" if is_symlink else b"f"), []
+    for offset in range(0, plaintext.size, PART):
+        try:
+            hasher.update(plaintext.read_at(offset, PART))
+        except Damaged:
+            damaged.append(offset.to_bytes(8))
+    return (blake3(b"".join([b"d", hasher.digest(), *damaged])) if damaged else hasher).hexdigest(DIGEST_SIZE)

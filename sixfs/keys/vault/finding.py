@@ -6,13 +6,13 @@ import stat
 from contextlib import suppress
 
 from sixfs import mount_table
-from sixfs.errors import BAD_USAGE, NO_KEY, Failure
+from sixfs.errors import BAD_USAGE, NO_KEY, Failure, about
 from sixfs.keys.vault.pins import Pins
 from sixfs.paths import is_within, upwards
 
 KEY_FOLDER = ".sixfs-vault"
 
-_VERSION_STORES = (".stversions", ".dropbox.cache", ".debris")
+VERSION_STORES = (".stversions", ".dropbox.cache", ".debris")
 """Sync tools keep old versions of SAFE files in these."""
 _OF_TOOLS = re.compile(
     r"\.(git|hg|jj|svn|stfolder|sync|unison|tresorit|SynologyWorkingDirectory)|lost\+found"
@@ -33,6 +33,8 @@ def vault_of(path: str) -> str | None:
 
 
 def the_vault_of(path: str) -> str:
+    with about(path):
+        os.lstat(path)
     if root := vault_of(path):
         return root
     raise Failure(f"{path}: not a vault, nor inside one; 'sixfs vault init' makes one")
@@ -55,29 +57,30 @@ def has_key_folder(folder: str, dir_fd: int | None = None) -> bool:
 
 
 def belongs_to_a_tool(name: str) -> bool:
-    return name in _VERSION_STORES or bool(_OF_TOOLS.fullmatch(name))
+    return name in VERSION_STORES or bool(_OF_TOOLS.fullmatch(name))
 
 
 def hidden_names(root_fd: int) -> frozenset[str]:
-    """The entries at the top of a vault that its mount does not show."""
-    return frozenset([KEY_FOLDER, *(name for name in os.listdir(root_fd) if is_hidden(name, root_fd))])
+    """The names at the top of a vault that its mount neither shows nor gives to a new entry."""
+    return frozenset(
+        [KEY_FOLDER, *VERSION_STORES, *(name for name in os.listdir(root_fd) if is_hidden(name, root_fd))]
+    )
 
 
 def is_hidden(path: str, dir_fd: int | None = None) -> bool:
     """Whether it is a key folder, or belongs to git or a sync tool.
 
-    A repository that was made through a mount holds `HEAD.safe`, and is a folder like any other.
+    A folder of such a name that was made through a mount holds `HEAD.safe` where git's holds `HEAD`.
     """
     name = os.path.basename(path)
-    if name in (KEY_FOLDER, *_VERSION_STORES) or not belongs_to_a_tool(name):
-        return name in (KEY_FOLDER, *_VERSION_STORES)
+    if name in (KEY_FOLDER, *VERSION_STORES):
+        return True
+    if name.endswith(".safe") or not belongs_to_a_tool(name):
+        return False
     with suppress(OSError):
-        fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=dir_fd)
-        try:
-            return not any(inner.endswith(".safe") for inner in os.listdir(fd))
-        finally:
-            os.close(fd)
-    return not name.endswith(".safe")
+        nearest = next((files for _, _, files, _ in os.fwalk(path, dir_fd=dir_fd) if files), [])
+        return not any(file.endswith(".safe") for file in nearest)
+    return True
 
 
 def _around(real: str) -> str | None:

@@ -78,6 +78,14 @@ def ids_in(word: str) -> tuple[str, ...]:
     return (word,) if len(word) >= SHORTEST_ID else ()
 
 
+def holds_key_of(path: str, members: Iterable[Member]) -> bool:
+    """Whether the file is a private key, with no passphrase, of one of these members."""
+    with suppress(OSError, FormatError):
+        raw = load_identity(keyfiles.read_key_file(path)).public.raw
+        return any(key.raw == raw for member in members for key in member.keys)
+    return False
+
+
 def passphrases_of(key_file: KeyFile, keyring: Keyring) -> dict[str, bytes | None]:
     """The members that the keyring can be, by name, each with its passphrase if it has one."""
     header = key_file.envelope.header

@@ -52,11 +52,15 @@ def init(
         with suppress(FileExistsError):
             os.mkdir(root)
         with access.root_opened(root) as root_fd:
-            everyone = members.joined(everyone, recovery.make(), envelope)
-            head = KeyFile(key=Identity.generate(), envelope=envelope, members=everyone)
+            key = Identity.generate()
             with Pins.changing() as pins:
-                pins.paths.pop(root, None)
-                pins.expect(head.id, ())
+                if pins.paths.pop(root, None) and os.listdir(root_fd):
+                    credentials.warn(
+                        f"{folder}: it was another vault, whose files open only with its {KEY_FOLDER}"
+                    )
+                pins.expect(keyfile.key_id(key.public), ())
+            everyone = members.joined(everyone, recovery.make(), envelope)
+            head = KeyFile(key=key, envelope=envelope, members=everyone)
             os.mkdir(KEY_FOLDER, dir_fd=root_fd)
             with key_folder(root_fd) as fd:
                 keyfile.write(fd, head)
@@ -94,7 +98,7 @@ def add(
             else:
                 everyone = members.joined(everyone, member, head.envelope, passphrase)
         if added := [member for member in everyone if member not in head.members]:
-            change.commit(replace(head, members=everyone).after([head]))
+            change.commit(replace(head, members=everyone, removed=frozenset()).after([head]))
         return added
 
 

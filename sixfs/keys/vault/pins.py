@@ -14,6 +14,7 @@ from formats.storage.advisory import flocked
 from formats.storage.pending import created
 from formats.storage.syscalls import parent_of
 from sixfs.errors import DAMAGED, Failure, about
+from sixfs.paths import own_folder
 
 FORMAT = 1
 
@@ -38,7 +39,7 @@ class Pins:
 
     @classmethod
     def read(cls) -> Self:
-        with about(path := _path()):
+        with about(path := location()):
             try:
                 data = path.read_bytes()
             except (FileNotFoundError, NotADirectoryError):
@@ -61,7 +62,7 @@ class Pins:
     @classmethod
     @contextmanager
     def changing(cls) -> Iterator[Self]:
-        with about(path := _path()):
+        with about(path := location()):
             path.parent.mkdir(0o700, parents=True, exist_ok=True)
             with parent_of(path) as (dir_fd, _), flocked(dir_fd, fcntl.LOCK_EX):
                 yield (pins := cls.read())
@@ -91,7 +92,5 @@ class Pins:
         return [path for path, pinned in self.paths.items() if id in (pinned, *self.keys.get(pinned, ()))]
 
 
-def _path() -> Path:
-    import platformdirs
-
-    return platformdirs.user_state_path("sixfs") / "vaults.json"
+def location() -> Path:
+    return own_folder("state") / "vaults.json"

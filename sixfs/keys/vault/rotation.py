@@ -66,7 +66,9 @@ def rotate(root: str, credentials: Credentials, request: Request) -> Outcome:
         head, outcome = change.vault.head, Outcome()
         _check_heads(change)
         if _is_resumed(change, request):
-            credentials.warn(f"{root}: going on with the last rotation, so the key does not change again")
+            credentials.warn(
+                f"{root}: converting what the last rotation has left; the key does not change again"
+            )
             change.sweep(head)
             request.announce(head, [])
         else:
@@ -95,7 +97,9 @@ def _check_heads(change: access.Change) -> None:
 def _is_resumed(change: access.Change, request: Request) -> bool:
     """Only this machine's own record counts, or a file that was put back would stand in for a new key."""
     head = change.vault.head
-    if len(change.vault.folder.heads) > 1:
+    if len(change.vault.folder.heads) > 1 or (
+        request.recovery_file and not members.holds_key_of(request.recovery_file, head.members)
+    ):
         return False
     if not request.leaving:
         return head.id in Pins.read().unfinished
@@ -112,6 +116,10 @@ def _start(change: access.Change, credentials: Credentials, request: Request, ou
     needs_recovery = not any(member.is_recovery for member in staying)
     recovery = members.Recovery(vault.root, request.recovery_file, request.show_recovery_key, vault.head)
     contents = frozenset(_contents(change, request.bar, outcome))
+    unread = [str(one) for one in outcome.failed.values() if isinstance(one.__cause__, OSError)]
+    if unread and not request.force:
+        remedy = "mend that, or go on with --force, which leaves them foreign"
+        raise Failure(f"{vault.root}: not rotated, as some files cannot be read; {remedy}", details=unread)
 
     envelope = members.empty_envelope()
     everyone: tuple[Member, ...] = ()
@@ -170,8 +178,10 @@ def _who_stays(
         )
     if not request.force:
         if unknown:
-            names = ", ".join(member.name for member in unknown)
-            remedy = "give it with --passphrase-file, or drop that member with --force"
+            names = ", ".join(
+                member.name + " (and its key, to check it)" * bool(member.keys) for member in unknown
+            )
+            remedy = "give that too, or drop the member with --force"
             raise Failure(f"{root}: a new key file needs the passphrase of {names}; {remedy}", NO_KEY)
         if not is_caller_in:
             raise Failure(f"{root}: you would no longer be a member; to do that all the same, use --force")
@@ -198,7 +208,8 @@ def _contents(change: access.Change, bar: Bar, outcome: Outcome) -> Iterator[str
 def _each_file(change: access.Change, bar: Bar, label: str, outcome: Outcome) -> Iterator[str]:
     """Yield the vault's SAFE files that have not failed yet."""
     root = change.vault.root
-    hidden = {os.path.join(root, name) for name in hidden_names(change.root_fd)}
+    with about(root):
+        hidden = {os.path.join(root, name) for name in hidden_names(change.root_fd)}
 
     def note(error: OSError) -> None:
         with outcome.noting(error.filename):

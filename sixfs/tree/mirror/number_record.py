@@ -10,6 +10,7 @@ from contextlib import suppress
 from itertools import starmap
 
 from formats.storage.pending import created
+from sixfs.paths import own_folder
 
 _START = b"sixfs-inodes 1\n"
 _PAIR = struct.Struct(">QQ")  # the natural number, and the kept one
@@ -18,10 +19,8 @@ _PAIR = struct.Struct(">QQ")  # the natural number, and the kept one
 class NumberRecord:
     def __init__(self, folder: str) -> None:
         """`folder` is the real path of the source, or of the folder that holds it."""
-        import platformdirs
-
         name = hashlib.sha256(os.fsencode(folder)).hexdigest()[:32]
-        self._path = platformdirs.user_state_path("sixfs") / "inodes" / name
+        self._path = own_folder("state") / "inodes" / name
         self.kept: dict[int, int] = {}
         with suppress(OSError, struct.error):
             if (content := self._path.read_bytes()).startswith(_START):

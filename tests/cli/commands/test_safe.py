@@ -288,12 +288,12 @@ def test_adding_a_reader_never_opens_an_unrelated_file_with_the_same_content_key
 
 def test_rekey_takes_the_side_files_along_and_no_others(folder):
     write(folder / "f.safe", TEXT)
-    sides = ["f~.safe", ".f.swp.safe", "f (conflict 2026-03-01 141500).safe"]
+    sides = ["f~.safe", "f~~.safe", ".f.swp.safe", "f (conflict 2026-03-01 141500).safe"]
     for name in (*sides, "g.safe"):
         sharing_its_key("f.safe", name)
     write(folder / "f.bak.safe", TEXT)
     sixfs("lock", "rekey", "f.safe", "-i", "ours", "-r", "first-p-256.pub")
-    assert [layout_of(name).header for name in sides] == [layout_of("f.safe").header] * 3
+    assert [layout_of(name).header for name in sides] == [layout_of("f.safe").header] * 4
     assert [len(locks(name)) for name in ("f.safe", "f.bak.safe")] == [2, 1]
     assert read("g.safe") == read("f~.safe", OUR_KEYRING) == TEXT
 

@@ -13,7 +13,7 @@ from tests.safe_samples import noise, write
 
 def adopt(who, vault, *named, progress=lambda count: None):
     with who.at_work() as credentials, access.writing(str(vault), credentials) as opened:
-        found = adoption.find(opened, named, who.said.append)
+        found = adoption.find(opened, named, credentials)
         for one in found:
             adoption.adopt(opened, one, credentials.keyring(), progress)
     return sorted(os.path.relpath(one.path, vault) for one in found)
@@ -54,6 +54,13 @@ def test_a_file_that_came_too_late_for_a_rotation_can_be_adopted(vault, alice):
     alice.rotate(vault)
     late = write(vault / "late.safe", b"late", locks=[lock_to(old_key)])
     assert adopt(alice, vault, str(late)) == ["late.safe"] and alice.read(late) == b"late"
+
+
+def test_what_opens_the_vault_is_never_locked_inside_it(vault, alice, bob, carol):
+    alice.key = alice.key.rename(vault / "me")
+    for who in (bob, carol):
+        who.key.rename(vault / who.name)
+    assert adopt(alice, vault) == ["carol"] and "you need it to open the vault" in alice.said[-1]
 
 
 def test_nothing_is_overwritten_but_a_stopped_run_is_finished(vault, alice):

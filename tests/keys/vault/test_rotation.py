@@ -12,7 +12,7 @@ from formats.safe.locks.header import Envelope
 from formats.safe.payload.reader import checked_reader
 from formats.storage import syscalls
 from sixfs.errors import Failure
-from sixfs.keys.vault.files import lock_to
+from sixfs.keys.vault.files import VaultKeyring, lock_to
 from sixfs.keys.vault.rotation import LATER_NS
 from tests.programs import PASSPHRASE
 from tests.safe_samples import layout_of, read, write
@@ -75,6 +75,39 @@ def test_a_damaged_file_is_named_and_the_others_are_converted(vault, alice):
     (vault / "a.safe").write_bytes((vault / "a.safe").read_bytes()[:-1] + b"")
     outcome = alice.rotate(vault)
     assert (outcome.converted, list(outcome.failed)) == (1, [str(vault / "a.safe")])
+
+
+def test_the_good_blocks_of_a_damaged_file_stay_within_reach(vault, alice):
+    (path := vault / "d/b.safe").write_bytes(path.read_bytes()[:-1] + bytes([path.read_bytes()[-1] ^ 1]))
+    for _ in range(2):
+        assert list(alice.rotate(vault).failed) == [str(path)]
+        with safe.open(path, keyring=VaultKeyring(lambda: alice.open(vault).keys)) as reader:
+            assert reader.read_at(0, 3) == b"BBB"
+
+
+def test_it_does_not_start_while_a_file_cannot_be_read(vault, alice, monkeypatch):
+    def refuse(path, keyring):
+        raise PermissionError(13, "Permission denied")
+
+    before = key_files(vault)
+    monkeypatch.setattr(safe, "open", refuse)
+    with pytest.raises(Failure, match="not rotated"):
+        alice.rotate(vault)
+    assert key_files(vault) == before
+
+
+def test_a_removal_is_repeated_in_earnest_for_a_new_recovery_key_and_not_after_an_addition(
+    vault, alice, bob, tmp_path
+):
+    alice.rotate(vault, "bob")
+    assert alice.rotate(vault, "bob", recovery_file=str(tmp_path / "key")).converted == 2
+    assert read(*key_files(vault), safe.Keyring((), [safe.load_identity((tmp_path / "key").read_bytes())]))
+    alice.add(vault, bob)
+    alice.rotate(vault, "bob")
+    bob.name = "robert"
+    alice.add(vault, bob)
+    with pytest.raises(Failure, match="no member is bob"):
+        alice.rotate(vault, "bob")
 
 
 def test_a_passphrase_that_is_not_given_and_the_caller_go_only_by_force(vault, alice, bob, person):
