@@ -1,7 +1,7 @@
 """The passphrases and private keys that the user gave, keeps in the key folder, or types when asked."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,10 +11,10 @@ from formats import Locked
 from formats.safe import Identity, Keyring, PublicKey, load_identity
 from formats.safe.locks.header import Envelope, Header
 from formats.safe.locks.keyring import Credential
-from formats.safe.locks.steps import HpkeStep
+from formats.safe.locks.steps import PassStep
 from sixfs.errors import NO_KEY, Failure, about
 from sixfs.keys import keyfiles
-from sixfs.keys.readers import KnownKeys, steps_of
+from sixfs.keys.readers import KnownKeys, key_ids, steps_of
 
 STRONG_LENGTH = 20
 """Section 8.5 asks for this many characters, or the same entropy."""
@@ -88,9 +88,15 @@ class Credentials:
             ]
         )
 
-    def file_passphrases(self) -> list[bytes]:
-        """Return the passphrases that were given, except those that are there to unlock the user's key."""
+    def file_passphrases(self, headers: Sequence[Header] = ()) -> list[bytes]:
+        """Return the passphrases that were given, except those that are there to unlock a key.
+
+        That is the user's own key, or one that these files are locked to if they take no passphrase.
+        """
         keys = list(self.identities) or ([self._default_key_path()] if self.passphrases else [])
+        if self.passphrases and not any(isinstance(s, PassStep) for one in headers for s in steps_of(one)):
+            for path, identity in self.stored_identities.items():
+                keys += [path] * any(_may_be_for(header, identity.public) for header in headers)
         of_keys = [self._of_keys.get(path) for path in keys]
         return [passphrase for passphrase in self.passphrases if passphrase not in of_keys]
 
@@ -150,13 +156,8 @@ class Credentials:
     def protected_keys_for(self, header: Header) -> list[str]:
         if not self._protected:
             return []
-        ids = {step.id for step in steps_of(header) if isinstance(step, HpkeStep)}
         halves = keyfiles.stored_public_keys()
-
-        def may_fit(key: PublicKey | None) -> bool:
-            return bool(ids if key is None else ids & {None, key.id(header.config.hash)})
-
-        return [path for path in self._protected if may_fit(halves.get(f"{path}.pub"))]
+        return [path for path in self._protected if _may_be_for(header, halves.get(f"{path}.pub"))]
 
     def stop_asking(self) -> None:
         self._protected.clear()
@@ -225,6 +226,11 @@ class _UserKeyring(Keyring):
                     f"{error}; the key {unused[0]} is protected, and its passphrase is missing or wrong"
                 ) from None
             raise
+
+
+def _may_be_for(header: Header, key: PublicKey | None) -> bool:
+    ids = key_ids(header)
+    return bool(ids if key is None else ids & {None, key.id(header.config.hash)})
 
 
 def is_weak(passphrase: bytes) -> bool:

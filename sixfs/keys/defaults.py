@@ -14,12 +14,14 @@ from formats.blocking import may_block
 from formats.safe import Config, Keyring, Passphrase
 from formats.safe.locks.header import Envelope, Header
 from formats.safe.locks.keyring import Credential
+from formats.safe.locks.keywrap import Lock
 from formats.safe.locks.recipients import new_envelope, with_locks
+from formats.safe.locks.steps import KDFS, PassStep
 from sixfs.errors import BAD_USAGE, NO_KEY, Failure
 from sixfs.keys import keyfiles
 from sixfs.keys.credentials import WEAK, Credentials, is_weak
 from sixfs.keys.policy import InferringPolicy
-from sixfs.keys.readers import Audience, has_several_steps, needed_together
+from sixfs.keys.readers import Audience, has_several_steps, needed_together, reader_for
 from sixfs.keys.sealing import Sealer, renewal
 
 PASSPHRASE_TRIALS = 16
@@ -51,7 +53,7 @@ def for_folder(
     """
     keys_open_some = _try_keys(headers, credentials, keyring)
     tested = f"the SAFE files here ({len(headers)} tried)"
-    passphrase = next(iter(credentials.file_passphrases()), None)
+    passphrase = next(iter(credentials.file_passphrases(headers)), None)
     if not (credentials.passphrases or keys_open_some) and any(map(keyring.takes_passphrase, headers)):
         asked = next(iter(keyring.passphrases()), None)
         passphrase = None if credentials.identities else asked
@@ -62,7 +64,7 @@ def for_folder(
     tried = passphrase or (None if keys_open_some else next(iter(credentials.passphrases), None))
     is_typo_fatal = bool(passphrase) or not (keys_open_some or credentials.sources)
     is_proven = bool(tried and _is_proven(tried, headers, keyring, folder if is_typo_fatal else None))
-    own = _needed_together(headers, keyring) if keys_open_some or is_proven else []
+    together = _needed_together(headers, keyring)
     try:
         usual = credentials.own_lock(passphrase)
     except Failure as failure:  # the default key, which no other may stand in for
@@ -70,24 +72,24 @@ def for_folder(
             raise
         report("", f"read-only, as your default key cannot be used: {failure}")
         return Default(None, None)
-    own = own if len(own) > len(usual) else usual
+    own = together if len(together) > len(usual) else usual
     if not own:
         if recipients:
             raise Failure(
                 "--recipient needs a key or passphrase of your own too, to read what is written", BAD_USAGE
             )
         return Default(None, "read-only, as there is no passphrase or key to lock new files with")
-    if headers and not (keys_open_some or is_proven):
+    if headers and not (keys_open_some or is_proven or together):
         opens_nothing = f"{credentials.in_words(own)} opens none of {tested}"
-        if not passphrase and (not credentials.identities or _lacks_a_passphrase(headers, keyring)):
-            report("", f"read-only, as {opens_nothing}; give their passphrase, or name a key with --identity")
+        if remedy := _what_is_missing(own, headers, credentials):
+            report("", f"read-only, as {opens_nothing}; {remedy}")
             return Default(None, None)
         report("", opens_nothing)
     audience = Audience(
         own, {text: list(map(keyfiles.public_key, keyfiles.split_keys(text))) for text in recipients}
     )
     sentence = "new files are locked to " + ", and to ".join([credentials.in_words(own), *recipients])
-    if passphrase and not is_proven:
+    if passphrase and not (is_proven or passphrase in together):
         credentials.confirmed(passphrase, warn=False)
         sentence += f"; {WEAK}" * is_weak(passphrase)
     keys = credentials.known_keys(recipients)
@@ -191,6 +193,23 @@ def _needed_together(headers: list[Header], keyring: Keyring) -> list[Credential
     return next(filter(None, (needed_together(keyring, header) for header in candidates)), [])
 
 
-def _lacks_a_passphrase(headers: list[Header], keyring: Keyring) -> bool:
-    """Whether the user's key is only half of what a file needs."""
-    return any(keyring.takes_passphrase(header) and has_several_steps(header) for header in headers)
+def _what_is_missing(own: list[Credential], headers: list[Header], credentials: Credentials) -> str | None:
+    """The user's own credentials open nothing. Return a remedy, unless that may be just what was meant."""
+    has_passphrase = any(isinstance(one, bytes) for one in own)
+    if has_passphrase and (locked := next(filter(None, map(credentials.protected_keys_for, headers)), None)):
+        return f"it may be a wrong passphrase for the key {locked[0]}"
+    if any(_is_part_of_a_lock(own, header) for header in headers):
+        return "they need several things together, so give all of those"
+    if not (has_passphrase or credentials.identities):
+        return "give their passphrase, or name a key with --identity"
+    return None
+
+
+def _is_part_of_a_lock(own: list[Credential], header: Header) -> bool:
+    ours = reader_for(own, header.config.hash)
+    locks = (lock for lock in header.locks if isinstance(lock, Lock) and len(lock.steps) > 1)
+    return any(
+        KDFS[0] in ours if isinstance(step, PassStep) else step.id is None or step.id in ours
+        for lock in locks
+        for step in lock.steps
+    )

@@ -16,6 +16,7 @@ from sixfs.keys.readers import (
     has_several_steps,
     hides_a_key,
     needed_together,
+    needing,
     reader_for,
     readers_of,
     shut_out,
@@ -39,11 +40,12 @@ def locks_for_new_file(
             yield [[files.lock_to(vault.head.key)]], f"the vault {root}"
         return
     former = _header_at(path)
-    if former and own and credentials.file_passphrases():
+    passphrases = credentials.file_passphrases([former] if former else [])
+    if former and own and passphrases:
         with suppress(FormatError):
-            if credentials.keyring().proves(passphrase := credentials.file_passphrases()[0], former):
-                credentials.proven(passphrase)
-    plans = request.plans(credentials, own=own)
+            if credentials.keyring().proves(passphrases[0], former):
+                credentials.proven(passphrases[0])
+    plans = request.plans(credentials, passphrases, own=own)
     if former:
         plans = _as_strong_as(former, plans, path, credentials)
     words = plans.in_words(credentials)
@@ -82,7 +84,7 @@ def _as_strong_as(former: Header, plans: Plans, path: str, credentials: Credenti
 
 
 def _any_kdf(reader: Reader) -> Reader:
-    return frozenset(KDFS[0] if isinstance(need, str) else need for need in reader)
+    return needing(KDFS[0] if isinstance(need, str) else need for need in reader)
 
 
 def _header_at(path: str) -> Header | None:

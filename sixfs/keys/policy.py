@@ -127,7 +127,8 @@ class InferringPolicy:
         self._readers: OrderedDict[str, Readers] = OrderedDict()
 
     def neighbours_wanted(self, path: str) -> list[str]:
-        return [*_beside(path, side_names.documents_of), *_beside(path, side_names.likely_documents_of)]
+        documents = [*_beside(path, side_names.documents_of), *_beside(path, side_names.likely_documents_of)]
+        return [*documents, path] if side_names.may_be_a_document(os.path.basename(path)) else documents
 
     def create(self, name: Name) -> Choice:
         if choice := self._for_temporary(name):
@@ -155,7 +156,7 @@ class InferringPolicy:
     def rename(self, old: Name, new: Name, file: File, target: File | None) -> Choice:
         is_older = file.origin is Origin.OLDER
         is_temporary = self._is_temporary(old, file) or (not is_older and self._may_be_private_copy(old))
-        if choice := self._for_temporary(new):
+        if (choice := self._for_temporary(new)) and not self._is_document_at(new, target):
             return self._unless_it_has(choice, file) if is_temporary and not is_older else KEEP
         if is_older and not is_temporary:
             return KEEP
@@ -165,7 +166,8 @@ class InferringPolicy:
             return KEEP if previous.file.salt == file.salt else self._inherited(new, previous)
         if not is_temporary:
             return KEEP
-        if is_older and (not self._audience or self._audience.missing_from(file.header)):
+        is_last_copy = file.origin is Origin.BORROWED and not _has_document(old)
+        if (is_older or is_last_copy) and (not self._audience or self._audience.missing_from(file.header)):
             return Choice(Locks.RENEW, file.header, is_older=True)  # it may be a private file's old backup
         return self._unless_it_has(DEFAULT, file)
 
@@ -179,7 +181,8 @@ class InferringPolicy:
     def left(self, old: Name, file: File, new: Name | None) -> None:
         self.seen(old, file)
         is_document = not self._is_temporary(old, file)
-        passes_on = not self._for_temporary(old)
+        choice = self._for_temporary(old)
+        passes_on = choice is None or choice.is_older
         with self._lock:
             self._parked.pop(file.salt, None)
             if passes_on:
@@ -200,19 +203,36 @@ class InferringPolicy:
             self._report(
                 name.path, f"its readers have changed; it opens with {self._keys.describe(file.header)}"
             )
-        if is_opened and self._audience and (missing := self._audience.missing_from(file.header)):
+        is_news = is_opened or (not is_temporary and self._may_be_private_copy(name))
+        if is_news and self._audience and (missing := self._audience.missing_from(file.header)):
             self._report(name.path, f"it has fewer readers than new files get: not {', '.join(missing)}")
         if was and self._audience:
             lacking = self._audience.missing_from
             if exposed := [one for one in lacking(file.header) if one not in lacking(was.header)]:
                 self._report(name.path, f"its new text was open to {', '.join(exposed)} under another name")
+            gained = [one for one in lacking(was.header) if one not in lacking(file.header)]
+            if gained and was.origin is Origin.BORROWED:
+                self._report(name.path, f"it is open to {', '.join(gained)}, as it was not as a side file")
 
     def _for_temporary(self, name: Name) -> Choice | None:
         """What a file gets for having this name, if it is a side file's or another temporary one."""
         for path in _beside(name.path, side_names.documents_of):
             if document := self._document_at(name, path):
-                return Choice(Locks.BORROW, document.header, or_own=True)
+                return self._for_side_file(name, document)
         return OWN if side_names.is_temporary(os.path.basename(name.path)) else None
+
+    def _for_side_file(self, name: Name, document: File) -> Choice:
+        """An older `plan.old` with fewer readers than `plan` may be a document itself, so it gains none."""
+        wanted, namesake = readers_of(document.header), self._document_at(name, name.path)
+        if namesake and namesake.origin is Origin.OLDER and shut_out(wanted, readers_of(namesake.header)):
+            if shut_out(readers_of(namesake.header), wanted):
+                return Choice(Locks.OWN, is_older=True)
+            return Choice(Locks.RENEW, namesake.header, is_older=True, or_own=True)
+        return Choice(Locks.BORROW, document.header, or_own=True)
+
+    def _is_document_at(self, name: Name, file: File | None) -> bool:
+        """Whether the file was merely renamed to this temporary name, and no other has taken its place."""
+        return file is not None and file.salt in self._parked and not _has_document(name)
 
     def _is_temporary(self, name: Name, file: File) -> bool:
         return file.salt not in self._parked and self._for_temporary(name) is not None
@@ -241,6 +261,8 @@ class InferringPolicy:
 
     def _unless_it_has(self, choice: Choice, file: File) -> Choice:
         """Spare a file the work of being encrypted anew for the readers that it has."""
+        if choice.is_older:
+            return choice
         if choice.model or not self._audience or file.origin is not Origin.CREATED:
             return KEEP if choice.model == file.header else choice
         wanted = self._audience.readers if choice is DEFAULT else self._audience.own_readers
@@ -259,6 +281,10 @@ class InferringPolicy:
             while self._previous and next(iter(self._previous.values())).until < self._clock():
                 self._previous.popitem(last=False)
             return self._previous.get(path)
+
+
+def _has_document(name: Name) -> bool:
+    return any(path in name.neighbours for path in _beside(name.path, side_names.documents_of))
 
 
 def _beside(path: str, documents: Callable[[str], list[str]]) -> list[str]:

@@ -1,5 +1,6 @@
 """Who can open a file, as far as its header shows: to compare two files, and to put it in words."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -32,7 +33,14 @@ def reader_for(factors: Iterable[Factor | Credential], hash: str) -> Reader:
             return factor.kdf if isinstance(factor, Passphrase) else KDFS[0]
         return (factor.key if isinstance(factor, Recipient) else factor).id(hash)
 
-    return frozenset(map(need, factors))
+    return needing(map(need, factors))
+
+
+def needing(needs: Iterable[bytes | str]) -> Reader:
+    """Each further passphrase with one KDF gets a number, so that two never count as one."""
+    counts = Counter(needs)
+    kdfs = (kdf for kdf in counts if isinstance(kdf, str))
+    return frozenset([*counts, *(f"{kdf} {number}" for kdf in kdfs for number in range(1, counts[kdf]))])
 
 
 def shut_out(these: Iterable[Reader], others: Readers) -> list[Reader]:
@@ -46,6 +54,11 @@ def steps_of(header: Header) -> Iterator[Step]:
 
 def hides_a_key(header: Header) -> bool:
     return any(isinstance(step, HpkeStep) and not step.id for step in steps_of(header))
+
+
+def key_ids(header: Header) -> set[bytes | None]:
+    """None stands for any hinted or anonymous key."""
+    return {step.id for step in steps_of(header) if isinstance(step, HpkeStep)}
 
 
 def has_several_steps(header: Header) -> bool:
@@ -139,4 +152,4 @@ def _like(step: Step, credential: Credential | None) -> Factor | None:
 def _reader(lock: Lock | FormatError, block: bytes) -> Reader:
     if not isinstance(lock, Lock):
         return frozenset([block])
-    return frozenset(step.kdf if isinstance(step, PassStep) else step.id or step.kemct for step in lock.steps)
+    return needing(step.kdf if isinstance(step, PassStep) else step.id or step.kemct for step in lock.steps)

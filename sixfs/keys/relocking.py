@@ -73,6 +73,11 @@ class Relocker:
             ]
             if not sharers or self.force:
                 editor.relock(with_locks(envelope, wanted))
+                said += (
+                    f"{side.path} is a side file of {file} with its content key, which the new reader gets"
+                    for side in self._side_files(file, header)
+                    if _shares_key(side.header, header) and side.path not in together_with
+                )
             elif renewed := renewal(
                 header, self.credentials.known_keys(self.request.recipients), self.keyring
             ):
@@ -125,11 +130,14 @@ class Relocker:
             sides = self._side_files(file, header)
             for side in sides:
                 self._check_idle(side.path)
-            said = []
-            for side in sides:
-                shares_key = set(side.header.lock_blocks) & set(header.lock_blocks)
-                its_own = envelope if shares_key else self._no_wider(side.header, plans, config)
-                said.append(self._rekey_side(side.path, file, its_own))
+            said = [
+                self._rekey_side(side.path, file, envelope, "this side file keeps the old key, so delete it")
+                if _shares_key(side.header, header)
+                else self._rekey_no_wider(side, file, plans, config)
+                for side in sides
+            ]
+            if os.stat(file).st_nlink > 1:
+                said.append(f"{file} has other hard links, which keep the old version under the old key")
             editor.reseal(envelope)
         self._rekeyed.add(os.path.realpath(file))
         line = f"{file} is now locked to {plans.in_words(self.credentials)}, and to nobody else"
@@ -146,7 +154,7 @@ class Relocker:
 
     def _plans_for(self, file: str, header: Header, *, own: bool) -> Plans:
         """What the user needed together for the old LOCK is needed together for the new one."""
-        new, given = self._new_passphrases(), next(iter(self.credentials.file_passphrases()), None)
+        new, given = self._new_passphrases(), next(iter(self.credentials.file_passphrases([header])), None)
         if given and not new:
             self.credentials.check_against(given, file, header, self.keyring)
         plans = self._plans(given if own or self.request.takes_passphrase else None, own=own)
@@ -154,21 +162,25 @@ class Relocker:
         if len(needed) <= len(plans.own):
             return plans
         chosen = [one for one in plans.own if isinstance(one, bytes)] if new else []
-        keys = [one for one in needed if not isinstance(one, bytes)]
-        return replace(plans, own=[*chosen, *keys] if chosen else needed)
+        old = [one for one in needed if isinstance(one, bytes)]
+        replaced = [one for one in self.credentials.passphrases if one in old][: len(chosen)]
+        return replace(plans, own=[*chosen, *(one for one in needed if one not in replaced)])
 
-    def _no_wider(self, header: Header, plans: Plans, config: Config) -> Envelope:
+    def _rekey_no_wider(self, side: _Neighbour, file: str, plans: Plans, config: Config) -> str:
         """A side file under another key may be left from another file of that name, so it gains no reader."""
-        readers, hash = readers_of(header), header.config.hash
+        readers, hash = readers_of(side.header), side.header.config.hash
         kept = {name: lock for name, lock in plans.recipients.items() if reader_for(lock, hash) in readers}
-        return new_envelope(config, replace(plans, recipients=kept).locks or plans.locks, self.keyring)
+        left = "it is left as it is, under a content key of its own"
+        if locks := replace(plans, recipients=kept).locks:
+            return self._rekey_side(side.path, file, new_envelope(config, locks, self.keyring), left)
+        return f"{side.path}: none of the new readers can open it; {left}"
 
-    def _rekey_side(self, side: str, file: str, envelope: Envelope) -> str:
+    def _rekey_side(self, side: str, file: str, envelope: Envelope, otherwise: str) -> str:
         try:
             with about(side), safe.edit(side, keyring=self.keyring) as editor:
                 editor.reseal(envelope)
         except Failure as failure:
-            return f"{failure}; this side file keeps the old key, so delete it"
+            return f"{failure}; {otherwise}"
         self._rekeyed.add(side)
         return f"{side} is rekeyed too, as a side file of {file}"
 
@@ -179,10 +191,7 @@ class Relocker:
             other
             for other in self._folder(os.path.dirname(real)).beside(real)
             if other.path not in self._rekeyed
-            and (
-                set(other.header.lock_blocks) & set(header.lock_blocks)
-                or readers_of(other.header) == readers_of(header)
-            )
+            and (_shares_key(other.header, header) or readers_of(other.header) == readers_of(header))
         ]
 
     def _sharers(self, file: str, header: Header, salt: bytes) -> list[str]:
@@ -234,6 +243,10 @@ class _Folder:
                 [] if os.path.islink(path) else owners_of(os.path.basename(path).removesuffix(SUFFIX))
             ):
                 self._by_document[document].append(neighbour)
+
+
+def _shares_key(header: Header, other: Header) -> bool:
+    return not set(header.lock_blocks).isdisjoint(other.lock_blocks)
 
 
 def _has(header: Header, lock: list[Factor], keyring: Keyring) -> bool:

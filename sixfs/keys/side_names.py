@@ -32,6 +32,7 @@ _TEMPORARY = re.compile(
     """,
     re.VERBOSE | re.DOTALL,
 )
+_ALSO_GIVEN_BY_PEOPLE = re.compile(r".+\.(bak|backup|old|orig|new|save|part|(tmp|temp|part).+)", re.DOTALL)
 _RANDOM_SUFFIX = re.compile(r"(.+?)(?:\.gawk)?\.(?:[A-Za-z0-9]{6,12}|[0-9]+)", re.DOTALL)
 _CONFLICT = re.compile(r"(.*) \([^()]*conflict[^()]*\)(\.[^.]*)?", re.DOTALL)
 
@@ -47,6 +48,11 @@ def documents_of(name: str) -> list[str]:
 def is_temporary(name: str) -> bool:
     """Whether only a temporary file has such a name, whatever lies beside it."""
     return bool(_TEMPORARY.fullmatch(name))
+
+
+def may_be_a_document(name: str) -> bool:
+    """Whether people give such a side file's name to files that they keep, as with `plan.old`."""
+    return bool(_ALSO_GIVEN_BY_PEOPLE.fullmatch(name))
 
 
 def likely_documents_of(name: str) -> list[str]:

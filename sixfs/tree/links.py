@@ -48,7 +48,7 @@ class LinkGuard:
             elif is_within(path, self._mountpoint):
                 further = self._target_in_mount(path) if steps else None  # the last one gets its own check
             elif _OF_A_PROCESS.fullmatch(path):
-                return bool(steps)
+                return bool(steps) or step == "cwd"
             else:
                 further = _target_on_disk(path)
             if further is None:
@@ -77,6 +77,10 @@ class LinkGuard:
 
 
 def _target_on_disk(path: str) -> str | None:
+    """Another mount shows its source's links, and is not asked, since it may be waiting for this one."""
+    for source, mountpoint, _ in mount_table.entries():
+        if is_within(path, mountpoint):
+            path = source + path[len(mountpoint) :]
     with suppress(OSError):
         return None if _is_in_a_mount(path) else os.readlink(path)
     return None

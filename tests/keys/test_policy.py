@@ -82,7 +82,7 @@ def test_what_an_old_backup_holds_gains_no_reader_by_an_append(folder):
     folder.files["ops.bak"] = file_for(OWNER)
     assert folder.write("ops.bak", is_empty=False) == KEEP
     folder.files["ops.bak"] = file_for(OWNER, GUEST)
-    assert folder.write("ops.bak", is_empty=False) == OWN
+    assert folder.write("ops.bak", is_empty=False).locks is Locks.OWN
 
 
 @pytest.mark.parametrize("name", ["tmp", "sedAb12Cd", ".goutputstream-7QK1Z2", ".unsaved.swp"])
@@ -155,3 +155,26 @@ def test_a_conflict_copy_is_never_left_under_a_key_that_the_other_version_has_re
     assert folder.policy.conflict(ours.header, with_locks(ours, [PARTNER]).header) == KEEP
     assert takes(folder.policy.conflict(ours.header, rekeyed.header), Locks.BORROW, rekeyed)
     assert folder.policy.conflict(ours.header, elsewhere.header) == OWN
+
+
+def test_an_older_private_file_with_a_side_files_name_gains_no_reader_from_its_neighbour(folder):
+    folder.files["usual.old"] = private = file_for(OWNER)
+    folder.files["ops.old"] = file_for(OWNER, GUEST)
+    folder.files["sedAb12Cd"] = file_for(OWNER, origin=Origin.CREATED)
+    assert takes(folder.write("usual.old", is_empty=True), Locks.RENEW, private)
+    assert folder.write("ops.old", is_empty=True).locks is Locks.OWN
+    folder.rename("usual.old", "usual.old~")
+    assert takes(folder.create("usual.old"), Locks.RENEW, private)
+    assert takes(folder.rename("sedAb12Cd", "usual.old"), Locks.RENEW, private)
+
+
+def test_a_document_under_a_temporary_name_is_saved_like_any_other(folder):
+    folder.rename("ops", "tmp")
+    ops, folder.files["sedAb12Cd"] = folder.files["tmp"], file_for(OWNER, origin=Origin.CREATED)
+    assert takes(folder.rename("sedAb12Cd", "tmp"), Locks.NEXT_VERSION, ops)
+
+
+def test_a_side_file_that_outlives_its_private_document_stays_private_under_a_new_name(folder):
+    folder.files["private.bak"] = copy = folder.files["private"]._replace(origin=Origin.BORROWED)
+    folder.delete("private")
+    assert takes(folder.rename("private.bak", "final"), Locks.RENEW, copy)

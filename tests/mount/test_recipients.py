@@ -254,6 +254,20 @@ def test_what_real_programs_keep_beside_a_private_file_is_private(mount, source,
     assert not [path.name for path in synced if any(THEIR_KEYRING.ways_in(layout_of(path).header))]
 
 
+@pytest.mark.parametrize(
+    "edit", ["sed -i s/old/new/", "vim -u NONE -i NONE -N -es -c 'set bkc=no bsk=' -c s/old/new/ -c wq"]
+)
+def test_a_private_file_stays_private_under_a_name_that_looks_like_a_side_files(
+    mount, source, key, guest, shared, edit
+):
+    for name in ("f.old", "f.part2", "e"):
+        write(source / f"{name}.safe", b"old\n", locks=[OURS.public])
+    script = f"{edit} f.old; {edit} f.part2; mv f.part2 g; mv e e.bak; {edit} e.bak; mv e.bak h"
+    run("sh", "-ec", script, cwd=mount(source, *key, *guest))
+    for path in (source / f"{name}.safe" for name in ("f.old", "g", "h")):
+        assert read(path, OUR_KEYRING) == b"new\n" and not any(THEIR_KEYRING.ways_in(layout_of(path).header))
+
+
 def test_unrelated_files_get_content_keys_of_their_own(mount, source, key, guest):
     script = """for name in a b; do echo 1 > tmp; mv tmp $name; done
         for name in c d; do echo 2 > out; mv out $name; done
@@ -285,6 +299,8 @@ def test_the_status_tells_of_readers_that_change_or_are_missing(mount, source, k
     assert mounted.problems() == []
     run("sh", "-ec", "echo new > draft; mv draft private", cwd=mounted)
     assert "private: its new text was open to" in mounted.status()
+    run("sh", "-ec", "cp private private.bak; mv private.bak y; echo > private.example", cwd=mounted)
+    assert "y: it is open to" in mounted.status() and "example: it has fewer readers" in mounted.status()
     (mounted / "private").rename(mounted / "f")
     (mounted / "f").read_text()
     assert "f: its readers have changed" in mounted.status() and "f: it has fewer readers" in mounted.status()
@@ -321,6 +337,31 @@ def test_where_files_need_two_things_so_do_new_ones_or_there_are_none(mount, sou
     shutil.copy(key[1], home / ".config/sixfs/keys/laptop")
     (mount(source, "--passphrase-command", f"echo {PASSPHRASE}") / "new").write_text("new")
     assert [len(lock.steps) for lock in layout_of(source / "new.safe").header.locks] == [2]
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [[OURS.public, THEIRS.public], [safe.Passphrase("a"), THEIRS.public], list(map(safe.Passphrase, "ab"))],
+)
+def test_a_part_of_what_the_files_need_mounts_read_only(mount, source, key, steps):
+    write(source / "f.safe", b"old", locks=[steps])
+    part = key if steps[0] is OURS.public else ("--passphrase-command", "echo a")
+    assert "read-only" in mount(source, *part).said
+
+
+def test_where_files_need_two_passphrases_so_do_new_ones(mount, source):
+    write(source / "f.safe", b"old", locks=[list(map(safe.Passphrase, "ab"))])
+    mounted = mount(source, "--passphrase-command", "echo a", "--passphrase-command", "echo b")
+    (mounted / "new").write_text("new")
+    assert "opens none" not in mounted.said and read(source / "new.safe", safe.Keyring(["b", "a"])) == b"new"
+    assert [len(lock.steps) for lock in layout_of(source / "new.safe").header.locks] == [2]
+
+
+def test_a_mistyped_passphrase_of_the_default_key_locks_nothing(mount, source):
+    sixfs("keygen", "--passphrase-command", "echo right")
+    sixfs("pack", "-", "-o", source / "f.safe", "--passphrase-command", "echo right", input=b"old")
+    said = mount(source, "--passphrase-command", "echo rihgt").said
+    assert "read-only" in said and "wrong passphrase for the key" in said
 
 
 def test_a_key_that_opens_nothing_is_reported_and_locks_new_files_only_if_it_was_named(mount, source, key):

@@ -31,6 +31,7 @@ def test_every_way_into_the_source_is_refused_when_made_and_when_followed(mounte
         f"top{source}/leak",
         f"/proc/self/root{source}/leak",
         "/proc/self/cwd/source/leak",
+        "/proc/self/cwd",
     ]
     for number, target in enumerate(targets):
         with fails_with(errno.EACCES):
@@ -50,6 +51,13 @@ def test_a_link_is_judged_where_it_lies_now(mounted, source):
     (mounted / "d" / "link").rename(mounted / "link")
     with fails_with(errno.EACCES):
         (mounted / "link").write_text("secret")
+
+
+def test_a_link_through_another_mount_is_refused(mounted, mount, source):
+    (source / "second").symlink_to(source / "leak")
+    (source / "first").symlink_to(mount(source, "--read-only") / "second")
+    with fails_with(errno.EACCES):
+        (mounted / "first").write_text("secret")
 
 
 def test_a_link_in_an_archive_and_one_through_a_bind_mount_are_refused(mounted, source, tmp_path):

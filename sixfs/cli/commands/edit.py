@@ -69,11 +69,12 @@ def command(file: str, credentials: Credentials) -> int:
 def _create(file: str, credentials: Credentials) -> None:
     guard_secrets()
     with (
-        locks_for_new_file(file, LockRequest(), credentials) as (locks, _),
+        locks_for_new_file(file, LockRequest(), credentials) as (locks, words),
         about(file),
         safe.create(file, locks=locks),
     ):
         pass
+    say(f"{file} is new, and locked to {words}")
 
 
 def _run_editor(path: str) -> int:

@@ -235,6 +235,23 @@ def test_needing_two_things_never_becomes_needing_one(folder, home):
     assert opens(OURS, KEYS["first-ml-kem-768"]) and not opens(KEYS["first-ml-kem-768"])
 
 
+def test_needing_two_passphrases_never_becomes_needing_one(folder):
+    write(folder / "f.safe", TEXT, locks=[list(map(safe.Passphrase, "ab"))])
+    assert b"give all of that" in pack("--force --passphrase-file pass", code=3).stderr
+    both = "--passphrase-command", "echo b", "--passphrase-command", "echo a"
+    sixfs("lock", "rekey", "f.safe", *both, "--new-passphrase-file", "pass")
+    assert opens(passphrases=[PASSPHRASE, "a"]) and not opens(passphrases=[PASSPHRASE, "b"])
+
+
+def test_the_passphrase_of_a_stored_key_that_opens_the_file_does_not_become_a_lock(home):
+    sixfs("keygen")
+    sixfs("keygen", "-o", work := home / ".config/sixfs/keys/work", "--passphrase-file", "pass")
+    pack(f"-r {work}.pub --recipients-only")
+    sixfs("lock", "rekey", "f.safe", "--passphrase-file", "pass", "-r", f"{work}.pub")
+    pack("--force --passphrase-file pass")
+    assert len(locks()) == 1 and locks()[0].endswith("keys/default")
+
+
 def test_the_lock_commands_verify_and_unpack_take_folders_and_go_on_past_a_bad_file(folder):
     (folder / "top/d").mkdir(parents=True)
     paths = [
@@ -296,6 +313,25 @@ def test_rekey_takes_the_side_files_along_and_no_others(folder):
     assert [layout_of(name).header for name in sides] == [layout_of("f.safe").header] * 4
     assert [len(locks(name)) for name in ("f.safe", "f.bak.safe")] == [2, 1]
     assert read("g.safe") == read("f~.safe", OUR_KEYRING) == TEXT
+
+
+def test_what_keeps_the_old_key_or_is_opened_along_with_a_file_is_named(folder):
+    sharing_its_key(write(folder / "f.safe", TEXT), "f~.safe")
+    add = "lock", "add", "f.safe", "-i", "ours", "-r", "first-p-256.pub"
+    assert b"f~.safe is a side file of f.safe with its content key" in sixfs(*add).stderr
+    os.link("f.safe", "linked")
+    assert b"other hard links" in sixfs("lock", "rekey", "f.safe", "-i", "ours").stderr
+
+
+def test_rekey_neither_gives_away_nor_condemns_a_side_file_with_a_key_of_its_own(folder):
+    for name in ("f.safe", "f.old.safe"):
+        write(folder / name, TEXT)
+    sixfs("lock", "rekey", "f.safe", "-i", "ours", "-r", "first-p-256.pub", "--recipients-only", "--force")
+    assert read("f.old.safe", OUR_KEYRING) == TEXT
+    for name, passphrase in (("f.safe", PASSPHRASE), ("f.old.safe", "another")):
+        write(folder / name, TEXT, locks=[safe.Passphrase(passphrase)])
+    said = sixfs("lock", "rekey", "f.safe", "--passphrase-file", "pass").stderr
+    assert b"left as it is" in said and b"delete" not in said
 
 
 @pytest.mark.parametrize("kem", ["x25519", "p-256", "ml-kem-768"])
