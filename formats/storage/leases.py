@@ -16,9 +16,8 @@ def has_writer(fd: int) -> bool:
     """Whether a program on this machine is known to have the file open for writing."""
     refusal = _refusal(fd)
     drop(fd)
-    return (
-        isinstance(refusal, BlockingIOError) and capabilities_of(fd).is_local
-    )  # NFS says so for other reasons
+    # NFS gives the same refusal for other reasons.
+    return isinstance(refusal, BlockingIOError) and capabilities_of(fd).is_local
 
 
 def is_held(fd: int) -> bool:

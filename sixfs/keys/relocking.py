@@ -22,10 +22,8 @@ from sixfs.keys.packing import losing_access
 from sixfs.keys.readers import hides_a_key, needed_together, reader_for, readers_of, shut_out
 from sixfs.keys.recipients import LockRequest, Plans, locks_for
 from sixfs.keys.sealing import renewal
-from sixfs.keys.side_names import owners_of
+from sixfs.keys.side_names import SUFFIX, owners_of
 from sixfs.keys.vault.finding import vault_of
-
-SUFFIX = ".safe"
 
 
 class _Neighbour(NamedTuple):

@@ -2,6 +2,9 @@
 
 import re
 
+SUFFIX = ".safe"
+"""A name on disk ends in this. The names here are as a mount shows them, without it."""
+
 _SIDE_FILES = [
     re.compile(pattern, re.DOTALL)
     for pattern in (

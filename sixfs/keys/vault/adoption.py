@@ -23,13 +23,12 @@ from formats.storage.syscalls import if_allowed, parent_of, sync_folder
 from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.keys import keyfiles, salts
 from sixfs.keys.credentials import Credentials
+from sixfs.keys.side_names import SUFFIX
 from sixfs.keys.vault import access, files, members, pins
 from sixfs.keys.vault.files import VaultKeyring
 from sixfs.keys.vault.finding import KEY_FOLDER, belongs_to_a_tool
 from sixfs.keys.vault.heads import Vault
 from sixfs.paths import entries_below, is_within
-
-SUFFIX = ".safe"
 
 
 class Kind(Enum):
@@ -56,7 +55,9 @@ def find(vault: Vault, named: Sequence[str], credentials: Credentials) -> list[F
                 found[path] = one
             else:
                 note(f"{path}: it is the vault's already")
-    for path in [path for path in found if _is_needed_to_open(path, vault, credentials)]:
+    own = [*credentials.identity_files, str(keyfiles.keys_folder()), str(pins.location())]
+    own = [os.path.realpath(path) for path in own]
+    for path in [path for path in found if _is_needed_to_open(path, own, vault, credentials)]:
         note(f"{path}: not adopted, as you need it to open the vault; move it out")
         del found[path]
     return list(found.values())
@@ -113,9 +114,7 @@ def _encrypt(
 ) -> None:
     envelope = files.envelope_for(vault.head.key, PROFILES[DEFAULT_PROFILE])
     is_symlink = stat.S_ISLNK(status.st_mode)
-    with Editor.new(
-        dir_fd, name, lambda: envelope, salt=salts.marked(salts.SYMLINK) if is_symlink else None
-    ) as editor:
+    with Editor.new(dir_fd, name, lambda: envelope, salt=files.new_salt(is_symlink=is_symlink)) as editor:
         for chunk in chunks(content):
             editor.write_at(editor.size, chunk)
             progress(len(chunk))
@@ -133,7 +132,7 @@ def _stored_digest(vault: Vault, dir_fd: int, name: str) -> str | None:
         sync_folder(dir_fd)
         os.posix_fadvise(file.fd, 0, 0, os.POSIX_FADV_DONTNEED)
         with safe.open(file, keyring=VaultKeyring(lambda: vault.keys)) as reader:
-            return files.digest(reader, is_symlink=salts.is_symlink(reader.keys.salt))
+            return files.stored_digest(reader)
     return None
 
 
@@ -144,17 +143,17 @@ def _reseal(vault: Vault, dir_fd: int, name: str, own: Keyring) -> None:
     with Editor.existing(dir_fd, name, access.only(*vault.keys.older) if was_ours else own) as editor:
         is_symlink = was_ours and salts.is_symlink(editor.keys.salt)
         digest, envelope = files.digest(editor), files.envelope_for(vault.head.key, PROFILES[DEFAULT_PROFILE])
-        editor.reseal(envelope, salts.marked(salts.SYMLINK) if is_symlink else None)
+        editor.reseal(envelope, files.new_salt(is_symlink=is_symlink))
         with FileSource(editor.write_out().fd) as copy:
             if files.digest(checked_reader(read_layout(copy), envelope)) != digest:
                 raise Damaged("not adopted, as its copy did not read back as it was written")
         editor.save()
 
 
-def _is_needed_to_open(path: str, vault: Vault, credentials: Credentials) -> bool:
-    """Whether it is one of the user's keys, a member's, a passphrase's file, or this machine's pins."""
-    own = [*credentials.identity_files, str(keyfiles.keys_folder()), str(pins.location())]
-    if any(is_within(os.path.realpath(path), os.path.realpath(one)) for one in own):
+def _is_needed_to_open(path: str, own: list[str], vault: Vault, credentials: Credentials) -> bool:
+    """Whether it is in `own`, the user's keys and pins, or holds a member's key or a given passphrase."""
+    real = os.path.realpath(path)
+    if any(is_within(real, one) for one in own):
         return True
     with suppress(OSError, FormatError):
         content = keyfiles.read_key_file(path) if os.path.isfile(path) else b""

@@ -13,6 +13,7 @@ from formats.safe.locks.header import Envelope, Header
 from formats.safe.locks.keywrap import Lock
 from formats.safe.locks.recipients import new_envelope
 from formats.safe.locks.steps import HpkeStep
+from formats.safe.payload.reader import Reader
 from sixfs.keys import salts
 
 DIGEST_SIZE = 16
@@ -63,6 +64,11 @@ def envelope_for(key: Identity, config: Config) -> Envelope:
     return new_envelope(config, [lock_to(key)])
 
 
+def new_salt(*, is_symlink: bool) -> bytes | None:
+    """None leaves a random one to the editor."""
+    return salts.marked(salts.SYMLINK) if is_symlink else None
+
+
 def vault_key_id(header: Header) -> bytes | None:
     """If the file has the shape of a vault's, return the id of the key that it claims."""
     match header.locks:
@@ -80,6 +86,10 @@ def link_target(plaintext: Source) -> str:
     if not 0 < len(target) <= LONGEST_TARGET or b"\0" in target:
         raise Damaged("it is marked as a symlink, but does not hold one's target")
     return os.fsdecode(target)
+
+
+def stored_digest(reader: Reader) -> str:
+    return digest(reader, is_symlink=salts.is_symlink(reader.keys.salt))
 
 
 def digest(plaintext: Source, *, is_symlink: bool = False) -> str:

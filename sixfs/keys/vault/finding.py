@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from sixfs import mount_table
 from sixfs.errors import BAD_USAGE, NO_KEY, Failure, about
+from sixfs.keys.side_names import SUFFIX
 from sixfs.keys.vault.pins import Pins
 from sixfs.paths import is_within, upwards
 
@@ -75,11 +76,11 @@ def is_hidden(path: str, dir_fd: int | None = None) -> bool:
     name = os.path.basename(path)
     if name in (KEY_FOLDER, *VERSION_STORES):
         return True
-    if name.endswith(".safe") or not belongs_to_a_tool(name):
+    if name.endswith(SUFFIX) or not belongs_to_a_tool(name):
         return False
     with suppress(OSError):
         nearest = next((files for _, _, files, _ in os.fwalk(path, dir_fd=dir_fd) if files), [])
-        return not any(file.endswith(".safe") for file in nearest)
+        return not any(file.endswith(SUFFIX) for file in nearest)
     return True
 
 

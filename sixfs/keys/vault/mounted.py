@@ -49,6 +49,9 @@ class MountedVault:
             return False
         return files.is_under(header, vault.head.key)
 
+    def is_outdated(self, header: Header) -> bool:
+        return files.vault_key_id(header) is not None and not self.is_current(header)
+
     def new_envelope(self, config: Config) -> Envelope:
         assert self._vault
         return files.envelope_for(self._vault.head.key, config)
@@ -99,8 +102,7 @@ class VaultPolicy:
 
     def write(self, name: Name, file: File, *, is_empty: bool) -> Choice:
         """A file that a rotation has not reached yet gets the new key before it gets new text."""
-        is_outdated = files.vault_key_id(file.header) and not self._vault.is_current(file.header)
-        return DEFAULT if is_outdated else KEEP
+        return DEFAULT if self._vault.is_outdated(file.header) else KEEP
 
     def rename(self, old: Name, new: Name, file: File, target: File | None) -> Choice:
         """As the next version, unchanged blocks keep their ciphertext, so sync tools move little."""
@@ -127,7 +129,7 @@ class VaultSealer(Sealer):
         return self.vault.why_read_only()
 
     def is_outdated(self, header: Header) -> bool:
-        return files.vault_key_id(header) is not None and not self.vault.is_current(header)
+        return self.vault.is_outdated(header)
 
 
 def sealer_for(mounted: MountedVault, vault: Vault, keyring: Keyring, config: Config) -> Sealer:

@@ -19,6 +19,7 @@ from formats.storage.syscalls import parent_of
 from sixfs.errors import NO_KEY, Failure, about
 from sixfs.keys import salts
 from sixfs.keys.credentials import Credentials
+from sixfs.keys.side_names import SUFFIX
 from sixfs.keys.vault import access, files, members
 from sixfs.keys.vault.files import Keys, VaultKeyring
 from sixfs.keys.vault.finding import KEY_FOLDER, hidden_names
@@ -201,8 +202,7 @@ def _contents(change: access.Change, bar: Bar, outcome: Outcome) -> Iterator[str
     keyring = VaultKeyring(lambda: change.vault.keys)
     for path in _each_file(change, bar, "reading", outcome):
         with outcome.noting(path), safe.open(path, keyring=keyring) as reader:
-            is_symlink = salts.is_symlink(reader.keys.salt)
-            yield files.digest(reader, is_symlink=is_symlink)
+            yield files.stored_digest(reader)
 
 
 def _each_file(change: access.Change, bar: Bar, label: str, outcome: Outcome) -> Iterator[str]:
@@ -221,7 +221,7 @@ def _each_file(change: access.Change, bar: Bar, label: str, outcome: Outcome) ->
             if entry.name.startswith(".sixfs-"):  # what a stopped run was writing
                 with parent_of(entry.path) as (dir_fd, name):
                     sweep(dir_fd, name, capabilities_of(dir_fd))
-            if entry.name.lower().endswith(".safe") and entry.is_file(follow_symlinks=False):
+            if entry.name.lower().endswith(SUFFIX) and entry.is_file(follow_symlinks=False):
                 sizes[entry.path] = entry.stat(follow_symlinks=False).st_size
     with bar(label, sum(sizes.values())) as progress:
         for path, size in sizes.items():
@@ -235,8 +235,6 @@ def _convert(path: str, keyring: Keyring, key: Identity) -> bool:
         if files.is_under(editor.keys.envelope.header, key):
             return False
         status, is_symlink = editor.target.status(), salts.is_symlink(editor.keys.salt)
-        editor.reseal(
-            files.envelope_for(key, editor.keys.config), salts.marked(salts.SYMLINK) if is_symlink else None
-        )
+        editor.reseal(files.envelope_for(key, editor.keys.config), files.new_salt(is_symlink=is_symlink))
         editor.save(times=(status.st_atime_ns, status.st_mtime_ns + LATER_NS))
     return True
