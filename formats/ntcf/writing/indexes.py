@@ -14,11 +14,13 @@ from formats.ntcf.writing.values import Values
 FALSE_POSITIVE_RATE = 0.01
 BITS_PER_KEY = -math.log(FALSE_POSITIVE_RATE) / math.log(2) ** 2
 MAX_PROBES = 32
+MAX_INVERTED_KEYS = 1 << 16
+"""The reference implementation refuses an inverted index with more."""
 
 
 def encode_index(values: Values, *, inverted: bool) -> bytes:
     keys = values.keys.to_pylist()
-    if inverted:
+    if inverted and len(keys) <= MAX_INVERTED_KEYS:
         return bytes([INDEX_HAS_BLOOM | INDEX_HAS_INVERTED]) + _bloom(keys) + _inverted(values, keys)
     return bytes([INDEX_HAS_BLOOM]) + _bloom(keys)
 

@@ -179,3 +179,11 @@ def test_a_failed_write_that_is_ignored_cannot_end_in_a_footer():
     with pytest.raises(InvalidInput, match="cannot go on"):  # noqa: SIM117
         with ntcf.create(Failing(), NUMBERS, segment_rows=1) as writer, pytest.raises(OSError):
             writer.write(as_arrow(NUMBERS, {"n": [1]}))
+
+
+@pytest.mark.parametrize(("keys", "is_inverted"), [(65_536, True), (65_537, False)])
+def test_past_the_keys_that_the_reference_allows_only_the_bloom_filter_is_kept(keys, is_inverted):
+    file = written(schema_of(n="uint"), {"n": list(range(keys))}, inverted=True, segment_rows=1 << 17)
+    table = ntcf.open(BytesSource(file))
+    assert table._store.index(0, 0).is_inverted == is_inverted
+    assert table.where("n=65535").count() == 1
