@@ -23,7 +23,13 @@ Array = Any
 ADDRESS = pa.binary(IP_SIZE)
 STRING = pa.large_binary()
 
-_DTYPES = {pa.uint64(): "<u8", pa.int64(): "<i8", pa.int32(): "<i4", ADDRESS: f"S{IP_SIZE}"}
+_DTYPES = {
+    pa.uint64(): "<u8",
+    pa.int64(): "<i8",
+    pa.int32(): "<i4",
+    pa.float64(): "<f8",
+    ADDRESS: f"S{IP_SIZE}",
+}
 
 
 def from_numpy(numbers: Numbers, type: pa.DataType | None = None) -> Array:

@@ -8,6 +8,7 @@ from formats.ntcf import arrays
 from formats.ntcf.arrays import Array
 from formats.ntcf.decoding.chunk import EARLIEST, LATEST, zone
 from formats.ntcf.footer import VERSION
+from formats.ntcf.query.numeric import numeric
 from formats.ntcf.query.ranking import Ranking
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.rendering import escaping, spelling
@@ -50,7 +51,9 @@ def table_facts(store: Store) -> dict[str, Any]:
 def column_facts(selection: Selection, column: int) -> dict[str, Any]:
     type = selection.store.schema.columns[column].type
     summary = Ranking.of(selection, column).summary()
-    least, greatest = json_values(type, summary.extremes) or (None, None)
+    numbers = numeric(selection, column)
+    extremes = arrays.from_strings(numbers.extremes) if numbers else summary.extremes
+    least, greatest = json_values(type, extremes) or (None, None)
     return {
         "type": str(type),
         "nulls": summary.nulls,

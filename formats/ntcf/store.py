@@ -1,7 +1,8 @@
 """An open file's columns and indexes, decoded on demand."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 
 from formats.cache import Cache
 from formats.errors import FormatError
@@ -25,11 +26,21 @@ With it, a search of a large table neither empties the main cache nor has to tou
 
 
 class Store:
-    def __init__(self, outline: Outline, cache: Cache, resources: object = None) -> None:
+    def __init__(
+        self,
+        outline: Outline,
+        cache: Cache,
+        resources: object = None,
+        *,
+        warn: Callable[[str], None] = lambda message: None,
+    ) -> None:
+        """`warn` tells the person what they should know about an answer."""
+        self.warn = warn
+        self.opened_ns = time.time_ns()
         self._resources = resources  # they close the source once dropped, and views can outlive a table
         self.outline = outline
         self.cache = cache
-        self.key = outline.lineage.key
+        self.key: Hashable = outline.lineage.key
         self.footer = outline.footer
         self.schema = self.footer.schema
         self.segments = self.footer.segments
@@ -87,10 +98,14 @@ class Store:
         kind = self.schema.columns[column].type.kind
         return Index(self.outline.source, entry, kind, self.segments[segment].rows)
 
-    @contextmanager
-    def placed(self, segment: int, column: int) -> Iterator[None]:
+    def placed(self, segment: int, column: int) -> AbstractContextManager[None]:
         """Say where an error was met."""
-        try:
-            yield
-        except FormatError as error:
-            raise type(error)(f"segment {segment}, column {self.schema.labels[column]}: {error}") from None
+        return _placed(segment, self.schema.labels[column])
+
+
+@contextmanager
+def _placed(segment: int, label: str) -> Iterator[None]:
+    try:
+        yield
+    except FormatError as error:
+        raise type(error)(f"segment {segment}, column {label}: {error}") from None

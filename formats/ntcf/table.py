@@ -11,6 +11,8 @@ from formats.ntcf import verification
 from formats.ntcf.facts import table_facts
 from formats.ntcf.outline import Outline
 from formats.ntcf.query.filters import find_column, find_columns, parse_filter
+from formats.ntcf.query.notes import notes_on
+from formats.ntcf.query.numeric import number_type
 from formats.ntcf.query.ranking import Ranking
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.rendering.batches import batch_reader
@@ -33,20 +35,31 @@ class View:
 
     def where(self, filter: str) -> "View":
         """The rows that also match `filter`. Nothing is read yet, but a bad filter raises `InvalidInput`."""
-        return View(self._selection.narrowed(parse_filter(filter, self._selection.store.footer)))
+        store = self._selection.store
+        return View(self._selection.filtered(parse_filter(filter, store.footer, store.opened_ns)))
+
+    def notes(self) -> list[str]:
+        """What to tell the person who asked, such as how many values a test by value could not read."""
+        return notes_on(self._selection)
 
     def count(self) -> int:
         return self._selection.count()
 
-    def batches(self, columns: Sequence[str] | None = None, *, binary: bool = False) -> pa.RecordBatchReader:
+    def batches(
+        self, columns: Sequence[str] | None = None, *, binary: bool = False, typed: bool = False
+    ) -> pa.RecordBatchReader:
         r"""The rows, read a segment at a time.
 
         Text is UTF-8, with `\xNN` for each byte that is not. With `binary`, it is the stored bytes.
+        With `typed`, a text column whose values are all numbers is int64 or float64.
         """
         positions = find_columns(self.schema, columns)
         labels = [self.schema.labels[position] for position in positions]
         types = [self.schema.columns[position].type for position in positions]
-        return batch_reader(labels, types, self._selection.blocks(positions), binary=binary)
+        numbers = [number_type([self._selection], position) for position in positions] if typed else []
+        return batch_reader(
+            labels, types, self._selection.blocks(positions), binary=binary, number_types=numbers
+        )
 
     def counts(self, column: str, *, binary: bool = False) -> pa.RecordBatchReader:
         """The columns `count` and `value`: each value of `column`, most frequent first."""

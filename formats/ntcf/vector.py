@@ -83,6 +83,12 @@ class Vector:
         """Drop the entries that no row uses, if the entries outnumber the rows or take over `size` bytes."""
         if self.codes is None or (len(self.entries) <= len(self) and arrays.size_of(self.entries) <= size):
             return self
+        return self.flat()
+
+    def flat(self) -> Self:
+        """With an entry for each row, and no others."""
+        if self.codes is None:
+            return self
         return type(self)(self.type, arrays.take(self.entries, self.codes), None, self.present)
 
 

@@ -32,6 +32,7 @@ def seeds():
         b"ip in (10.0.0.0/8, ::1..::2) and port!=20..25",
         b"t>=2024-06-01T12:00:00.5+02:00 or t=1969-12",
         b"\"s\"~'it''s' or s is not null and s not in (a..b, \\xff)",
+        b"s>-1.5e3 or s in (1..2.5, 10.0.0.0/8, 7) or s not has 3 and s matches '^r.+' or t>now-15m",
         b"a=10.0.0.0%2F8/by/s/%2E%2E/where/n<=18446744073709551615",
     ]
 
@@ -44,9 +45,11 @@ def exercise(data):
     except InvalidInput:
         pass
     else:
-        # No value is null, so a filter and its negation share out the rows. Only a limit refuses it.
+        # No value is null, so a filter and its negation share out the rows, but for those that a test by
+        # value passes over. Only a limit refuses the negation.
         with suppress(InvalidInput):
-            assert matching + table.where(f"not ({text})").count() == ROWS
+            others = table.where(f"not ({text})")
+            assert matching + others.count() == ROWS or others.notes() or table.where(text).notes()
     node = view(TABLE, Context())
     with suppress(InvalidInput):
         for name in ["where", *filter(None, text.split("/")), "count"]:

@@ -4,12 +4,15 @@ import os
 import re
 import shutil
 import subprocess
+import time
 from contextlib import contextmanager
 
 import pytest
 
+from formats import ntcf
 from tests.formats.ntcf import forging
 from tests.formats.ntcf.samples import FLOWS, FOLDER, SAMPLES, WEB, counts_of, csv_of, shown_rows
+from tests.formats.ntcf.writing.tables import as_arrow, schema_of
 from tests.mount.mounted import eventually, fails_with
 from tests.programs import ROOT, SIXFS, run, sixfs
 
@@ -174,3 +177,33 @@ def test_tail_follows_a_table_that_sixfs_pack_appends_to(mount, source, tmp_path
         eventually(lambda: seen.read_bytes() == b"22\n")
         append(443)
         eventually(lambda: seen.read_bytes() == b"22\n443\n")
+
+
+def test_the_status_tells_of_values_that_a_test_by_value_passed_over(mount, source):
+    (source / "t.ntcf").write_bytes(forging.table({"src": "string"}, [[b"10.0.0.1", b"::1,10.0.0.2", b"x"]]))
+    table = mount(source / "t.ntcf")
+    assert (table / "where/src has 10.0.0.0/8 and src!=x/count").read_text() == "2\n"
+    assert table.problems() == []
+    assert (table / "where/src=10.0.0.0/8/rows.csv").read_text() == "src\n10.0.0.1\n"
+    assert "passed over 2 values of src that are not an address" in table.status()
+
+
+def test_now_moves_on_for_each_reader_but_not_for_a_file_that_is_open(mount, source):
+    def append(seconds, name):
+        with ntcf.create(source / "live.ntcf", schema, append=True) as writer:
+            writer.write(as_arrow(schema, {"t": [time.time_ns() + seconds * 10**9], "name": [name]}))
+
+    schema = schema_of(t="timestamp", name="string")
+    append(-60, "old")
+    table = mount(source / "live.ntcf")
+    folder = os.open(table / "where/t<now/columns/name", os.O_RDONLY)  # as a shell that stays there
+    try:
+        with (table / "where/t<now/columns/name/values").open("rb", buffering=0) as reader:
+            append(3, "new")
+            eventually(lambda: os.stat("values", dir_fd=folder).st_size == len("old\nnew\n"))
+            assert (table / "where/t<now/count").read_text() == "2\n"
+            append(-3600, "late")
+            eventually(lambda: os.fstat(reader.fileno()).st_size > len("old\n"))
+            assert reader.read() == b"old\nlate\n"
+    finally:
+        os.close(folder)

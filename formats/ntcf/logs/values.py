@@ -3,11 +3,11 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from formats.ntcf.addresses import parse_addresses
 from formats.ntcf.arrays import Array
 from formats.ntcf.logs.text import NULL, Text, groups, lowered, matches, trimmed, without
 from formats.ntcf.logs.times import Clock
 from formats.ntcf.schema import Type
-from formats.ntcf.writing.addresses import parse_addresses
 
 BLANKS = (b"", b"-")
 NULL_WORDS = (b"null", b"NULL", b"None", b"N/A", b"n/a", b"NA", b"#N/A", b"NaN", b"nan", b"\\N")

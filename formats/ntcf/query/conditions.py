@@ -1,15 +1,20 @@
 """What a filter means. Negation is pushed down to the tests, so a null simply fails them, as in SQL."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import _compute
 
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Mask, Numbers
 from formats.ntcf.layout import bloom_digest
+from formats.ntcf.query import readings
+from formats.ntcf.query.readings import Domain
+from formats.ntcf.rendering.escaping import as_utf8
 from formats.ntcf.vector import Value
 
 Span = tuple[Any, Any]
@@ -89,6 +94,96 @@ class Contains:
 
 
 @dataclass(frozen=True)
+class Matches:
+    """An RE2 expression matches somewhere in the text, as it is shown."""
+
+    column: int
+    pattern: str
+    negated: bool = False
+
+    def passes(self, entries: Array) -> Mask:
+        return np.asarray(
+            arrays.matching(as_utf8(entries).view(pa.large_string()), self.pattern) != self.negated
+        )
+
+
+@dataclass(frozen=True)
+class WithZeros:
+    """The text is one of these whole numbers, followed by `.0` or more zeros."""
+
+    column: int
+    wholes: tuple[bytes, ...]
+    negated: bool = False
+
+    def covers(self, least: bytes, greatest: bytes) -> bool | None:
+        may_pass = any(whole + b".0" <= greatest and least < whole + b".1" for whole in self.wholes)
+        return None if may_pass else self.negated
+
+    def passes(self, entries: Array) -> Mask:
+        found = arrays.containing(entries, b".0").copy()
+        options = _compute.ReplaceSubstringOptions(r"\.0+$", "", max_replacements=1)
+        stems = arrays.compute(
+            "replace_substring_regex", entries.filter(arrays.from_mask(found)), options=options
+        )
+        found[found] = arrays.to_mask(arrays.look_up("is_in", stems, arrays.from_strings(self.wholes)))
+        return np.asarray(found != self.negated)
+
+
+@dataclass(frozen=True)
+class ByValue:
+    """The text is a number or an address in one of the spans. Other text fails, negated or not.
+
+    Zone maps and indexes go by bytes, so they say nothing about this test.
+    """
+
+    column: int
+    domain: Domain
+    spans: tuple[Span, ...]
+    negated: bool = False
+
+    def passes(self, entries: Array) -> Mask:
+        if self.domain is Domain.ADDRESSES:
+            addresses, readable = readings.addresses(entries)
+            return readable & Within(self.column, self.spans, self.negated).passes(addresses)
+        rows = np.flatnonzero(readings.are_numbers(entries))
+        numbers, inside = readings.Decimals(arrays.take(entries, rows)), np.zeros(len(rows), np.bool_)
+        for low, high in self.spans:
+            inside |= (low is None or numbers.signs(low) >= 0) & (high is None or numbers.signs(high) <= 0)
+        return _mask_of(rows[inside != self.negated], len(entries))
+
+
+@dataclass(frozen=True)
+class Has:
+    """The text, or an item of the list that it is, passes one of the tests in `wanted`."""
+
+    column: int
+    wanted: "Condition"
+    negated: bool = False
+
+    def passes(self, entries: Array) -> Mask:
+        items, owners = readings.items(entries)
+        found = np.zeros(len(entries), np.bool_)
+        for test in tests_of(self.wanted):
+            assert not isinstance(test, IsNull)
+            found |= test.passes(entries) | _mask_of(owners[test.passes(items)], len(entries))
+        return np.asarray(found != self.negated)
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """The text, or with `in_lists` one of its items, is not in the domain of a test by value."""
+
+    column: int
+    domain: Domain
+    in_lists: bool = False
+    negated: bool = False
+
+    def passes(self, entries: Array) -> Mask:
+        items, owners = readings.items(entries) if self.in_lists else (entries, np.arange(len(entries)))
+        return np.asarray(_mask_of(owners[~self.domain.readable(items)], len(entries)) != self.negated)
+
+
+@dataclass(frozen=True)
 class IsNull:
     column: int
     negated: bool = False
@@ -102,7 +197,7 @@ class Group:
     parts: tuple["Condition", ...]
 
 
-Test = Within | Contains | IsNull
+Test = Within | Contains | Matches | WithZeros | ByValue | Has | Unreadable | IsNull
 Condition = Test | Group
 
 ALWAYS = Group(True, ())
@@ -134,3 +229,24 @@ def negation(condition: Condition) -> Condition:
     if isinstance(condition, Group):
         return Group(not condition.needs_all, tuple(map(negation, condition.parts)))
     return replace(condition, negated=not condition.negated)
+
+
+def tests_of(condition: Condition) -> Iterator[Test]:
+    if isinstance(condition, Group):
+        for part in condition.parts:
+            yield from tests_of(part)
+    else:
+        yield condition
+
+
+def changed(condition: Condition, change: Callable[[Test], Condition]) -> Condition:
+    """The condition with `change(test)` in the place of each test."""
+    if isinstance(condition, Group):
+        return grouped(condition.needs_all, (changed(part, change) for part in condition.parts))
+    return change(condition)
+
+
+def _mask_of(rows: Numbers, size: int) -> Mask:
+    mask = np.zeros(size, np.bool_)
+    mask[rows] = True
+    return mask

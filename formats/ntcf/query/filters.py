@@ -3,20 +3,26 @@
 filter  = clause {"or" clause}
 clause  = factor {"and" factor}
 factor  = "not" factor | "(" filter ")" | column test
-test    = ("=" | "!=") item | ("<" | "<=" | ">" | ">=" | "~") value
-        | ["not"] "in" "(" item {"," item} ")" | "is" ["not"] "null"
+test    = ("=" | "!=") item | ("<" | "<=" | ">" | ">=" | "~") value | "is" ["not"] "null"
+        | ["not"] ("in" list | "has" (item | list) | "icontains" value | "matches" value)
+list    = "(" item {"," item} ")"
 item    = value [".." value]
 """
 
 import difflib
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NoReturn, cast
 
+import pyarrow as pa
+
 from formats.errors import InvalidInput
+from formats.ntcf import arrays
 from formats.ntcf.footer import Footer
 from formats.ntcf.query import literals
-from formats.ntcf.query.conditions import Condition, Contains, IsNull, Span, Within, all_of, any_of, negation
+from formats.ntcf.query.conditions import Condition, Contains, Has, IsNull, Matches, all_of, any_of, negation
+from formats.ntcf.query.meaning import Item, Literal, Meaning
 from formats.ntcf.schema import Schema, Type, legible
 
 MAX_LENGTH = 1 << 17
@@ -24,6 +30,8 @@ MAX_DEPTH = 32
 MAX_TESTS = 1024
 
 _ANY_COLUMN = {"ip": Type.IP, "port": Type.PORT}
+_WORDS = ("in", "has", "icontains", "matches")
+_SEGMENTS_FOR_HINT = 8
 _SPACE = re.compile(r"[\s\ufeff]*")
 _QUOTED = re.compile(r"""'((?:[^']|'')*+)'|"((?:[^"]|"")*+)\"""")
 _NAME = re.compile(r"""[^\s=!<>~(),'"]+""")
@@ -39,15 +47,24 @@ class Unfinished(InvalidInput):
     """The text ends in the middle of a filter."""
 
 
-def parse_filter(text: str, footer: Footer) -> Condition:
+@dataclass(frozen=True)
+class Filter:
+    condition: Condition
+    is_relative: bool
+    """Whether it has a time such as `now`, and so means something else a moment later."""
+    remarks: tuple[str, ...]
+
+
+def parse_filter(text: str, footer: Footer, now: int) -> Filter:
+    """`now` is in nanoseconds since 1970."""
     if len(text) > MAX_LENGTH:
         raise InvalidInput(f"the filter has {len(text):,} characters, over the limit of {MAX_LENGTH:,}")
-    return _Parser(text, footer).parse()
+    return _Parser(text, footer, now).parse()
 
 
 def find_column(schema: Schema, name: str) -> int:
     """The column with this label, in any letter case if that leaves no doubt."""
-    if found := _named(schema, name):
+    if found := columns_named(schema, name):
         return found[0]
     shown = ", ".join(schema.labels[:30]) + (", ..." if len(schema.labels) > 30 else "")
     close = difflib.get_close_matches(name[:100], [label[:100] for label in schema.labels], 1)
@@ -72,19 +89,7 @@ def quoted_name(label: str) -> str:
     )
 
 
-def value_spans(footer: Footer, columns: list[int], text: str) -> list[Span]:
-    """What `text` stands for in these columns, which are of one type."""
-    type = footer.schema.columns[columns[0]].type
-    spans = literals.spans_of(type, text)
-    if type is Type.PORT and spans[0][0] > literals.MAX_PORT:
-        # Some files hold such ports all the same, and those rows must be within reach.
-        maxima = (segment.chunks[column].maximum for segment in footer.segments for column in columns)
-        if not any(cast(int, maximum) > literals.MAX_PORT for maximum in maxima):
-            raise InvalidInput(f"{text!r} is not a port from 0 to {literals.MAX_PORT}")
-    return spans
-
-
-def _named(schema: Schema, name: str) -> list[int]:
+def columns_named(schema: Schema, name: str) -> list[int]:
     name = legible(literals.to_bytes(name).decode(errors="surrogateescape"))
     if name in schema.labels:
         return [schema.labels.index(name)]
@@ -92,19 +97,26 @@ def _named(schema: Schema, name: str) -> list[int]:
     return found if len(found) == 1 else []
 
 
+def _escaped(text: str) -> str:
+    """An RE2 expression for just this text."""
+    return "".join(f"\\x{{{ord(character):x}}}" for character in text)
+
+
 class _Parser:
-    def __init__(self, text: str, footer: Footer) -> None:
+    def __init__(self, text: str, footer: Footer, now: int) -> None:
+        self._meaning = Meaning(footer, now)
+        self._remarks: list[str] = []
         self._text = text
         self._footer = footer
         self._position = 0
         self._tests = 0
         self._advance(0)
 
-    def parse(self) -> Condition:
+    def parse(self) -> Filter:
         condition = self._filter(0)
         if self._position < len(self._text):
             self._expected("'and', 'or' or the end")
-        return condition
+        return Filter(condition, self._meaning.is_relative, tuple(dict.fromkeys(self._remarks)))
 
     def _filter(self, depth: int) -> Condition:
         return any_of(self._series("or", lambda: all_of(self._series("and", lambda: self._factor(depth)))))
@@ -131,81 +143,106 @@ class _Parser:
         name = self._quoted()
         if name is None:
             name = self._match(_NAME) or self._expected("a column")
-            if (type := _ANY_COLUMN.get(name.lower())) is not None and not _named(schema, name):
+            if (type := _ANY_COLUMN.get(name.lower())) is not None and not columns_named(schema, name):
+                others = ", ".join(self._text_with_addresses()) if type is Type.IP else ""
+                hint = f"; the addresses in {others} are text, and are tested only by name" if others else ""
                 if columns := [i for i, column in enumerate(schema.columns) if column.type is type]:
+                    self._remarks += [f"{name} means the columns of type {type}{hint}"] if hint else []
                     return columns
-                raise InvalidInput(f"there is no column of type {type}")
+                raise InvalidInput(f"there is no column of type {type}{hint}")
         return [find_column(schema, name)]
 
+    def _text_with_addresses(self) -> list[str]:
+        """The text columns whose zone maps show an address: one odd value may be all that made them text."""
+        return [
+            self._label(column)
+            for column in range(len(self._footer.schema.columns))
+            if self._type(column).is_text
+            and any(
+                isinstance(end, bytes) and literals.is_address(end.decode(errors="replace"))
+                for segment in self._footer.segments[:_SEGMENTS_FOR_HINT]
+                for end in (segment.chunks[column].minimum, segment.chunks[column].maximum)
+            )
+        ]
+
     def _test(self, columns: list[int]) -> Condition:
-        tests: list[Condition]
         if self._keyword("is"):
             negated = self._keyword("not")
             if not self._keyword("null"):
                 self._expected("'null'")
-            tests = [IsNull(column) for column in columns]
+            condition = any_of(map(IsNull, columns))
         elif operator := self._match(_OPERATOR):
             operator = _OPERATOR_SPELLINGS.get(operator, operator)
-            negated = operator == "!="
-            tests = self._contains(columns[0]) if operator == "~" else self._comparison(columns, operator)
+            negated, condition = operator == "!=", self._operation(columns, operator)
         else:
             negated = self._keyword("not")
-            if not self._keyword("in"):
-                self._expected("'in'" if negated else "one of = != < <= > >= ~ in is")
-            spans = self._list(columns)
-            tests = [Within(column, spans) for column in columns]
-        self._count(len(tests))
-        return negation(any_of(tests)) if negated else any_of(tests)
+            if not (word := next(filter(self._keyword, _WORDS), None)):
+                self._expected(f"one of {'' if negated else '= != < <= > >= ~ is '}{' '.join(_WORDS)}")
+            condition = self._operation(columns, word)
+        self._count(len(columns))
+        return negation(condition) if negated else condition
 
-    def _comparison(self, columns: list[int], operator: str) -> list[Condition]:
-        if operator in ("=", "!="):
-            spans = tuple(self._item(columns))
-        else:
-            low, high = self._spans(columns, self._value())[0]
-            spans = ((low, None),) if operator in ("<", ">=") else ((None, high),)
-        return [Within(column, spans, negated=operator in ("<", ">")) for column in columns]
+    def _operation(self, columns: list[int], operator: str) -> Condition:
+        match operator:
+            case "=" | "!=":
+                return self._meaning.one_of(columns, [self._item(columns)])
+            case "in":
+                return self._meaning.one_of(columns, self._list(columns))
+            case "has":
+                is_list = self._text.startswith("(", self._position)
+                wanted = self._meaning.one_of(
+                    columns, self._list(columns) if is_list else [self._item(columns)]
+                )
+                return Has(columns[0], wanted) if self._type(columns[0]).is_text else wanted
+            case "~" | "icontains" | "matches":
+                return self._search(columns[0], operator)
+        return self._meaning.compared(columns, operator, self._value())
 
-    def _contains(self, column: int) -> list[Condition]:
+    def _search(self, column: int, operator: str) -> Condition:
         type = self._type(column)
         if not type.is_text:
             hint = "a prefix such as 10.0.0.0/8" if type is Type.IP else "a range such as a..b"
             raise InvalidInput(
-                f"~ searches text, not the {type} column {self._label(column)}; use = with {hint}"
+                f"{operator} searches text, not the {type} column {self._label(column)}; use = with {hint}"
             )
         text = self._quoted()
         if text is None:
             text = self._match(_TEXT) or self._expected("a value")
             if text[0] in _OTHER_QUOTES:
                 raise InvalidInput(f"put {text!r} in plain 'quotes'")
-        return [Contains(column, reading) for reading, _ in literals.spans_of(type, text)]
+        readings = [reading for reading, _ in literals.spans_of(type, text)]
+        if operator == "~":
+            return any_of(Contains(column, reading) for reading in readings)
+        shown = [reading.decode(errors="backslashreplace") for reading in readings]
+        test = Matches(
+            column, shown[-1] if operator == "matches" else f"(?i){'|'.join(map(_escaped, shown))}"
+        )
+        try:
+            test.passes(arrays.from_strings([b""]))
+        except pa.ArrowInvalid as error:
+            cause = str(error).removeprefix("Invalid regular expression: ")
+            raise InvalidInput(f"{text[:200]!r} is not an RE2 expression: {cause[:200]}") from None
+        return test
 
-    def _list(self, columns: list[int]) -> tuple[Span, ...]:
+    def _list(self, columns: list[int]) -> list[Item]:
         self._require("(")
-        spans = self._item(columns)
+        items = [self._item(columns)]
         while self._symbol(","):
-            spans += self._item(columns)
+            items.append(self._item(columns))
         self._require(")")
-        return tuple(spans)
+        return items
 
-    def _item(self, columns: list[int]) -> list[Span]:
+    def _item(self, columns: list[int]) -> Item:
         start = self._position
         first = self._value()
-        if not self._symbol(".."):
-            return self._spans(columns, first)
-        last = self._value()
-        item = self._text[start : self._position].strip()
-        if self._type(columns[0]).is_text:
-            if not re.fullmatch(r"""(\w+|['"].*['"])\s*\.\.\s*(\w+|['"].*['"])""", item, re.DOTALL):
-                raise InvalidInput(f"{item!r} could be a range or one value; put each value in 'quotes'")
+        last = self._value() if self._symbol("..") else None
+        if last and self._type(columns[0]).is_text:
             self._count(1)  # ranges of text are tried one by one
-        low, high = self._spans(columns, first)[0][0], self._spans(columns, last)[0][1]
-        if low > high:
-            raise InvalidInput(f"the range {item!r} ends before it starts")
-        return [(low, high)]
+        return Item(self._text[start : self._position].strip(), first, last)
 
-    def _value(self) -> str:
+    def _value(self) -> Literal:
         if (text := self._quoted()) is not None:
-            return text
+            return Literal(text, is_quoted=True)
         text = self._match(_VALUE) or self._expected("a value")
         if text.lower() == "null":
             raise InvalidInput("nothing equals null; write 'is null', or put the word in 'quotes'")
@@ -213,13 +250,7 @@ class _Parser:
             raise InvalidInput(
                 f"if {text!r} is one value, put it in plain 'quotes'; join tests with 'and' or 'or'"
             )
-        return text
-
-    def _spans(self, columns: list[int], text: str) -> list[Span]:
-        try:
-            return value_spans(self._footer, columns, text)
-        except InvalidInput as error:
-            raise InvalidInput(f"{self._label(columns[0])}: {error}") from None
+        return Literal(text)
 
     def _type(self, column: int) -> Type:
         return self._footer.schema.columns[column].type

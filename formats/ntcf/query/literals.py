@@ -21,6 +21,8 @@ _TIME = re.compile(
         (?:Z | (?P<sign>[+-]) (?P<hours>[01]\d|2[0-3]) (?::?(?P<minutes>[0-5]\d))? )? )?)?""",
     re.VERBOSE | re.ASCII | re.IGNORECASE,
 )
+_RELATIVE = re.compile(r"(now|today|yesterday)(?:([-+][0-9]{1,12})([smhdw]))?", re.IGNORECASE | re.ASCII)
+_UNITS = {"s": SECOND, "m": 60 * SECOND, "h": HOUR, "d": DAY, "w": 7 * DAY}
 _BOOLS = {"false": 0, "true": 1, "0": 0, "1": 1}
 _ESCAPE = re.compile(rb"\\x([01][0-9a-f]|7f|[89a-f][0-9a-f])")
 
@@ -49,6 +51,19 @@ def spans_of(type: Type, text: str) -> list[Span]:
             if not re.fullmatch("[0-9]{1,20}", text) or (number := int(text)) >= 1 << 64:
                 raise InvalidInput(f"{text!r} is not a whole number from 0 to 2^64-1, in plain digits")
     return [(number, number)]
+
+
+def relative(text: str, now: int) -> Span | None:
+    """The span of a time such as `now-15m` or `yesterday`, if `text` is one. Days are those of UTC."""
+    if not (match := _RELATIVE.fullmatch(text)) or (
+        match[3] and match[3] not in _UNITS
+    ):  # M is often a month
+        return None
+    today = now - now % DAY
+    start, length = {"now": (now, 1), "today": (today, DAY), "yesterday": (today - DAY, DAY)}[
+        match[1].lower()
+    ]
+    return _covered(text, start + (int(match[2]) * _UNITS[match[3]] if match[2] else 0), length)
 
 
 def to_bytes(text: str) -> bytes:
@@ -85,11 +100,15 @@ def _time(text: str) -> Span:
         start, length = _local_span(match)
     except (ValueError, OverflowError):
         raise InvalidInput(
-            f"{text!r} is not a time such as 2024-06-01 or 2024-06-01T12:30:00+02:00"
+            f"{text!r} is not a time such as 2024-06-01, 2024-06-01T12:30:00+02:00, today or now-15m"
         ) from None
     if match["sign"]:
         offset = (60 * int(match["hours"]) + int(match["minutes"] or 0)) * 60 * SECOND
         start += -offset if match["sign"] == "+" else offset
+    return _covered(text, start, length)
+
+
+def _covered(text: str, start: int, length: int) -> Span:
     first, last = max(start, EARLIEST), min(start + length - 1, LATEST)
     if first > last:
         raise InvalidInput(f"{text!r} lies outside the years 1677 to 2262, which timestamps cover")

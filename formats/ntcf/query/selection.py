@@ -21,9 +21,11 @@ from formats.ntcf.query.conditions import (
     IsNull,
     Test,
     Within,
+    WithZeros,
     all_of,
-    grouped,
+    changed,
 )
+from formats.ntcf.query.filters import Filter
 from formats.ntcf.store import Store
 from formats.ntcf.vector import Block
 
@@ -55,13 +57,19 @@ class _Kept(Generic[T]):
 class Selection:
     """Holds no rows itself: answers are kept in the cache by question, for any equal selection to find."""
 
-    def __init__(self, store: Store, condition: Condition = ALWAYS) -> None:
+    def __init__(self, store: Store, condition: Condition = ALWAYS, remarks: tuple[str, ...] = ()) -> None:
         self.store = store
+        self.remarks = remarks
         self.condition = condition
         self.key = (store.key, hashlib.blake2b(ascii(condition).encode(), digest_size=16).digest())
 
     def narrowed(self, condition: Condition) -> "Selection":
-        return Selection(self.store, all_of([self.condition, condition]))
+        return Selection(self.store, all_of([self.condition, condition]), self.remarks)
+
+    def filtered(self, filter: Filter) -> "Selection":
+        return Selection(
+            self.store, all_of([self.condition, filter.condition]), self.remarks + filter.remarks
+        )
 
     def answer(self, question: Hashable, work: Callable[[], T], cache: Cache | None = None) -> T:
         """The result of `work`, done once. One that can be large belongs in the store's `cache`."""
@@ -135,6 +143,10 @@ class _Search:
             return (entry.non_null == 0) != test.negated if entry.non_null in (0, self._rows) else None
         if not entry.non_null:
             return False
+        if isinstance(test, WithZeros):
+            return self._unless_nulls(
+                test, test.covers(cast(bytes, entry.minimum), cast(bytes, entry.maximum))
+            )
         if not isinstance(test, Within):
             return None
         return self._unless_nulls(
@@ -192,7 +204,4 @@ class _Search:
 
 def _simplified(condition: Condition, verdict: Callable[[Test], bool | None]) -> Condition:
     """What is left of a condition without the tests that `verdict` settles for every row."""
-    if isinstance(condition, Group):
-        return grouped(condition.needs_all, (_simplified(part, verdict) for part in condition.parts))
-    settled = verdict(condition)
-    return condition if settled is None else ALWAYS if settled else NEVER
+    return changed(condition, lambda test: {None: test, True: ALWAYS, False: NEVER}[verdict(test)])

@@ -1,10 +1,12 @@
 """Blocks of rows as Arrow record batches, in types that query engines take as they are."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import zip_longest
 
 import pyarrow as pa
 
 from formats.ntcf import arrays
+from formats.ntcf.query import readings
 from formats.ntcf.rendering import escaping, spelling
 from formats.ntcf.schema import Type
 from formats.ntcf.vector import Block, Vector, cuts
@@ -23,11 +25,37 @@ _ARROW_TYPES = {
 
 
 def batch_reader(
-    labels: Sequence[str], types: Sequence[Type], blocks: Iterable[Block], *, binary: bool = False
+    labels: Sequence[str],
+    types: Sequence[Type],
+    blocks: Iterable[Block],
+    *,
+    binary: bool = False,
+    number_types: Sequence[pa.DataType | None] = (),
 ) -> pa.RecordBatchReader:
-    arrow_types = (pa.binary() if binary and type.is_text else _ARROW_TYPES[type] for type in types)
+    """`number_types` has a type in the place of each text column that is to be given as numbers."""
+    arrow_types = (
+        number_type or (pa.binary() if binary and type.is_text else _ARROW_TYPES[type])
+        for type, number_type in zip_longest(types, number_types)
+    )
     schema = pa.schema(zip(labels, arrow_types, strict=True))
-    return pa.RecordBatchReader.from_batches(schema, _batches(schema, blocks))
+    return pa.RecordBatchReader.from_batches(
+        schema, _batches(schema, (with_numbers(block, number_types) for block in blocks))
+    )
+
+
+def with_numbers(block: Block, number_types: Sequence[pa.DataType | None]) -> Block:
+    """Text columns as int64 or float64. Their type is then uint, since they are written out as those are."""
+    return [
+        _as_numbers(vector, type) if type else vector for vector, type in zip_longest(block, number_types)
+    ]
+
+
+def _as_numbers(vector: Vector, type: pa.DataType) -> Vector:
+    vector = vector.flat()  # an entry that no row uses may be any text, and so may that of a null
+    entries = vector.entries
+    if vector.present is not None:
+        entries = arrays.compute("if_else", arrays.from_mask(vector.present), entries, arrays.scalar(b"0"))
+    return Vector(Type.UINT, readings.as_numbers(entries, type), None, vector.present)
 
 
 def _batches(schema: pa.Schema, blocks: Iterable[Block]) -> Iterator[pa.RecordBatch]:

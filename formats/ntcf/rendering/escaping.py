@@ -21,7 +21,7 @@ _WELL_FORMED = (
 )
 _CONTROL = r"[\x00-\x1f\x7f]|\xc2[\x80-\x9f]|\xe2\x80[\xa8\xa9]"
 _FORMULA_START = r"(?:[-=+@]|\xef\xbc[\x8b\x8d\x9d\xa0])"  # and their full-width forms
-_HARMLESS_MINUS = r"^-(?:[0-9]+(?:\.[0-9]+)?)?$"
+_HARMLESS_MINUS = r"^-(?:[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?)?$"
 
 
 def as_utf8(strings: Array) -> Array:
@@ -52,7 +52,15 @@ def as_tsv(strings: Array) -> Array:
 
 
 def as_csv(strings: Array) -> Array:
-    strings = _without_formulas(as_line(strings), f"^ *{_FORMULA_START}")
+    return _csv_quoted(_without_formulas(as_line(strings), f"^ *{_FORMULA_START}"))
+
+
+def as_raw_csv(strings: Array) -> Array:
+    """With no guard against formulas."""
+    return _csv_quoted(as_line(strings))
+
+
+def _csv_quoted(strings: Array) -> Array:
     needs_quotes = arrays.lengths_of(strings) == 0
     if _holds(strings, b'",'):
         needs_quotes |= arrays.matching(strings, '[",]')

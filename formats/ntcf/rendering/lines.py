@@ -31,6 +31,7 @@ CSV = Style(escaping.as_csv, b",", has_header=True)
 JSONL = Style(escaping.as_json, b",", is_json=True)
 TSV = Style(escaping.as_tsv, b"\t")
 VALUES = Style(escaping.as_line, b"\t")
+RAW_CSV = Style(escaping.as_raw_csv, b",", has_header=True)
 ROW_STYLES = {"csv": CSV, "jsonl": JSONL}
 
 

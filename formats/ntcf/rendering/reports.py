@@ -13,6 +13,7 @@ from formats.ntcf.query.ranking import Ranking
 from formats.ntcf.query.selection import ANSWERS, Selection
 from formats.ntcf.rendering.lines import PIECE_SIZE, TSV, Lines, Style
 from formats.ntcf.rendering.text import PIECE, Plan, Text
+from formats.ntcf.store import Store
 from formats.ntcf.vector import Block
 
 FEW_ROWS = 2048
@@ -37,12 +38,12 @@ class Report(ABC):
     """A file that answers a question about a selection. Its pieces are worked out once."""
 
     def __init__(self, selection: Selection, question: Hashable, text_key: Hashable) -> None:
-        self._selection = selection
+        self.selection = selection
         self._question = question
         self._text_key = text_key
 
     def known_size(self) -> int | None:
-        plan: Plan | None = self._selection.known_answer(self._question)
+        plan: Plan | None = self.selection.known_answer(self._question)
         return None if plan is None else plan.size
 
     def size(self) -> int:
@@ -50,14 +51,14 @@ class Report(ABC):
 
     def open(self) -> Text:
         may_block()
-        return Text(self._lines(), self._block, self._plan(), self._selection.store.cache, self._text_key)
+        return Text(self._lines(), self._block, self._plan(), self.selection.store.cache, self._text_key)
 
     def _plan(self) -> Plan:
         def work() -> Plan:
             lines = self._lines()
             return Plan(len(lines.header), self._lay_out(lines))
 
-        return self._selection.answer(self._question, work)
+        return self.selection.answer(self._question, work)
 
     @abstractmethod
     def _lines(self) -> Lines: ...
@@ -100,7 +101,7 @@ class Report(ABC):
 
     def _render_and_keep(self, lines: Lines, shorts: list[_Short]) -> Iterator[Piece]:
         for short, text in zip(shorts, lines.render_each([short.block for short in shorts]), strict=True):
-            self._selection.store.cache.put((self._text_key, short.number, 0), text)
+            self.selection.store.cache.put((self._text_key, short.number, 0), text)
             yield short.number, 0, len(short.block[0]), len(text)
 
 
@@ -112,19 +113,23 @@ class RowsReport(Report):
         self._style = style
         self._columns = columns
 
+    def on(self, store: Store) -> "RowsReport":
+        """The same report on a later state of the table."""
+        return RowsReport(Selection(store, self.selection.condition), self._style, self._columns)
+
     def _lines(self) -> Lines:
-        return Lines(self._style, [self._selection.store.schema.labels[column] for column in self._columns])
+        return Lines(self._style, [self.selection.store.schema.labels[column] for column in self._columns])
 
     def _block(self, number: int) -> Block | None:
-        return self._selection.block(number, self._columns)
+        return self.selection.block(number, self._columns)
 
     def _lay_out(self, lines: Lines) -> Numbers:
         """Goes on from the pieces of an earlier state of the file, which stay as they are."""
-        store = self._selection.store
+        store = self.selection.store
         latest: Numbers | None = ANSWERS.peek(self._text_key)
         old = np.zeros(0, PIECE) if latest is None else latest[latest["block"] < len(store.segments)]
         block, _start, _stop, end = old[-1].item() if len(old) else (-1, 0, 0, 0)
-        new = self._measure(lines, self._selection.segments(block + 1))
+        new = self._measure(lines, self.selection.segments(block + 1))
         new["end"] += end
         pieces = np.concatenate([old, new])
         ANSWERS.put(self._text_key, pieces)

@@ -6,11 +6,11 @@ import pyarrow.compute as pc
 
 from formats.errors import InvalidInput
 from formats.ntcf import arrays, limits
+from formats.ntcf.addresses import parse_addresses
 from formats.ntcf.arrays import Array, Numbers
 from formats.ntcf.limits import check_limit
 from formats.ntcf.schema import Schema, Type
 from formats.ntcf.vector import CELL_WEIGHT
-from formats.ntcf.writing.addresses import parse_addresses
 
 _TEXT_TYPES = (
     pa.string(),

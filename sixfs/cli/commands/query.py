@@ -1,49 +1,25 @@
 """`sixfs query`: the questions that a mounted table answers, over many files and with no mount."""
 
 import os
-import resource
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from typing import BinaryIO
 
 import click
 
-from formats import FileSource, InvalidInput
-from formats.cache import Cache
-from formats.ntcf import Type
-from formats.ntcf.outline import Outline
-from formats.ntcf.query.filters import find_columns, parse_filter
-from formats.ntcf.query.ranking import Counter, Ranking, counters_of
-from formats.ntcf.query.selection import Selection
-from formats.ntcf.rendering.batches import batch_reader
-from formats.ntcf.rendering.lines import ROW_STYLES, TSV, Lines
-from formats.ntcf.store import Store
-from formats.ntcf.vector import Block
+from formats.ntcf.rendering.batches import batch_reader, with_numbers
+from formats.ntcf.rendering.lines import CSV, JSONL, RAW_CSV, TSV, VALUES, Lines
 from formats.storage.pending import created
 from sixfs.cli import options
-from sixfs.cli.messages import say
-from sixfs.errors import BAD_USAGE, Failure, about
+from sixfs.cli.tables import Result, Tables
+from sixfs.errors import Failure, about
 from sixfs.keys.vault.finding import refuse_plaintext
 
 FORMATS = ("csv", "jsonl", "parquet")
 SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl", ".parquet": "parquet"}
-CACHE_SIZE = 48 << 20
-_ALIKE = {Type.PORT: Type.UINT, Type.ENUM: Type.STRING}
-
-
-@dataclass(frozen=True)
-class Input:
-    path: str
-    selection: Selection
-
-
-@dataclass(frozen=True)
-class Result:
-    labels: Sequence[str]
-    types: Sequence[Type]
-    blocks: Iterable[Block]
+STYLES = {"csv": CSV, "tsv": TSV, "jsonl": JSONL}
+RAW_STYLES = {"csv": RAW_CSV, "tsv": VALUES, "jsonl": JSONL}
 
 
 @click.command("query")
@@ -59,6 +35,8 @@ class Result:
     type=click.Choice(FORMATS, case_sensitive=False),
     help="By default, OUT's suffix, or else csv.",
 )
+@click.option("--typed", is_flag=True, help="In Parquet and JSON, give text columns of numbers as numbers.")
+@click.option("--raw", is_flag=True, help="Put no ' before a value that a spreadsheet would run.")
 @click.option("-o", "--output", metavar="OUT", default="-", type=click.Path(), help="Write to this file.")
 @options.force
 def command(
@@ -68,14 +46,17 @@ def command(
     count: bool,
     top: str | None,
     format: str | None,
+    typed: bool,
+    raw: bool,
     output: str,
     force: bool,
 ) -> None:
     """Filter, count or export the rows of NTCF files.
 
-    A filter has = != < <= > >=, ~ (contains), a..b, in (...), is [not] null, and, or, not, and
-    parentheses. "ip" and "port" mean any column of that type. Several files are read in turn, and
-    their columns are matched by name.
+    A filter has = != < <= > >=, ~ (contains), a..b, in (...), has (a list holds), icontains, matches
+    (a regular expression), is [not] null, and, or, not, and parentheses. "ip" and "port" mean any column of
+    that type. A time can be now-15m, today or yesterday. Several files are read in turn, and their
+    columns are matched by name.
 
     \b
     Examples:
@@ -92,100 +73,24 @@ def command(
     if format == "parquet" and output == "-" and sys.stdout.isatty():
         raise click.UsageError("Parquet is not for a terminal; name a file with -o")
 
+    if top is not None and not format:
+        format, raw = "tsv", raw or (output == "-" and sys.stdout.isatty())
+
     with ExitStack() as stack:
-        inputs = _open(files, filters, output, stack)
+        tables = Tables(files, filters, stack)
+        for path in files:
+            if output != "-" and os.path.exists(output) and os.path.samefile(path, output):
+                raise Failure(f"{path}: is both an input and the output")
         if count:
             with _output(output, force) as stream:
-                stream.write(b"%d\n" % sum(about(one.path)(one.selection.count)() for one in inputs))
-            return
-        result = _rows(inputs, columns) if top is None else _top(inputs, top)
-        with _output(output, force) as stream:
-            _write(result, format or ("csv" if top is None else "tsv"), stream)
-
-
-def _open(files: Sequence[str], filters: Sequence[str], output: str, stack: ExitStack) -> list[Input]:
-    """Open every file first, so that a wrong name or filter is found before anything is written."""
-    _soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-    cache, inputs = Cache(CACHE_SIZE), []
-    for path in files:
-        with about(path):
-            store = Store(Outline(stack.enter_context(FileSource(path))), cache)
-            if output != "-" and os.path.exists(output) and os.path.samefile(path, output):
-                raise InvalidInput("is both an input and the output")
-        selection = Selection(store)
-        with _asking(path):
-            for text in filters:
-                selection = selection.narrowed(parse_filter(text, store.footer))
-        if store.outline.recovery:
-            say(f"{path}: {store.outline.recovery}")
-        inputs.append(Input(path, selection))
-    return inputs
-
-
-@contextmanager
-def _asking(path: str) -> Iterator[None]:
-    """A question that does not fit the file is bad usage."""
-    try:
-        yield
-    except InvalidInput as error:
-        raise Failure(f"{path}: {error}", BAD_USAGE) from error
-
-
-def _align(
-    inputs: list[Input], names: Sequence[str] | None
-) -> tuple[list[str], list[Type], list[Sequence[int]]]:
-    """The labels and types that the first file gives these columns, and where each file has them."""
-    first = inputs[0].selection.store.schema
-    with _asking(inputs[0].path):
-        chosen = find_columns(first, names)
-    labels, types = [first.labels[i] for i in chosen], [first.columns[i].type for i in chosen]
-    positions = []
-    for one in inputs:
-        schema = one.selection.store.schema
-        with about(one.path):
-            if names is None and (odd := sorted(set(schema.labels) ^ set(labels))):
-                raise InvalidInput(
-                    f"its columns differ from those of {inputs[0].path} in {', '.join(odd[:10])};"
-                    " choose shared ones with --columns"
-                )
-            positions.append(find_columns(schema, labels))
-            for label, wanted, position in zip(labels, types, positions[-1], strict=True):
-                type = schema.columns[position].type
-                if _ALIKE.get(type, type) is not _ALIKE.get(wanted, wanted):
-                    raise InvalidInput(f"column {label} has type {type}, but {wanted} in {inputs[0].path}")
-    return labels, types, positions
-
-
-def _rows(inputs: list[Input], columns: str | None) -> Result:
-    names = None
-    if columns is not None:
-        is_one_name = columns in inputs[0].selection.store.schema.labels
-        names = [columns] if is_one_name else [name.strip() for name in columns.split(",")]
-    labels, types, positions = _align(inputs, names)
-
-    def blocks() -> Iterator[Block]:
-        for one, chosen in zip(inputs, positions, strict=True):
-            with about(one.path):
-                yield from one.selection.blocks(chosen)
-
-    return Result(labels, types, blocks())
-
-
-def _top(inputs: list[Input], column: str) -> Result:
-    (label,), (type,), positions = _align(inputs, [column])
-    counters: list[Counter] = [
-        about(one.path)(counter)
-        for one, (position,) in zip(inputs, positions, strict=True)
-        for counter in counters_of(one.selection, position)
-    ]
-    ranking = Ranking(type, lambda: counters, inputs[0].selection.store.cache, object())
-
-    def blocks() -> Iterator[Block]:
-        with about(inputs[0].path):
-            yield from ranking.blocks()
-
-    return Result(["rows" if label == "count" else "count", label], [Type.UINT, type], blocks())
+                stream.write(b"%d\n" % tables.count())
+        else:
+            typed = typed and format in ("jsonl", "parquet")
+            result = tables.rows(columns, typed=typed) if top is None else tables.top(top, typed=typed)
+            with _output(output, force) as stream:
+                _write(result, format or "csv", stream, raw=raw)
+        sys.stdout.flush()
+        tables.say_notes()
 
 
 @contextmanager
@@ -198,15 +103,15 @@ def _output(output: str, force: bool) -> Iterator[BinaryIO]:
             yield stream
 
 
-def _write(result: Result, format: str, stream: BinaryIO) -> None:
+def _write(result: Result, format: str, stream: BinaryIO, *, raw: bool) -> None:
     if format == "parquet":
         from pyarrow import parquet
 
-        batches = batch_reader(result.labels, result.types, result.blocks)
+        batches = batch_reader(result.labels, result.types, result.blocks, number_types=result.number_types)
         with parquet.ParquetWriter(stream, batches.schema, compression="zstd") as writer:
             for batch in batches:
                 writer.write_batch(batch)
     else:
-        lines = Lines(ROW_STYLES.get(format, TSV), result.labels)
+        lines = Lines((RAW_STYLES if raw else STYLES)[format], result.labels)
         stream.write(lines.header)
-        stream.writelines(lines.stream(result.blocks))
+        stream.writelines(lines.stream(with_numbers(block, result.number_types) for block in result.blocks))

@@ -2,6 +2,7 @@
 
 import os
 import stat
+import time
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
@@ -20,6 +21,8 @@ _USER = os.geteuid(), os.getegid()
 class ContentFolder(FolderNode):
     """A folder outlives the versions of its container, so a shell can stay in it."""
 
+    expires: float | None = None
+
     def __init__(self) -> None:
         self._members: WeakValueDictionary[str, Member] = WeakValueDictionary()
 
@@ -29,7 +32,7 @@ class ContentFolder(FolderNode):
     def lookup(self, name: str) -> Node | None:
         version, directory = self.latest()
         known = self._members.get(name)
-        if known and known.version is version:
+        if known and known.is_current(version):
             return known
         content = directory.lookup(name)
         return None if content is None else self._member(name, version, content)
@@ -41,7 +44,7 @@ class ContentFolder(FolderNode):
 
     def _member(self, name: str, version: Version, content: Content) -> Node:
         known = self._members.get(name)
-        if known and known.version is version:
+        if known and known.is_current(version):
             return known
         if known and known.carries_on_as(version, content):
             known.number = derived(self.number, os.fsencode(name))
@@ -108,6 +111,7 @@ class ContentFile(FileNode):
             if self._users and self.is_continued_by(version := self.latest_version()):
                 file = self.file_in(version)
                 if isinstance(file, File):
+                    file = self.file().continued_by(file)
                     self._source = self._start(version, file)
                     self.version.release()
                     self.adopt(version, file)
@@ -141,8 +145,12 @@ class Member(Node):
         self.parent, self.shown_name = parent, name
         self.number = derived(parent.number, os.fsencode(name))
         self.version, self.content = version, content
+        self.expires = parent.expires or content.expires
         mtime_ns = content.mtime_ns
         self._mtime_ns = version.status.st_mtime_ns if mtime_ns is None else mtime_ns
+
+    def is_current(self, version: Version) -> bool:
+        return self.version is version and (self.expires is None or time.monotonic() < self.expires)
 
     def carries_on_as(self, version: Version, content: Content) -> bool:
         """Whether this node can stand for `content`, which has its name in another version."""
@@ -165,13 +173,14 @@ class MemberFolder(Member, ContentFolder):
     def latest(self) -> tuple[Version, Directory]:
         version, above = self.parent.latest()
         with version.rebinding:
-            known, content = self.version, self.content
-        if version is not known:
+            is_current, content = self.is_current(version), self.content
+        if not is_current:
             found = above.lookup(self.shown_name)
             if not isinstance(found, Directory):
                 raise Stale
             with version.rebinding:
                 self.version, self.content = version, (content := found)
+                self.expires = self.parent.expires or found.expires
         assert isinstance(content, Directory)
         return version, content
 
@@ -193,7 +202,7 @@ class MemberFile(Member, ContentFile):
         return attributes
 
     def carries_on_as(self, version: Version, content: Content) -> bool:
-        return self.is_continued_by(version)
+        return self.expires is None and self.is_continued_by(version)
 
     def file(self) -> File:
         return self.content

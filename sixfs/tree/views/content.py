@@ -15,6 +15,9 @@ from formats import Source
 class Content:
     __slots__ = ()
 
+    expires: float | None = None
+    """When its name, and every name below it, comes to mean something else, by `time.monotonic`."""
+
     @property
     def mode(self) -> int | None:
         """Permission bits, if the format keeps them."""
@@ -45,6 +48,10 @@ class File(Content, ABC):
     @abstractmethod
     def open(self) -> Source:
         """The bytes. Raises `Locked` if they need a key that is not at hand."""
+
+    def continued_by(self, later: "File") -> "File":
+        """What a reader of a file that `grows` goes on with, given the file at its path in a `successor`."""
+        return later
 
 
 class Directory(Content, ABC):

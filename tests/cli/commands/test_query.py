@@ -9,6 +9,7 @@ from sixfs.cli.main import run as main
 from tests.formats.ntcf import forging
 from tests.formats.ntcf.samples import FLOWS, HONEYPOT, SAMPLES, counts_of, csv_of, shown, shown_rows
 from tests.programs import SIXFS, run, sixfs
+from tests.terminal import Terminal
 
 MORE_FLOWS = SAMPLES["flow-lz4-inverted"]
 SSH = [row for row in FLOWS.rows + MORE_FLOWS.rows if row["dstport"] == 22]
@@ -75,14 +76,68 @@ def test_the_outputs_suffix_chooses_the_format(query, tmp_path, name, start):
 
 
 def test_files_with_other_columns_can_be_asked_about_those_they_share(query):
-    assert "choose shared ones with --columns" in query(FLOWS.path, HONEYPOT.path, code=1)
     expected = csv_of({"dstport": "port", "srcip": "ip"}, FLOWS.rows + HONEYPOT.rows)
     assert query(FLOWS.path, HONEYPOT.path, "--columns", "dstport,srcip") == expected
 
 
-def test_columns_of_one_name_and_two_types_are_refused(query, tmp_path):
-    (tmp_path / "odd.ntcf").write_bytes(forging.table({"asn": "string"}, [[b"AS1"]]))
-    assert "odd.ntcf: column asn has type string" in query(FLOWS.path, "odd.ntcf", "--top", "asn", code=1)
+@pytest.fixture
+def days(tmp_path):
+    """On the second day, a duration has a fraction, an address is a name, and there is an alert."""
+    first = {"duration": "uint", "src": "ip"}, [[5, 120], list(map(forging.address, ["10.0.0.1", "::1"]))]
+    second = (
+        {"Src": "string", "duration": "string", "severity": "uint"},
+        [[b"10.0.0.2", b"@home"], [b"7.5", b"120"], [None, 1]],
+    )
+    for name, table in {"1.ntcf": first, "2.ntcf": second}.items():
+        (tmp_path / name).write_bytes(forging.table(*table))
+    return "1.ntcf", "2.ntcf"
+
+
+@pytest.mark.parametrize(
+    ("filter", "rows"),
+    {
+        "duration>60": [1, 3],
+        "duration<7.6": [0, 2],
+        "duration=7.5": [2],
+        "severity=1": [3],
+        "not severity=1": [],
+        "severity is null": [0, 1, 2],
+        "src=0::1": [1],
+        "src~home": [3],
+    }.items(),
+)
+def test_a_column_that_a_file_lacks_is_null_and_types_that_differ_are_text(query, days, filter, rows):
+    lines = [b"5,10.0.0.1,", b"120,::1,", b"7.5,10.0.0.2,", b"120,'@home,1"]
+    assert query(*days, "--where", filter).splitlines() == [
+        b"duration,src,severity",
+        *(lines[n] for n in rows),
+    ]
+
+
+def test_equal_values_of_two_types_are_counted_together(query, days):
+    assert query(*days, "--top", "duration") == b"2\t120\n1\t5\n1\t7.5\n"
+
+
+def test_numbers_that_are_text_are_exported_as_numbers_only_if_asked(query, days):
+    options = (*days, "--columns", "duration", "--format")
+    assert query(*options, "jsonl").splitlines()[2] == b'{"duration":"7.5"}'
+    assert query(*options, "jsonl", "--typed").splitlines()[1:3] == [b'{"duration":120}', b'{"duration":7.5}']
+    query(*options, "parquet", "--typed", "-o", "out")
+    assert duckdb.sql("select sum(duration) from read_parquet('out')").fetchall() == [(252.5,)]
+
+
+def test_values_that_a_test_by_value_cannot_read_are_counted(days, tmp_path, query):
+    result = sixfs("query", *days, "--where", "src=10.0.0.0/8", "--count", cwd=tmp_path)
+    assert result.stdout == b"2\n"
+    assert result.stderr.startswith(b"sixfs: 2.ntcf: passed over 1 value of src that is not an address")
+
+
+def test_the_guard_for_spreadsheets_is_left_out_on_a_terminal_or_if_asked(query, days, tmp_path):
+    assert b"\t'@home" in query("2.ntcf", "--top", "src")
+    assert b"\t@home" in query("2.ntcf", "--top", "src", "--raw")
+    assert b"\n@home,120" in query("2.ntcf", "--raw")
+    with Terminal(SIXFS, "query", "2.ntcf", "--top", "src", cwd=tmp_path) as terminal:
+        terminal.wait_for(b"1\t@home")
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,9 @@ def view(source: Source, context: Context) -> Directory:
         context.warn(outline.recovery)
     # Nothing here does linear algebra, whose threads would spin for as long as numpy takes to import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    return cast(Directory, imported("sixfs.tree.views.ntcf.folders").Root(outline, context.cache))
+    return cast(
+        Directory, imported("sixfs.tree.views.ntcf.folders").Root(outline, context.cache, context.warn)
+    )
 
 
 def can_open_later(source: Source, context: Context) -> bool:

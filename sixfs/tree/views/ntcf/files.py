@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 from formats import BytesSource, Source
+from formats.ntcf.query.notes import notes_on
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.rendering.reports import Report, RowsReport
 from sixfs.tree.views.content import File
@@ -21,7 +22,14 @@ class ReportFile(File):
         return self._report.known_size()
 
     def open(self) -> Source:
+        tell_notes(self._report.selection)
         return self._report.open()
+
+    def continued_by(self, later: File) -> File:
+        """The question stays as it was put, even if `now` has moved on."""
+        assert isinstance(later, ReportFile)
+        assert isinstance(self._report, RowsReport)
+        return ReportFile(self._report.on(later._report.selection.store))
 
 
 @dataclass(frozen=True)
@@ -29,13 +37,14 @@ class Count(File):
     selection: Selection
 
     def size(self) -> int:
-        return self.open().size
+        return len(str(self.selection.count())) + 1
 
     def known_size(self) -> int | None:
         count = self.selection.known_count()
         return None if count is None else len(str(count)) + 1
 
     def open(self) -> Source:
+        tell_notes(self.selection)
         return BytesSource(b"%d\n" % self.selection.count())
 
 
@@ -48,11 +57,20 @@ class Note(File):
     write: Callable[[], str]
 
     def size(self) -> int:
-        return self.open().size
+        return len(self._text())
 
     def known_size(self) -> int | None:
         text: bytes | None = self.selection.known_answer(self.question)
         return None if text is None else len(text)
 
     def open(self) -> Source:
-        return BytesSource(self.selection.answer(self.question, lambda: self.write().encode()))
+        tell_notes(self.selection)
+        return BytesSource(self._text())
+
+    def _text(self) -> bytes:
+        return self.selection.answer(self.question, lambda: self.write().encode())
+
+
+def tell_notes(selection: Selection) -> None:
+    for note in notes_on(selection):
+        selection.store.warn(note)

@@ -1,6 +1,7 @@
 """The folders of a table. They hold a question and no rows, so they are cheap to make again."""
 
 import re
+import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, cast
@@ -14,8 +15,9 @@ from formats.ntcf import Schema, Type
 from formats.ntcf.facts import column_facts, table_facts
 from formats.ntcf.outline import Outline
 from formats.ntcf.query.conditions import IsNull, Within
-from formats.ntcf.query.filters import Unfinished, parse_filter, value_spans
+from formats.ntcf.query.filters import Unfinished, parse_filter
 from formats.ntcf.query.literals import DAY, HOUR, is_address, to_bytes
+from formats.ntcf.query.meaning import value_spans
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.query.tally import few_values, has_few_values
 from formats.ntcf.rendering import spelling
@@ -25,7 +27,7 @@ from formats.ntcf.store import Store
 from sixfs.text import json_text
 from sixfs.tree.views.content import Content, Directory
 from sixfs.tree.views.ntcf import quoting
-from sixfs.tree.views.ntcf.files import Count, Note, ReportFile
+from sixfs.tree.views.ntcf.files import Count, Note, ReportFile, tell_notes
 from sixfs.tree.views.ntcf.readme import readme
 
 # Arrow's own allocator holds on to much more memory in a process with several threads, and is no faster.
@@ -34,6 +36,8 @@ pa.set_memory_pool(pa.system_memory_pool())
 FEW_VALUES = 1000
 """`by/` lists the columns that have at most this many distinct values."""
 MAX_LISTED_VALUES = 100_000
+NOW_LASTS = 1
+"""The seconds for which a folder such as `where/timestamp>now-15m` keeps its meaning."""
 
 PERIODS = {"day": (DAY, len("2024-06-01")), "hour": (HOUR, len("2024-06-01T13"))}
 
@@ -58,6 +62,7 @@ class View(FixedFolder):
 
     selection: Selection
     continuation: Continuation | None = None
+    expires: float | None = None
 
     listed: ClassVar[tuple[str, ...]] = ("count", "rows.csv", "rows.jsonl")
 
@@ -80,8 +85,8 @@ class View(FixedFolder):
 class Root(View):
     listed = ("README.txt", "info.json", *View.listed, "columns", "by", "where")
 
-    def __init__(self, outline: Outline, cache: Cache) -> None:
-        super().__init__(Selection(Store(outline, cache)))
+    def __init__(self, outline: Outline, cache: Cache, warn: Callable[[str], None]) -> None:
+        super().__init__(Selection(Store(outline, cache, warn=warn)))
 
     def lookup(self, name: str) -> Content | None:
         store = self.selection.store
@@ -95,7 +100,7 @@ class Root(View):
     def successor(self, source: Source) -> Directory | None:
         store = self.selection.store
         outline = store.outline.successor(source)
-        return None if outline is None else Root(outline, store.cache)
+        return None if outline is None else Root(outline, store.cache, store.warn)
 
 
 @dataclass(frozen=True)
@@ -186,6 +191,7 @@ class ByValue(Directory):
             raise LimitExceeded(
                 f"too many values to list (the limit is {MAX_LISTED_VALUES:,}); name one, or read counts.tsv"
             )
+        tell_notes(self.selection)
         if self._type.is_text:
             for value in values.to_pylist():
                 yield quoting.encoded(value), Listed(self, value)
@@ -243,12 +249,13 @@ class Where(Directory):
 
         ends_in_address = is_address(re.split(r"""[\s=<>~(,'"]|\.\.""", text)[-1])
         try:
-            condition = parse_filter(text, self.selection.store.footer)
+            filter = parse_filter(text, self.selection.store.footer, time.time_ns())
         except Unfinished as error:
             if ends_in_address:
                 return HalfFilter(continuation, str(error))
             raise InvalidInput(f"{error} (in a path, write a slash as %2F)") from None
-        return View(self.selection.narrowed(condition), continuation if ends_in_address else None)
+        expires = time.monotonic() + NOW_LASTS if filter.is_relative else None
+        return View(self.selection.filtered(filter), continuation if ends_in_address else None, expires)
 
 
 @dataclass(frozen=True)
