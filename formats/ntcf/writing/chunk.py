@@ -5,7 +5,7 @@ import numpy as np
 import zstandard
 from xxhash import xxh64_intdigest
 
-from formats.ntcf.layout import CHECKSUM, CHUNK_HAS_BITMAP, CHUNK_HEADER, LZ4_BLOCK, Codec
+from formats.ntcf.layout import CHECKSUM, CHUNK_HAS_BITMAP, CHUNK_HEADER, LZ4_BLOCK, Codec, Encoding
 from formats.ntcf.limits import MAX_RATIO
 from formats.ntcf.writing.encodings import Candidate, candidates
 from formats.ntcf.writing.packing import string, uvarint
@@ -16,20 +16,45 @@ MAX_HANDICAP = 3
 """An encoding this many times the size of the smallest is not worth compressing, to see if it overtakes."""
 MARGIN = 0.98
 """A larger encoding is slower to read, so it has to win by this much."""
+SEGMENTS_TO_TRIAL = 16
+DRIFT = 0.1
+SHORT_CHUNK = 4096
+"""With so few rows, a trial costs little."""
 MIN_MATCH = 6
 """zstd's quick levels take every match that they find, and in encoded columns a shorter one rarely pays."""
 SMALLEST_ZSTD_BLOCK = 4
 
 
-def encode_chunk(values: Values, settings: Settings) -> bytes:
-    """Use the encoding that is smallest after compression, which is often not the smallest before."""
-    smallest, *others = candidates(values)
-    best = _framed(values, smallest, settings)
-    for other in others:
-        if settings.codec is not Codec.NONE and other.size <= MAX_HANDICAP * smallest.size:
-            chunk = _framed(values, other, settings)
-            best = chunk if len(chunk) < MARGIN * len(best) else best
-    return best
+class ChunkEncoder:
+    """Encodes the chunks of one column, segment after segment.
+
+    The encoding that is smallest after compression is often not the smallest before, so several are tried.
+    That is most of a writer's work, and the same one nearly always wins again. So it is used alone until its
+    chunks change in size, or the next trial is due.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._winner = Encoding.PLAIN
+        self._bytes_per_row = 0.0
+        self._rows_to_trial = 0
+
+    def encode(self, values: Values) -> bytes:
+        rows = len(values.rows)
+        if SHORT_CHUNK < rows <= self._rows_to_trial:
+            chunk = _framed(values, candidates(values, [self._winner])[0], self._settings)
+            if abs(len(chunk) / rows - self._bytes_per_row) <= DRIFT * self._bytes_per_row:
+                self._rows_to_trial -= rows
+                return chunk
+        smallest, *others = candidates(values)
+        best, self._winner = _framed(values, smallest, self._settings), smallest.encoding
+        for other in others:
+            if self._settings.codec is not Codec.NONE and other.size <= MAX_HANDICAP * smallest.size:
+                chunk = _framed(values, other, self._settings)
+                if len(chunk) < MARGIN * len(best):
+                    best, self._winner = chunk, other.encoding
+        self._bytes_per_row, self._rows_to_trial = len(best) / rows, SEGMENTS_TO_TRIAL * rows
+        return best
 
 
 def _framed(values: Values, candidate: Candidate, settings: Settings) -> bytes:

@@ -5,6 +5,7 @@ import pyarrow.compute as pc
 
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Numbers
+from formats.ntcf.decoding.packing import packed_size
 
 
 def uvarint(value: int) -> bytes:
@@ -22,13 +23,13 @@ def string(value: bytes) -> bytes:
 
 def varint_sizes(numbers: Numbers) -> Numbers:
     sizes = np.ones(len(numbers), np.uint8)
-    for bits in range(7, int(numbers.max(initial=0)).bit_length(), 7):
-        sizes += numbers >= 1 << bits
+    for bits in _thresholds(numbers):
+        sizes += (numbers >= 1 << bits).view(np.uint8)
     return sizes
 
 
 def varints_size(numbers: Numbers) -> int:
-    return int(varint_sizes(numbers).sum())
+    return len(numbers) + sum(int(np.count_nonzero(numbers >= 1 << bits)) for bits in _thresholds(numbers))
 
 
 def varints(numbers: Numbers) -> bytes:
@@ -37,16 +38,22 @@ def varints(numbers: Numbers) -> bytes:
 
 def varint_array(numbers: Numbers) -> Array:
     """Each number's uvarint, as a string."""
+    numbers = numbers.astype(np.min_scalar_type(int(numbers.max(initial=0))))
     sizes = varint_sizes(numbers)
-    ends = np.cumsum(sizes, dtype=np.int64)
-    octets = np.empty(ends[-1] if len(ends) else 0, np.uint8)
-    places, rest = ends - sizes, numbers
-    while len(rest):
-        octets[places] = rest.astype(np.uint8) | 0x80
-        longer = np.flatnonzero(rest >= 0x80)
-        places, rest = places[longer] + 1, rest[longer] >> 7
-    octets[ends - 1] &= 0x7F
-    return arrays.from_lengths(sizes, octets)
+    offsets = np.zeros(len(numbers) + 1, np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    longest = int(sizes.max(initial=0))
+    octets = np.empty(offsets[-1] + longest, np.uint8)
+    # From the last byte to the first: what a short number writes past its end, a later round overwrites.
+    for place in reversed(range(longest)):
+        goes_on = (sizes > place + 1).view(np.uint8) * np.uint8(0x80)
+        octets[place:][offsets[:-1]] = (numbers >> 7 * place).astype(np.uint8) & 0x7F | goes_on
+    return arrays.from_offsets(offsets, octets)
+
+
+def _thresholds(numbers: Numbers) -> range:
+    """The widths in bits that some number exceeds, each of which costs its uvarint one more byte."""
+    return range(7, int(numbers.max(initial=0)).bit_length(), 7)
 
 
 def zigzag(differences: Numbers) -> Numbers:
@@ -56,9 +63,16 @@ def zigzag(differences: Numbers) -> Numbers:
 
 def bits(numbers: Numbers, width: int) -> bytes:
     """Pack each number into `width` bits (section 7.1)."""
-    narrow = numbers.astype(np.min_scalar_type((1 << width) - 1).newbyteorder("<"))
-    each = np.unpackbits(narrow.view(np.uint8), bitorder="little").reshape(len(numbers), -1)
-    return np.packbits(each[:, :width], bitorder="little").tobytes()
+    groups = np.zeros((-(-len(numbers) // 8), 8), np.uint64)  # eight numbers fill `width` bytes
+    groups.ravel()[: len(numbers)] = numbers
+    words = np.zeros((width // 8 + 1, len(groups)), "<u8")
+    for place in range(8):
+        word, shift = divmod(place * width, 64)
+        words[word] |= groups[:, place] << shift
+        if shift + width > 64:
+            words[word + 1] |= groups[:, place] >> 64 - shift
+    octets = np.ascontiguousarray(words.T).view(np.uint8)[:, :width]
+    return octets.tobytes()[: packed_size(len(numbers), width)]
 
 
 def prefixed(strings: Array) -> Array:

@@ -10,7 +10,7 @@ from formats.errors import InvalidInput
 from formats.ntcf.footer import ChunkEntry, Footer, Segment
 from formats.ntcf.parallel import in_order
 from formats.ntcf.schema import Schema, legible
-from formats.ntcf.writing.chunk import encode_chunk
+from formats.ntcf.writing.chunk import ChunkEncoder
 from formats.ntcf.writing.footer import Directory, encode_header
 from formats.ntcf.writing.indexes import encode_index
 from formats.ntcf.writing.rows import conformed, row_sizes
@@ -58,6 +58,7 @@ class Writer:
         self._sink = sink
         self._settings = settings
         self._directory = Directory(schema, source_type)
+        self._encoders = [ChunkEncoder(settings) for _ in schema.columns]
         self._pending: list[pa.RecordBatch] = []
         self._pending_rows = self._pending_size = self._rows = 0
         self._has_footer = self._failed = False
@@ -137,6 +138,6 @@ class Writer:
 
     def _encode(self, position: int) -> tuple[bytes, bytes, int, tuple[int | bytes, int | bytes]]:
         column = self.schema.columns[position]
-        values = Values.of(pa.concat_arrays([batch[position] for batch in self._pending]), column.type.kind)
+        values = Values(pa.concat_arrays([batch[position] for batch in self._pending]), column.type.kind)
         index = encode_index(values, inverted=self._settings.inverted) if column.indexed else b""
-        return encode_chunk(values, self._settings), index, values.non_null, values.bounds
+        return self._encoders[position].encode(values), index, values.non_null, values.bounds
