@@ -68,7 +68,11 @@ def measure(chosen: list[str], root: Path, scale: float, runs: int) -> None:
         for row in ROWS
         if row.name in chosen
     ]:
-        sections += [report.comparison(compared, data), report.costs(compared, data)]
+        sections.append(report.comparison(compared, data))
+    if mounted := [(row, pairs) for row, pairs in compared if not pairs[0][0].output_size]:
+        sections.append(report.costs(mounted, data))
+    if packed := [(row, pairs) for row, pairs in compared if pairs[0][0].output_size]:
+        sections.append(report.outputs(packed, data))
     if SCALING in chosen:
         scaled = [
             (row, in_turn(row.name, {"a tenth": (row.ours, small), "all": (row.ours, data)}, runs, root))

@@ -9,10 +9,11 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import zstandard
 
-from bench import content, flows, mounts
+from bench import content, flows, logs, mounts
 from bench.programs import run, shell
 
 MIB = 1 << 20
+LOG_SEED = 5
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,14 @@ class Data:
         self.log_size = self.scaled(96) * MIB
         self.random_reads = self.scaled(20_000)
         self.flow_count = self.scaled(2_000_000)
+        self.log_lines = self.scaled(1_000_000)
 
     def scaled(self, amount: int) -> int:
         return max(1, round(amount * self.scale))
 
     def describe(self, work: str) -> str:
         counts = {tree.name: self.scaled(tree.files) for tree in (UNTARRED, SEARCHED, LISTED)}
-        counts |= {"flows": self.flow_count, "reads": self.random_reads}
+        counts |= {"flows": self.flow_count, "reads": self.random_reads, "lines": self.log_lines}
         return work.format(
             big=_size(self.big_size), log=_size(self.log_size), **{key: f"{n:,}" for key, n in counts.items()}
         )
@@ -138,6 +140,10 @@ class Data:
     def ntcf(self) -> Path:
         script = 'zstd -dc "$1" | sixfs pack - --schema generic-flow -o "$2"'
         return self._kept("flows.ntcf", lambda path: shell(script, self.zstd_json_lines(), path))
+
+    def flow_log(self, name: str) -> Path:
+        text = {"eve.json": logs.as_eve, "flows.csv": logs.as_csv, "access.log": logs.as_access_log}[name]
+        return self._kept(name, lambda path: _write(path, text(self.log_lines, LOG_SEED)))
 
     def _packed(self, name: str, source: Callable[[], Path], *options: object) -> Path:
         return self._kept(name, lambda path: run("sixfs", "pack", source(), "-o", path, *options))

@@ -25,6 +25,7 @@ SCHEMA = pa.schema(
         **dict.fromkeys(["bytes", "packets"], pa.int64()),
     }
 )
+HEADER = ",".join(SCHEMA.names).encode() + b"\n"
 
 
 def batches(rows: int, seed: int) -> Iterator[pa.RecordBatch]:

@@ -19,6 +19,14 @@ ENVIRONMENT = os.environ | {
     "LC_ALL": "C.UTF-8",
 }
 
+_MEASURE = """
+import os, sys, time
+started = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(time.perf_counter() - started, usage.ru_maxrss)
+sys.exit(status != 0)
+"""
+
 
 class Failed(Exception):
     """A program failed or gave the wrong bytes, so its time means nothing."""
@@ -40,6 +48,12 @@ def run(*command: object, cwd: Path | None = None) -> bytes:
         said = result.stderr.decode(errors="replace").strip()
         raise Failed(f"{shlex.join(words)} exited with {result.returncode}: {said}")
     return result.stdout
+
+
+def measured(*command: object) -> tuple[float, int]:
+    """Its time and its peak memory. A small process starts it, as a child inherits its parent's peak."""
+    seconds, kibibytes = run(sys.executable, "-S", "-c", _MEASURE, *command).split()
+    return float(seconds), int(kibibytes) << 10
 
 
 def shell(script: str, *arguments: object) -> bytes:

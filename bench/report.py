@@ -64,6 +64,19 @@ def costs(results: Results, data: Data) -> str:
     )
 
 
+def outputs(results: Results, data: Data) -> str:
+    lines = [
+        [
+            data.describe(row.work),
+            _memory([ours for ours, _ in pairs]),
+            *(f"{side.output_size / MIB:.1f} MiB" for side in pairs[0]),
+        ]
+        for row, pairs in results
+    ]
+    table = _table(["Work", "Peak memory", "Output", "Peer's output"], lines)
+    return f"A command's time includes its start.\n\n{table}"
+
+
 def scaling(results: Results, small: Data, data: Data) -> str:
     """Each pair is sixfs on the small data, then on the large."""
     factor, lines = data.scale / small.scale, []

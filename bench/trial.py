@@ -26,7 +26,9 @@ class Trial:
     seconds_to_ready: float = 0
     seconds_to_listing: float = 0
     peak_memory: int = 0
-    """Of the daemon, if the side has one."""
+    """Of the daemon or the command, if the side has one."""
+    output_size: int = 0
+    """Of the file that the work makes, if that is its point."""
 
     @contextmanager
     def timed(self) -> Iterator[None]:

@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import os
 import sys
 from types import ModuleType
 
@@ -15,3 +16,9 @@ def imported(name: str) -> ModuleType:
         return importlib.import_module(name)
     finally:
         gc.enable()
+
+
+def imported_with_numpy(name: str) -> ModuleType:
+    """Nothing here does linear algebra, whose threads would spin for as long as numpy takes to import."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    return imported(name)

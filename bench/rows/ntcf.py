@@ -18,7 +18,6 @@ from bench.trial import Row, Trial, warmed
 
 ADDRESS_SHARE = 1 / 10_000
 """The address that is asked for has this much of the rows, which is some in nearly every segment."""
-HEADER = ",".join(flows.SCHEMA.names).encode() + b"\n"
 
 
 def address_as_json_lines(trial: Trial) -> None:
@@ -108,12 +107,12 @@ def _address_rows(data: Data) -> list[pa.RecordBatch]:
 
 @cache
 def _whole_csv(data: Data) -> tuple[int, str]:
-    size = len(HEADER) + sum(len(flows.as_csv(batch)) for batch in _all_batches(data))
+    size = len(flows.HEADER) + sum(len(flows.as_csv(batch)) for batch in _all_batches(data))
     return size, _csv_digest(_all_batches(data))
 
 
 def _csv_digest(batches: Iterable[pa.RecordBatch]) -> str:
-    return digest(chain([HEADER], map(flows.as_csv, batches)))
+    return digest(chain([flows.HEADER], map(flows.as_csv, batches)))
 
 
 DUCKDB = "DuckDB on Parquet, query time only"

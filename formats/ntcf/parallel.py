@@ -26,7 +26,7 @@ in_turn = threading.BoundedSemaphore(2 * THREADS)
 does not grow with the number of questions, and each still gets its turns."""
 
 
-def in_order(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
+def in_order(work: Callable[[Job], Result], jobs: Iterable[Job], ahead: int = THREADS) -> Iterator[Result]:
     """Like `map`, a few jobs ahead. Each call has its own threads, so none waits behind a slower one."""
     may_block()
     jobs = iter(jobs)
@@ -39,7 +39,7 @@ def in_order(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Res
         first.clear()
         for job in jobs:
             running.append(pool.submit(work, job))
-            if len(running) > THREADS:
+            if len(running) > ahead:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

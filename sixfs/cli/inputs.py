@@ -1,21 +1,24 @@
 """Opens a file of any of the formats, for the commands that need no mount."""
 
+import io
 import os
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from formats import FileSource, Locked, Source
 from formats.safe import Keyring
 from formats.safe.files import recovered
 from formats.safe.locks.header import read_header
+from formats.source import StrPath
 from sixfs.cli.messages import say
-from sixfs.errors import about
+from sixfs.errors import NO_KEY, Failure, about
 from sixfs.keys.vault.access import Keyrings
-from sixfs.tree.views.kinds import SAFE, Kind, recognise
+from sixfs.tree.views.content import File
+from sixfs.tree.views.kinds import SAFE, SLZ, Kind, recognise
 from sixfs.tree.views.protocol import Context
 
 
@@ -48,6 +51,51 @@ def opened(file: str, keyrings: Keyrings | None, codec_plugins: tuple[str, ...])
             source,
             Context(keyring, codec_plugins=codec_plugins, warn=lambda text: say(f"{name}: {text}")),
         )
+
+
+@contextmanager
+def log_stream(keyrings: Keyrings, path: StrPath) -> Iterator[BinaryIO]:
+    """A file's bytes, or what it holds if it is a SAFE or .slz file."""
+    name = os.fspath(path)
+    with open(name, "rb") as stream:
+        if not stream.seekable() or not stream.peek().startswith((SAFE.magic, SLZ.magic)):
+            if keyrings.own.require_sender:
+                raise Failure(f"{name}: no trusted sender locked it: it is not a SAFE file", NO_KEY)
+            yield stream
+            return
+    with opened(name, keyrings, ()) as (kind, source, context):
+        content = _decoded(kind, source, context)
+        if kind is SAFE:
+            say(f"{name}: is encrypted, and the table will not be")
+            content = _decoded(SLZ, content, context) if content.read_at(0, 4) == SLZ.magic else content
+        yield io.BufferedReader(_Stream(content))
+
+
+def _decoded(kind: Kind, source: Source, context: Context) -> Source:
+    content = kind.module.view(source, context)
+    assert isinstance(content, File)
+    return content.open()
+
+
+class _Stream(io.RawIOBase):
+    def __init__(self, source: Source) -> None:
+        self._source, self._position = source, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._source.size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._source.read_at(self._position, len(buffer))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
 
 
 def _keyring_for(file: str, kind: Kind, source: Source, keyrings: Keyrings) -> Keyring:

@@ -1,7 +1,7 @@
-"""Reads JSON lines, CSV and TSV, Zeek logs and access logs as record batches for `formats.ntcf.create`.
+"""Reads logs as record batches for `formats.ntcf.create`.
 
-Bytes become `lines`; the parser that `kinds` chooses makes `fields` of text; `inference` finds their
-types if no schema is given; `conversion` makes the rows.
+Bytes become `lines`; one of the parsers in `kinds` makes `fields` of text, which `parsing` does on all cores;
+`inference` finds their types if no schema is given; `conversion` makes the rows.
 """
 
 from formats.ntcf.logs.reader import Logs

@@ -8,17 +8,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from formats.errors import InvalidInput
 from formats.ntcf.arrays import Array
 from formats.ntcf.limits import MAX_COLUMNS
-from formats.ntcf.logs import values
+from formats.ntcf.logs import cells, values
+from formats.ntcf.logs.cells import Cells
 from formats.ntcf.logs.fields import MAX_CELLS, Fields
-from formats.ntcf.logs.report import Report, quoted
-from formats.ntcf.logs.schemas import LogSchema
-from formats.ntcf.logs.text import Mask, Text, as_mask, trimmed
-from formats.ntcf.logs.times import Clock
+from formats.ntcf.logs.report import Misfit, Report, quoted
+from formats.ntcf.logs.schemas import LogSchema, loosely
+from formats.ntcf.logs.text import Mask, is_given
+from formats.ntcf.logs.times import Clock, Spelling
+from formats.ntcf.logs.values import Reading
 from formats.ntcf.schema import Type, legible
 
 MAX_NAMED_FIELDS = 20
+_ARROW_TYPES = {Type.TIMESTAMP: pa.timestamp("ns", "UTC"), Type.UINT: pa.uint64(), Type.PORT: pa.uint64()}
 
 
 class Converter:
@@ -26,13 +30,14 @@ class Converter:
         self,
         target: LogSchema,
         clock: Clock,
-        date_orders: Mapping[str, str],
+        field_clocks: Mapping[str, Clock],
+        time_field: str | None,
         drop_unknown: bool,
         report: Report,
     ) -> None:
         self._schema = target.schema
         self._clock = clock
-        self._date_orders = date_orders
+        self._field_clocks = field_clocks
         self._drop_unknown = drop_unknown
         self._report = report
         self._dropped: set[str] = set()
@@ -49,7 +54,27 @@ class Converter:
         self._loose: dict[str, tuple[int, int]] = {}
         for rank, (name, place) in enumerate([*zip(names, range(len(names)), strict=True), *aliases]):
             self._exact.setdefault(name, (2 * rank, place))
-            self._loose.setdefault(_loosely(name), (2 * rank + 1, place))
+            self._loose.setdefault(loosely(name), (2 * rank + 1, place))
+        for place, name in enumerate(names):
+            if re.fullmatch(f"column{place + 1}_*", name):  # what inference calls a field with no name
+                self._exact.setdefault("", (2 * len(self._exact), place))
+        if time_field is not None:
+            self._take_time_from(time_field)
+
+    def prepare(self, fields: Fields) -> Fields:
+        """Do the part of `convert` that reports nothing. Any thread may call this."""
+        columns, readings = dict(fields.columns), {}
+        for name, column in columns.items():
+            if not (found := self._place_of(name)):
+                continue
+            type, known = self._schema.columns[found[1]].type, fields.readings.get(name)
+            if type.is_text:
+                columns[name] = cells.as_text(column)
+            elif known and known.type is type:
+                readings[name] = known
+            else:
+                readings[name] = values.read(cells.compact(column), type, self._clock_for(fields, name))
+        return replace(fields, columns=columns, readings=readings)
 
     def convert(self, fields: Fields) -> Iterator[tuple[pa.RecordBatch, Fields]]:
         """Batches, each with the part of `fields` that it stands for. No fields give one empty batch."""
@@ -75,27 +100,45 @@ class Converter:
         if empty and self._rows:
             self._report.note(f"no line has a value for {_listed(empty)}")
 
+    def _place_of(self, name: str) -> tuple[int, int] | None:
+        return self._exact.get(name) or self._loose.get(loosely(name))
+
+    def _take_time_from(self, name: str) -> None:
+        """A schema's first timestamp is its time column, so only the field that fills it can be chosen."""
+        place, found = self._schema.time_column, self._place_of(name)
+        if place is None or (found and found[1] != place):
+            instead = "it has no timestamp" if place is None else f"that is {self._schema.labels[place]}"
+            raise InvalidInput(f"{name} cannot be the time column of this schema: {instead}")
+        self._exact[name] = self._loose[loosely(name)] = (-1, place)
+
+    def _clock_for(self, fields: Fields, name: str) -> Clock:
+        unit = fields.hint(name).epoch_unit
+        return self._field_clocks.get(name) or (
+            replace(self._clock, epoch_unit=unit) if unit else self._clock
+        )
+
     def _batch(self, fields: Fields, good: Mask) -> pa.RecordBatch:
         """Make a row of every line, and clear `good` for each line that cannot be stored."""
         columns: list[Array] = [None] * len(self._schema.columns)
-        places = {name: self._exact.get(name) or self._loose.get(_loosely(name)) for name in fields.columns}
-        for name in sorted(places, key=lambda name: places[name] or (-1, 0)):
+        places = {name: self._place_of(name) for name in fields.columns}
+        for name in sorted(places, key=lambda name: places[name] or (-2, 0)):
             text, found = fields.columns[name], places[name]
             if text.null_count == len(text):
                 continue
             if found is None:
-                self._leave_out(fields, name, as_mask(text.is_valid()), good)
+                if not ((whole := fields.hint(name).part_of) and places.get(whole)):
+                    self._leave_out(fields, name, is_given(text), good)
                 continue
             place = found[1]
             type = self._schema.columns[place].type
             self._filled.add(place)
             if columns[place] is None:
-                columns[place] = self._typed(fields, name, text, type, good)
+                columns[place] = self._typed(fields, name, text, type, good, fields.readings.get(name))
                 continue
             # Two names for one column, as in a mix of logs: the second fills the first's gaps.
             taken = columns[place].is_valid()
-            self._leave_out(fields, name, as_mask(taken) & as_mask(text.is_valid()), good)
-            rest = self._typed(fields, name, pc.if_else(taken, None, text), type, good)
+            self._leave_out(fields, name, is_given(columns[place]) & is_given(text), good)
+            rest = self._typed(fields, name, pc.if_else(taken, None, fields.text(name)), type, good)
             columns[place] = pc.coalesce(columns[place], rest)
         self._note_dropped()
         self._rows += int(good.sum())
@@ -121,40 +164,24 @@ class Converter:
 
     def _refuse(self, fields: Fields, rows: Mask, good: Mask, cause: str) -> None:
         if (rows & good).any():
-            self._report.bad(fields.log, fields.lines[rows & good], cause)
+            self._report.bad(fields.log, fields.lines[rows & good], cause, Misfit)
             good &= ~rows
 
-    def _typed(self, fields: Fields, name: str, text: Text, type: Type, good: Mask) -> Array:
+    def _typed(
+        self, fields: Fields, name: str, column: Cells, type: Type, good: Mask, known: Reading | None = None
+    ) -> Array:
         if type.is_text:
-            return text
-        distinct = text.dictionary_encode()
-        meant = values.meant(distinct.dictionary)
-        if meant.null_count:
-            words = trimmed(distinct.dictionary.filter(meant.is_null())).to_pylist()
-            for word in sorted(set(words) - set(values.BLANKS)):
-                self._report.note(f"{name}: {quoted(word)} was read as no value")
-        clock = self._clock
-        if type is Type.TIMESTAMP:
-            order = clock.date_order or self._date_orders.get(name)
-            clock = replace(
-                clock, date_order=order, epoch_unit=fields.hint(name).epoch_unit or clock.epoch_unit
-            )
-            parsed, local = clock.parse(meant)
-            parsed = parsed.cast(pa.timestamp("ns", "UTC"))
-            if local and not clock.timezone:
-                self._report.note("times without an offset were read as UTC; --timezone names another zone")
-        else:
-            parsed = values.parse(meant, type)
-        if parsed.null_count > meant.null_count:
-            bad = as_mask(pc.and_(parsed.is_null(), meant.is_valid()).take(distinct.indices)) & good
-            if bad.any():
-                value = text[int(bad.argmax())].as_py().strip()
-                self._refuse(fields, bad, good, f"{name} {quoted(value)} {values.misfit(value, type, clock)}")
-        return parsed.take(distinct.indices)
-
-
-def _loosely(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).casefold() or name
+            return cells.as_text(column)
+        clock = self._clock_for(fields, name)
+        reading = known if known and known.type is type else values.read(cells.compact(column), type, clock)
+        for word in reading.null_words:
+            self._report.note(f"{name}: {quoted(word)} was read as no value")
+        if Spelling.LOCAL in reading.spelling and not clock.timezone:
+            self._report.note("times without an offset were read as UTC; --timezone names another zone")
+        if reading.misfits is not None and (bad := reading.misfits & good).any():
+            value = cells.as_text(column)[int(bad.argmax())].as_py().strip()
+            self._refuse(fields, bad, good, f"{name} {quoted(value)} {values.misfit(value, type, clock)}")
+        return reading.values.cast(_ARROW_TYPES.get(type, reading.values.type))
 
 
 def _listed(names: list[str]) -> str:

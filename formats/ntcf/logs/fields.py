@@ -1,13 +1,20 @@
 """What every kind of log is parsed into: named fields, still as text."""
 
+import copy
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
 
 from formats.ntcf.limits import MAX_COLUMNS
-from formats.ntcf.logs.lines import NO_LINES, Lines
+from formats.ntcf.logs.cells import Cells, as_text
+from formats.ntcf.logs.lines import NO_LINES, Block, Lines
 from formats.ntcf.logs.report import LineNumbers, LogError, Report
 from formats.ntcf.logs.text import Mask, Text, unescaped
+from formats.ntcf.logs.values import Reading
 from formats.ntcf.schema import Type
 
 MAX_NAME_SIZE = 1024
@@ -25,32 +32,83 @@ class Hint:
     type: Type | None = None
     epoch_unit: str | None = None
     dispensable: bool = False
+    """Whether a schema may lack a column for it, as it may for what is worked out from other fields."""
+    part_of: str | None = None
+    """The field that holds this one too. If that has a column, this one needs none."""
 
 
 @dataclass(frozen=True)
 class Fields:
     log: str
     lines: LineNumbers
-    columns: Mapping[str, Text] = field(default_factory=dict)
+    columns: Mapping[str, Cells] = field(default_factory=dict)
     hints: Mapping[str, Hint] = field(default_factory=dict)
+    readings: Mapping[str, Reading] = field(default_factory=dict)
+    """Typed values that were worked out ahead."""
+
+    @classmethod
+    def merged(cls, parts: Sequence["Fields"]) -> "Fields":
+        """The rows of all the parts, in the order of their lines."""
+        parts = [part for part in parts if part] or parts[:1]
+        if len(parts) == 1:
+            return parts[0]
+        lines = np.concatenate([part.lines for part in parts])
+        order = pa.array(np.argsort(lines, kind="stable"))
+        columns = {
+            name: pa.concat_arrays([part.text(name) for part in parts]).take(order)
+            for name in dict.fromkeys(name for part in parts for name in part.columns)
+        }
+        return cls(parts[0].log, np.sort(lines), columns, parts[0].hints)
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def __getitem__(self, rows: slice) -> "Fields":
-        columns = {name: text[rows] for name, text in self.columns.items()}
+        if len(self.lines[rows]) == len(self):
+            return self
+        columns = {name: as_text(cells[rows]) for name, cells in self.columns.items()}
         return Fields(self.log, self.lines[rows], columns, self.hints)
 
     def hint(self, name: str) -> Hint:
         return self.hints.get(name, Hint())
 
+    def text(self, name: str) -> Text:
+        return as_text(self.columns[name]) if name in self.columns else pa.nulls(len(self), pa.binary())
+
 
 class Parser:
-    """The base of the kinds of log. One instance reads one log."""
+    """The base of the kinds of log. One instance reads one log.
+
+    Blocks are parsed ahead of their turn, by forks. So all that one block can change for the next must be in
+    `state`, a value that is replaced and never changed, or in the states of the `parts`.
+    """
+
+    kind: str
+    """What the log is called in a message."""
+    state: Any = None
+    parts: tuple["Parser", ...] = ()
+    has_shortcuts = True
+    """Without them, every line is read with care. That is slower, and must give the same result."""
 
     def __init__(self, log: str, report: Report) -> None:
         self.log = log
         self.report = report
+
+    def fork(self, report: Report) -> Self:
+        other = copy.copy(self)
+        other.report, other.parts = report, tuple(part.fork(report) for part in self.parts)
+        return other
+
+    def states(self) -> object:
+        return self.state, [part.states() for part in self.parts]
+
+    def read(self, block: Block) -> Iterator[Fields]:
+        fields = self.read_clean(block) if self.has_shortcuts else None
+        return self.parse(block.lines()) if fields is None else iter([fields])
+
+    def read_clean(self, block: Block) -> Fields | None:
+        """All the rows at once, or None if there may be anything to report."""
+        return None
 
     def parse(self, lines: Lines) -> Iterator[Fields]:
         raise NotImplementedError
@@ -73,16 +131,20 @@ class Parser:
             )
 
     def distinct_names(self, names: list[str], line: int) -> list[str]:
-        """A header's names, with a number after each repeat."""
         self.check_names(len(names), max(map(len, names), default=0), line)
-        taken: dict[str, int] = {}
-        for name in names:
-            candidate = name
-            while candidate in taken:
-                taken[name] += 1
-                candidate = f"{name}_{taken[name]}"
-            taken[candidate] = 1
-        return list(taken)
+        return distinct(names)
+
+
+def distinct(names: list[str]) -> list[str]:
+    """The names, with a number after each repeat."""
+    taken: dict[str, int] = {}
+    for name in names:
+        candidate = name
+        while candidate in taken:
+            taken[name] += 1
+            candidate = f"{name}_{taken[name]}"
+        taken[candidate] = 1
+    return list(taken)
 
 
 def unescape_bytes(text: Text) -> Text:

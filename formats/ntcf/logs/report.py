@@ -1,6 +1,6 @@
 """What reading a log had to refuse, skip or assume."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +28,10 @@ class BadLine(LogError):
         self.line = line
 
 
+class Misfit(BadLine):
+    """A line that can be read, but has no place in the schema."""
+
+
 class Report:
     """Counts the bad lines or remembers the first, and keeps what the person should be told.
 
@@ -49,11 +53,13 @@ class Report:
     def note(self, message: str) -> None:
         self._notes[message] = None
 
-    def bad(self, log: str, lines: Sequence[int] | LineNumbers, cause: str) -> None:
+    def bad(
+        self, log: str, lines: Sequence[int] | LineNumbers, cause: str, kind: type[BadLine] = BadLine
+    ) -> None:
         """The caller leaves `lines` out and goes on. `cause` is that of the first of them."""
         if not self._skip_bad:
             if self.fault is None or lines[0] < self.fault.line:
-                self.fault = BadLine(log, int(lines[0]), cause)
+                self.fault = kind(log, int(lines[0]), cause)
             return
         self.skipped += len(lines)
         if self._named < NAMED_BAD_LINES:
@@ -63,6 +69,28 @@ class Report:
     def raise_fault(self) -> None:
         if self.fault:
             raise self.fault from None
+
+
+class Deferred(Report):
+    """Keeps what is found ahead of its turn, so that the order of notes never depends on threads."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._findings: list[Callable[[Report], None]] = []
+
+    def note(self, message: str) -> None:
+        self._findings.append(lambda report: report.note(message))
+
+    def bad(
+        self, log: str, lines: Sequence[int] | LineNumbers, cause: str, kind: type[BadLine] = BadLine
+    ) -> None:
+        self.skipped += len(lines)
+        self._findings.append(lambda report: report.bad(log, lines, cause, kind))
+
+    def hand_over(self, report: Report) -> None:
+        findings, self._findings = self._findings, []
+        for finding in findings:
+            finding(report)
 
 
 def quoted(value: bytes) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -25,17 +26,17 @@ _BUILT_IN = {
 BUILT_IN_NAMES = tuple(_BUILT_IN)
 # Names match without regard to case or punctuation, so src_ip and @timestamp need no entry.
 _ALIASES = {
-    "timestamp": ("ts", "eventtime"),
-    "srcip": ("saddr", "peerIP", "src_host", "id.orig_h"),
-    "dstip": ("daddr", "dest_ip", "id.resp_h"),
-    "srcport": ("sport", "peerPort", "id.orig_p"),
-    "dstport": ("dport", "hostPort", "dest_port", "id.resp_p"),
-    "protocol": ("proto", "service"),
+    "timestamp": ("ts", "eventtime", "start"),
+    "srcip": ("saddr", "peerIP", "src_host", "id.orig_h", "sa", "srcaddr"),
+    "dstip": ("daddr", "dest_ip", "id.resp_h", "da", "dstaddr"),
+    "srcport": ("sport", "peerPort", "id.orig_p", "sp"),
+    "dstport": ("dport", "hostPort", "dest_port", "id.resp_p", "dp"),
+    "protocol": ("proto", "service", "pr"),
     "asn": ("src_asn",),
     "country": ("geoip_country", "src_country"),
     "eventtype": ("event", "eventid"),
-    "bytes": ("in_bytes", "orig_bytes"),
-    "packets": ("in_pkts", "orig_pkts"),
+    "bytes": ("in_bytes", "orig_bytes", "ibyt"),
+    "packets": ("in_pkts", "orig_pkts", "ipkt"),
     "username": ("user",),
     "password": ("pass",),
 }
@@ -52,6 +53,11 @@ class LogSchema:
     def of(cls, schema: Schema) -> Self:
         """A table that was made with a built-in schema keeps that schema's aliases."""
         return cls(schema, _ALIASES if schema.name in _BUILT_IN else {})
+
+
+def loosely(name: str) -> str:
+    """A name without its letter case and punctuation."""
+    return re.sub(r"[\W_]", "", name).casefold() or name
 
 
 def load_schema(name_or_path: StrPath) -> LogSchema:

@@ -8,14 +8,49 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from formats.ntcf import arrays
+from formats.ntcf.arrays import Array, Numbers
+
 Text: TypeAlias = pa.BinaryArray
 Mask = NDArray[np.bool_]
 NULL = pa.scalar(None, pa.binary())
+QUOTED = r'(?:[^"\\]|\\.)*'
+"""What is between double quotes, in which a backslash escapes."""
 
 
 def as_mask(flags: pa.BooleanArray) -> Mask:
     """Convert Arrow's bools to numpy's. A null counts as false."""
-    return np.array(flags.fill_null(False).to_numpy(zero_copy_only=False))
+    mask = arrays.to_mask(flags)
+    return mask & arrays.to_mask(flags.is_valid()) if flags.null_count else mask
+
+
+def is_given(column: Array) -> Mask:
+    return arrays.to_mask(column.is_valid())
+
+
+def offsets_of(text: Text) -> Numbers:
+    return np.frombuffer(text.buffers()[1], np.int32, len(text) + 1, 4 * text.offset)
+
+
+def buffer_of(text: Text) -> Numbers:
+    """The bytes that the offsets point into."""
+    return np.frombuffer(text.buffers()[2] or b"", np.uint8)
+
+
+def bytes_of(text: Text) -> Numbers:
+    offsets = offsets_of(text)
+    return buffer_of(text)[offsets[0] : offsets[-1]]
+
+
+def holds(text: Text, character: str) -> bool:
+    return bool((bytes_of(text) == ord(character)).any())
+
+
+def spread(values: Array, rows: Numbers, count: int) -> Array:
+    """`count` rows, which have the values at the positions `rows`, and null elsewhere."""
+    picks = np.full(count, -1, np.int32)
+    picks[rows] = np.arange(len(rows))
+    return values.take(pa.array(picks, mask=picks < 0))
 
 
 def matches(text: Text, pattern: str) -> Mask:
@@ -39,6 +74,10 @@ def lowered(text: Text) -> Text:
 
 def without(text: Text, *markers: bytes) -> Text:
     """Replace each value that is one of the markers with null."""
+    lengths = np.diff(offsets_of(text))
+    short = lengths[lengths <= max(map(len, markers))]
+    if not any((short == length).any() for length in set(map(len, markers))):
+        return text
     return pc.if_else(pc.is_in(text, pa.array(markers, pa.binary())), NULL, text)
 
 
@@ -49,7 +88,7 @@ def joined(lines: Text) -> bytes:
 
 def unescaped(text: Text, unescape: Callable[[bytes], bytes]) -> Text:
     """Calls `unescape` once for each distinct value that has a backslash."""
-    if ord("\\") not in np.frombuffer(text.buffers()[2] or b"", np.uint8):
+    if not holds(text, "\\"):
         return text
     escaped = pc.match_substring_regex(text, r"\\").fill_null(False)
     if not escaped.true_count:

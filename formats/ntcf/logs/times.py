@@ -1,8 +1,9 @@
 """Times as logs spell them, brought to nanoseconds since 1970."""
 
-from contextlib import suppress
+import re
 from dataclasses import dataclass
 from decimal import Decimal
+from enum import Flag, auto
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,9 @@ import pyarrow.compute as pc
 
 from formats.errors import InvalidInput
 from formats.ntcf.arrays import Array, Numbers
-from formats.ntcf.logs.text import Mask, Text, as_mask, groups, lowered, matches, without
+from formats.ntcf.logs import common_times
+from formats.ntcf.logs.cells import whole_numbers
+from formats.ntcf.logs.text import Mask, Text, as_mask, groups, is_given, lowered, matches, without
 
 SECOND = 10**9
 EPOCH_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
@@ -27,7 +30,8 @@ _MONTHS = {name[:size].encode(): n for n, name in enumerate(_MONTH_NAMES.split()
 
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
 _TIME = r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)? ?(?P<half>[ap]m)?"
-_ZONE = r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?(?: utc)?)?"
+_OFFSET = r"(?P<sign>[+-])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?(?: [a-z]{3,5})?"
+_ZONE = rf" ?(?:(?P<utc>z|utc|gmt)?(?:{_OFFSET})?|(?P<abbreviation>[a-z]{{2,4}}[tk]))"
 _CLOCK = rf"(?:(?:[t:_-]|,? +| @ ){_TIME}{_ZONE})?"
 _UNORDERED = r"(?P<first>\d\d?)[-/](?P<middle>\d\d?)[-/](?P<last>\d{4}|\d\d)"
 _SPELLINGS = (
@@ -40,7 +44,21 @@ _SPELLINGS = (
     _UNORDERED + _CLOCK,
 )
 _NUMBER = r"(?P<sign>-?)(?P<whole>\d{1,19})(?:[.,](?P<fraction>\d*))?"
+_LIKE_A_DATE = r".*\d[-/., t].*\d.*"
+_ABBREVIATED = r".*\d:\d\d[\d:.,]*(?: ?[AP]M)? [A-Z]{2,4}[TK](?: \d{4})?"
 _SCIENTIFIC = r"\d(?:\.\d{1,30})?[eE]\+?[01]?\d"
+
+
+class Spelling(Flag):
+    """What some of a field's times are like."""
+
+    PLAIN = 0
+    LOCAL = auto()
+    """With no offset."""
+    COUNTED = auto()
+    """A number since 1970."""
+    UNORDERED = auto()
+    """With day and month in either order."""
 
 
 @dataclass(frozen=True)
@@ -65,28 +83,38 @@ class Clock:
                 f"{self.timezone!r} is not a time zone such as Europe/Berlin or +02:00"
             ) from None
 
-    def parse(self, text: Text) -> tuple[Array, bool]:
-        """Return the times as int64, with null for any that is in doubt, and whether one had no offset."""
-        with suppress(pa.ArrowInvalid):
-            _from_iso(text[:8])  # Arrow goes through every value before it fails
-            return _from_iso(text), False
-        times, local = self._epochs(text), False
-        for spelling in _SPELLINGS:
-            left = as_mask(times.is_null()) & as_mask(text.is_valid())
+    def parse(self, text: Text) -> tuple[Array, Spelling]:
+        """Return the times as int64, with null for any that is in doubt."""
+        if (times := common_times.with_offset(text)) is not None:
+            return times, Spelling.PLAIN
+        if not self.timezone and (times := common_times.without_offset(text)) is not None:
+            return times, Spelling.LOCAL if times.null_count < len(times) else Spelling.PLAIN
+        times = self._epochs(text)
+        spelling = Spelling.COUNTED if times.null_count < len(times) else Spelling.PLAIN
+        if times.null_count == text.null_count:
+            return times, spelling
+        left = ~is_given(times) & matches(lowered(text), _LIKE_A_DATE)
+        for pattern in _SPELLINGS:
             if not left.any():
                 break
             rest = lowered(text.filter(left))
-            if (fits := matches(rest, spelling)).any():
-                left[left] = fits
-                found, unzoned = self._dates(groups(rest.filter(fits), spelling))
-                times, local = pc.replace_with_mask(times, left, found), local or unzoned
-        return times, local
+            if (fits := matches(rest, pattern)).any():
+                rows = left.copy()
+                rows[left] = fits
+                found, how = self._dates(groups(rest.filter(fits), pattern))
+                times, spelling = pc.replace_with_mask(times, rows, found), spelling | how
+                left &= ~is_given(times)
+        return times, spelling
 
     def doubt(self, value: bytes) -> str:
         """Why `parse` gives null for a value."""
         text = pa.array([value], pa.binary())
         if self.timezone and Clock(None, self.date_order).parse(text)[0].null_count == 0:
             return f"is skipped or repeated as the clocks change in {self.timezone}; give --timezone +HH:MM"
+        if is_abbreviated(value):
+            if self.timezone:
+                return f"is not a date and time whose zone is that of {self.timezone} just then"
+            return "is not a date and time until --timezone names its zone, such as Europe/Berlin"
         if not self.date_order and fits_some_order(text)[0]:
             return "is an ambiguous date; give --date-order dmy or mdy"
         if not self.epoch_unit and matches(text, _NUMBER)[0]:
@@ -94,12 +122,7 @@ class Clock:
         return "is not a date and time from 1678 to 2261"
 
     def _epochs(self, text: Text) -> Array:
-        if (scientific := matches(text, _SCIENTIFIC)).any():
-            plain = [f"{Decimal(value.decode()):f}".encode() for value in text.filter(scientific).to_pylist()]
-            text = pc.replace_with_mask(text, scientific, pa.array(plain, pa.binary()))
-        parts = groups(text, _NUMBER)
-        whole, fraction = _numbers(parts["whole"], pa.uint64()), _nanoseconds(parts["fraction"])
-        negative = as_mask(pc.equal(parts["sign"], b"-"))
+        is_number, negative, whole, fraction = _counts(text)
         times, valid = np.zeros(len(text), np.int64), np.zeros(len(text), bool)
         for unit in [EPOCH_UNITS[self.epoch_unit]] if self.epoch_unit else EPOCH_UNITS.values():
             seconds = whole // (SECOND // unit)
@@ -108,9 +131,9 @@ class Clock:
                 fits &= (seconds >= EARLIEST_GUESS) & ~negative | (whole == 0) & (fraction == 0)
             times[fits] = whole[fits].astype(np.int64) * unit + fraction[fits] * unit // SECOND
             valid |= fits
-        return pa.array(np.where(negative, -times, times), mask=~(valid & as_mask(parts["whole"].is_valid())))
+        return pa.array(np.where(negative, -times, times), mask=~(valid & is_number))
 
-    def _dates(self, parts: dict[str, Text]) -> tuple[Array, bool]:
+    def _dates(self, parts: dict[str, Text]) -> tuple[Array, Spelling]:
         year, month, day = self._ordered(parts) if "first" in parts else _named(parts)
         hour, minute, second, zone_hours, zone_minutes = (
             _numbers(parts[name]) for name in ("hour", "minute", "second", "zone_hours", "zone_minutes")
@@ -128,17 +151,34 @@ class Clock:
         seconds = (first_day + day - 1) * 86400 + hour * 3600 + minute * 60 + second - offset
 
         local = valid & ~_given(parts["utc"]) & ~_given(parts["sign"])
+        abbreviated = _given(parts["abbreviation"])
         if self.timezone:
-            naive = pa.array(seconds[local], pa.timestamp("s"))
-            early, late = (
-                pc.assume_timezone(naive, self.timezone, ambiguous=side, nonexistent=side)
-                .cast(pa.int64())
-                .to_numpy()
-                for side in ("earliest", "latest")
-            )
-            seconds[local], valid[local] = early, early == late
+            seconds[local], valid[local] = self._in_zone(seconds[local], parts["abbreviation"].filter(local))
+        else:
+            valid &= ~abbreviated  # CST is Chicago, China and Cuba
         valid &= np.abs(seconds) <= LAST_SECOND
-        return pa.array(seconds * SECOND + _nanoseconds(parts["fraction"]), mask=~valid), bool(local.any())
+        spelling = Spelling.LOCAL if (local & ~abbreviated).any() else Spelling.PLAIN
+        spelling |= Spelling.UNORDERED if "first" in parts else Spelling.PLAIN
+        return pa.array(seconds * SECOND + _nanoseconds(parts["fraction"]), mask=~valid), spelling
+
+    def _in_zone(self, seconds: Numbers, abbreviations: Text) -> tuple[Numbers, Mask]:
+        """Local times as UTC, and which are beyond doubt. An abbreviation settles a repeated hour."""
+        sides = [
+            pc.assume_timezone(
+                pa.array(seconds, pa.timestamp("s")), self.timezone, ambiguous=side, nonexistent=side
+            )
+            for side in ("earliest", "latest")
+        ]
+        early, late = (side.cast(pa.int64()).to_numpy() for side in sides)
+        if not (named := _given(abbreviations)).any():
+            return early, early == late
+        is_early, is_late = (
+            as_mask(pc.equal(lowered(pc.strftime(side, "%Z")), abbreviations))
+            & (pc.local_timestamp(side).cast(pa.int64()).to_numpy() == seconds)
+            for side in sides
+        )
+        is_sure = (is_early != is_late) | (is_early & (early == late))
+        return np.where(is_late, late, early), np.where(named, is_sure, early == late)
 
     def _ordered(self, parts: dict[str, Text]) -> tuple[Numbers, Numbers, Numbers]:
         """Year, month and day. With no order given, the month is 0 unless only one reading is possible."""
@@ -172,8 +212,24 @@ def evident_orders(text: Text) -> set[str]:
     return {order for order, proof in proofs.items() if matches(text, proof).any()}
 
 
-def _from_iso(text: Text) -> Array:
-    return text.cast(pa.string()).cast(pa.timestamp("ns", "UTC")).cast(pa.int64())
+def is_abbreviated(value: bytes) -> bool:
+    """Whether this looks like a time whose zone is an abbreviation, such as CEST."""
+    return bool(re.fullmatch(_ABBREVIATED.encode(), value[:100])) and b"GMT" not in value
+
+
+def _counts(text: Text) -> tuple[Mask, Mask, Numbers, Numbers]:
+    """Which values are numbers, which are negative, their whole parts, and their fractions in billionths."""
+    none, zeros = np.zeros(len(text), np.bool_), np.zeros(len(text), np.int64)
+    if (numbers := whole_numbers(text)) is not None:
+        return is_given(text), none, np.asarray(numbers.fill_null(0)), zeros
+    if (split := common_times.whole_and_fraction(text)) is not None:
+        return is_given(text), none, *split
+    if (scientific := matches(text, _SCIENTIFIC)).any():
+        plain = [f"{Decimal(value.decode()):f}".encode() for value in text.filter(scientific).to_pylist()]
+        text = pc.replace_with_mask(text, scientific, pa.array(plain, pa.binary()))
+    parts = groups(text, _NUMBER)
+    whole, fraction = _numbers(parts["whole"], pa.uint64()), _nanoseconds(parts["fraction"])
+    return is_given(parts["whole"]), as_mask(pc.equal(parts["sign"], b"-")), whole, fraction
 
 
 def _named(parts: dict[str, Text]) -> tuple[Numbers, Numbers, Numbers]:

@@ -20,6 +20,8 @@ from formats.ntcf.writing.values import Values
 SEGMENT_SIZE = 96 << 20
 """Long or wide rows end a segment early, at this many bytes by `row_sizes`."""
 MAX_PENDING_BATCHES = 256
+COLUMNS_AHEAD = 32
+"""Columns differ much in the work that they take, and no thread should wait for a slow one."""
 
 
 class Sink(Protocol):
@@ -122,7 +124,9 @@ class Writer:
             return
         self._failed = True
         start, entries = self._sink.size, []
-        for chunk, index, non_null, bounds in in_order(self._encode, range(len(self.schema.columns))):
+        for chunk, index, non_null, bounds in in_order(
+            self._encode, range(len(self.schema.columns)), COLUMNS_AHEAD
+        ):
             offset = self._sink.size
             index_offset = offset + len(chunk) if index else 0
             entries.append(ChunkEntry(offset, len(chunk), index_offset, len(index), non_null, *bounds))

@@ -6,7 +6,7 @@ from typing import Any, cast
 import click
 
 from sixfs.cli import options
-from sixfs.imports import imported
+from sixfs.imports import imported_with_numpy
 from sixfs.keys.vault.finding import refuse_plaintext
 from sixfs.tree.views.kinds import KINDS, SAFE, kind_by_name
 
@@ -21,7 +21,7 @@ class ByOutputSuffix(click.Command):
         if kind := kind_by_name(os.path.basename(output)):
             if kind is not SAFE and output != "-.slz" and not extra.get("resilient_parsing"):
                 refuse_plaintext(output)
-            packer = cast(click.Command, imported(f"{__name__}.{kind.module_name}").command)
+            packer = cast(click.Command, imported_with_numpy(f"{__name__}.{kind.module_name}").command)
             return packer.make_context(info_name, args, parent, **extra)
         return super().make_context(info_name, args, parent, **extra)
 

@@ -1,38 +1,34 @@
 """`sixfs pack LOG... -o X.ntcf`."""
 
 import os
-import signal
 import stat
 import sys
-import time
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import click
-import pyarrow as pa
 
 from formats import InvalidInput
-from formats.ntcf import create
-from formats.ntcf.logs import LogError, Logs, load_schema
-from formats.ntcf.logs.report import BadLine
-from formats.ntcf.logs.schemas import BUILT_IN_NAMES, LogSchema
+from formats.ntcf.logs import Logs, load_schema
+from formats.ntcf.logs.schemas import BUILT_IN_NAMES
 from formats.ntcf.logs.times import DATE_ORDERS, EPOCH_UNITS
-from formats.ntcf.schema import Schema
 from formats.ntcf.writing import settings
-from formats.ntcf.writing.writer import Writer
 from sixfs.cli import options
+from sixfs.cli.inputs import log_stream
+from sixfs.cli.key_options import credential_options
+from sixfs.cli.log_packing import CHECKPOINT_SECONDS, Job, Pace
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import Failure, about
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.vault.access import Keyrings
+from sixfs.tree.views.kinds import kind_by_name
 
-CHECKPOINT_SECONDS = 5
-FOOTER_BYTES_PER_SECOND = 1024
-"""Each checkpoint repeats the whole footer, so by default they get rarer as it grows."""
 PATIENCE_SECONDS = 0.5
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-
-READING = ("encoding", "columns", "timezone", "date_order", "epoch_unit", "skip_bad", "drop_unknown")
+READING = (
+    *("encoding", "columns", "log_format", "skip_bad", "drop_unknown"),
+    *("time_column", "timezone", "year", "date_order", "epoch_unit"),
+)
 
 
 @click.command("pack")
@@ -55,7 +51,19 @@ READING = ("encoding", "columns", "timezone", "date_order", "epoch_unit", "skip_
     "--columns",
     metavar="A,B",
     callback=lambda ctx, param, value: None if value is None else [name.strip() for name in value.split(",")],
-    help="The names for a CSV or TSV file that has no header.",
+    help="The names for a table that has no header.",
+)
+@click.option(
+    "--log-format", metavar="FORMAT", help="Of an access log, as in nginx's log_format or Apache's LogFormat."
+)
+@click.option(
+    "--time",
+    "time_column",
+    metavar="COLUMN",
+    help="The time that by/day and by/hour go by.  [default: detected]",
+)
+@click.option(
+    "--year", type=int, help="Of the first line of a syslog that states none.  [default: by the file's time]"
 )
 @click.option(
     "--encoding", metavar="NAME", help="Such as cp1251; 'bytes' stores text as it is.  [default: detected]"
@@ -84,6 +92,7 @@ READING = ("encoding", "columns", "timezone", "date_order", "epoch_unit", "skip_
     default=settings.SEGMENT_ROWS,
     show_default=True,
 )
+@credential_options
 def command(
     inputs: tuple[str, ...],
     output: str,
@@ -91,14 +100,18 @@ def command(
     append: bool,
     checkpoint: int | None,
     schema: str | None,
+    credentials: Credentials,
     **rest: Any,
 ) -> None:
-    """Make a table of logs: JSON lines, CSV, TSV, Zeek logs or access logs, plain or gzip.
+    """Make a table of logs: JSON, CSV, TSV, Parquet, logfmt, syslog, Zeek, W3C, AWS or access logs.
+
+    Each may be compressed with gzip, zstd, xz or bzip2, or be a .slz or SAFE file.
 
     \b
     Examples:
       sixfs pack eve.json.1.gz eve.json -o eve.ntcf
       sixfs pack access.log -o web.ntcf --schema web-access --inverted
+      sixfs pack /var/log/auth.log -o auth.ntcf --timezone Europe/Berlin
       tail -F cowrie.json | sixfs pack - -o live.ntcf --append --schema honeypot --drop-unknown
     """
     if append and force:
@@ -112,9 +125,17 @@ def command(
     reading = {name: rest.pop(name) for name in READING}
     files = [sys.stdin.buffer if name == "-" else name for name in inputs]
 
-    with progress_bar(output, size) as progress:
+    opener = partial(log_stream, Keyrings(credentials, inputs[0]))
+
+    with progress_bar(output, None if any(map(kind_by_name, inputs)) else size) as progress:
         try:
-            logs = Logs(*files, **reading, patience=PATIENCE_SECONDS if live else None, progress=progress)
+            logs = Logs(
+                *files,
+                **reading,
+                patience=PATIENCE_SECONDS if live else None,
+                progress=progress,
+                opener=opener,
+            )
         except InvalidInput as error:
             raise click.UsageError(str(error)) from None
         job = Job(logs, output, append, endless=size is None)
@@ -144,126 +165,3 @@ def _check_files(inputs: tuple[str, ...], output: str, *, may_exist: bool) -> in
             if os.path.exists(output) and os.path.samestat(found[-1], os.stat(output)):
                 raise Failure(f"{output}: is also an input")
     return sum(one.st_size for one in found) if all(stat.S_ISREG(one.st_mode) for one in found) else None
-
-
-class Pace:
-    """When the next checkpoint is due."""
-
-    def __init__(self, seconds: int | None) -> None:
-        self.seconds = seconds or CHECKPOINT_SECONDS
-        self._stretches = seconds is None
-        self._last = time.monotonic()
-
-    def is_due(self, footer_size: int) -> bool:
-        wait = max(self.seconds, footer_size / FOOTER_BYTES_PER_SECOND if self._stretches else 0)
-        if due := time.monotonic() - self._last >= wait:
-            self._last = time.monotonic()
-        return due
-
-
-class Job:
-    """One run, and how far it has come."""
-
-    def __init__(self, logs: Logs, output: str, append: bool, *, endless: bool) -> None:
-        self.signal: int = signal.SIGINT
-        self._logs = logs
-        self._output = output
-        self._append = append
-        self._endless = endless
-        self.outcome = "no rows were added" if append else "nothing was written"
-        self._notes_said = 0
-        self._following = self._committing = self._asked_to_stop = False
-
-    def run(self, given: LogSchema | None, pace: Pace | None, **writing: Any) -> None:
-        """With a `pace`, rows are committed as they come.
-
-        Without one, all or none are committed at the end.
-        """
-        try:
-            with ExitStack() as stack:
-                writer = self._open(stack, given.schema if given else self._inferred(pace), writing)
-                batches = self._logs.batches(given or writer.schema)
-                if pace:
-                    self._follow(writer, batches, pace)
-                else:
-                    writer.write(batches)
-                    self._commit(writer)
-        except LogError as error:
-            skippable = isinstance(error, BadLine) and " --" not in str(error)
-            raise Failure(f"{error.log}: {error}{' (--skip-bad goes on)' if skippable else ''}") from None
-        self._say_notes()
-        if self._logs.skipped:
-            say(f"skipped {_counted(self._logs.skipped, 'bad line')}")
-        if pace and self._asked_to_stop:
-            raise KeyboardInterrupt
-
-    @contextmanager
-    def stoppable(self) -> Iterator[None]:
-        """A signal never splits a commit, and the first one lets a pipe's last rows be committed."""
-
-        def stop(number: int, frame: object) -> None:
-            patient = self._committing or (self._following and not self._asked_to_stop)
-            self.signal, self._asked_to_stop = number, True
-            if not patient:
-                raise KeyboardInterrupt
-
-        heeded = [number for number in STOP_SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
-        before = {number: signal.signal(number, stop) for number in heeded}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
-
-    def _inferred(self, pace: Pace | None) -> Schema | None:
-        if self._append and os.path.lexists(self._output):
-            return None
-        folder = os.path.dirname(self._output) or "."
-        seconds = pace.seconds if pace and self._endless else None
-        return self._logs.infer_schema(spool_folder=folder, seconds=seconds)
-
-    def _open(self, stack: ExitStack, schema: Schema | None, writing: dict[str, Any]) -> Writer:
-        try:
-            writer = stack.enter_context(
-                create(self._output, schema, append=self._append, wait=False, **writing)
-            )
-        except BlockingIOError:
-            say(f"{self._output}: waiting for another process to finish appending")
-            writer = stack.enter_context(create(self._output, schema, append=True, **writing))
-        if writer.abandoned_bytes:
-            size = _counted(writer.abandoned_bytes, "byte")
-            say(f"{self._output}: its end is unfinished or damaged; the last {size} stay unread")
-        return writer
-
-    def _follow(self, writer: Writer, batches: Iterable[pa.RecordBatch], pace: Pace) -> None:
-        self._following = True
-        try:
-            for batch in batches:
-                writer.write(batch)
-                if self._asked_to_stop and not len(batch):  # an empty batch ends each block that was read
-                    break
-                if pace.is_due(writer.footer_size):
-                    self._commit(writer)
-                    self._say_notes()
-        except LogError:
-            self._commit(writer)
-            raise
-        self._commit(writer)
-
-    def _commit(self, writer: Writer) -> None:
-        self._committing = True
-        writer.checkpoint()
-        if self._append and writer.rows_committed and self._logs.position:
-            log, line = self._logs.position
-            self.outcome = f"added {_counted(writer.rows_committed, 'row')}, up to line {line} of {log}"
-        self._committing = not self._following  # with no more rows to come, it is too late to stop
-
-    def _say_notes(self) -> None:
-        notes = self._logs.notes
-        for note in notes[self._notes_said :]:
-            say(note)
-        self._notes_said = len(notes)
-
-
-def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'' if count == 1 else 's'}"

@@ -1,12 +1,11 @@
 """An NTCF table as a folder that can be asked questions."""
 
-import os
 from typing import Any, cast
 
 from formats import Source, ntcf
 from formats.ntcf.outline import Outline
 from formats.source import Progress
-from sixfs.imports import imported
+from sixfs.imports import imported_with_numpy
 from sixfs.tree.views.content import Directory
 from sixfs.tree.views.protocol import Context
 
@@ -15,10 +14,9 @@ def view(source: Source, context: Context) -> Directory:
     outline = Outline(source)
     if outline.recovery:
         context.warn(outline.recovery)
-    # Nothing here does linear algebra, whose threads would spin for as long as numpy takes to import.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     return cast(
-        Directory, imported("sixfs.tree.views.ntcf.folders").Root(outline, context.cache, context.warn)
+        Directory,
+        imported_with_numpy("sixfs.tree.views.ntcf.folders").Root(outline, context.cache, context.warn),
     )
 
 

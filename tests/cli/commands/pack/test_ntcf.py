@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from formats import ntcf
+from formats import ntcf, safe, slz
 from tests.formats.ntcf.writing.tables import columns_of
 from tests.programs import DATA, SIXFS, sixfs
 
@@ -47,7 +47,16 @@ def wait_for_rows(path, count):
 
 def test_files_and_a_gzip_pipe_make_one_table(out):
     piped = gzip.compress((LOGS / "conn.json").read_bytes())
-    assert pack(LOGS / "conn.log", "-", "-o", out, input=piped) == ""
+    assert pack(LOGS / "conn.log", "-", "-o", out, input=piped).splitlines() == [
+        f"sixfs: {out}: 4 rows from a Zeek log and JSON lines; time column ts",
+        "sixfs:   timestamp  ts",
+        "sixfs:   ip         id.orig_h, id.resp_h",
+        "sixfs:   uint       orig_bytes",
+        "sixfs:   port       id.orig_p, id.resp_p",
+        "sixfs:   enum       uid, proto, service, duration",
+        "sixfs:   string     tunnel_parents",
+        "sixfs:   bool       local_orig",
+    ]
     assert columns_of(out)["id.resp_p"] == [22, 53, 22, 53]
     assert os.listdir(out.parent) == [out.name]
 
@@ -66,13 +75,36 @@ def test_the_reading_options_reach_the_reader(out):
     assert columns_of(out) == {"ts": [86400 * 10**9], "city": ["Москва"]}
 
 
+def test_a_format_a_year_and_a_time_column_reach_the_reader(out):
+    options = ["--log-format", "$remote_addr $msec", "--year", 2023, "--time", "logged_at"]
+    pack("-", "-o", out, *options, input=b"Jan  1 00:00:00 h nginx: ::1 1718287209.000\n")
+    assert ntcf.info(out)["first_time"] == "2023-01-01T00:00:00.000000000Z"
+    assert columns_of(out)["srcip"] == ["::1"]
+
+
+def test_safe_and_slz_files_are_read_directly(out):
+    locked, packed, key = out.with_name("log.gz.safe"), out.with_name("log.slz"), safe.Identity.generate()
+    out.with_name("key").write_bytes(key.pem())
+    with safe.create(locked, locks=[key.public]) as writer:
+        writer.write(gzip.compress(b"n\n1\n"))
+    with slz.create(packed) as writer:
+        writer.write(b"n\n2\n")
+    assert "log.gz.safe: " in pack(packed, locked, "-o", out, code=3)
+    assert "the table will not be" in pack(packed, locked, "-o", out, "-i", out.with_name("key"))
+    assert columns_of(out) == {"n": [2, 1]}
+    locked.write_bytes(locked.read_bytes()[:-1])
+    assert "log.gz.safe: " in pack(locked, "-o", out, "--force", "-i", out.with_name("key"), code=4)
+
+
 def test_a_bad_line_is_one_line_that_names_it_and_nothing_is_written(out):
     log = out.with_name("log.csv")
     log.write_text("a,b\n1,2\n3\n4,5\n")
     cause = "line 3: has 1 fields, but there are 2 columns"
     assert pack(log, "-o", out, code=1) == f"sixfs: {log}: {cause} (--skip-bad goes on)\n"
     assert not out.exists()
-    assert pack(log, "-o", out, "--skip-bad") == f"sixfs: {log}: skipped {cause}\nsixfs: skipped 1 bad line\n"
+    assert pack(log, "-o", out, "--skip-bad").startswith(
+        f"sixfs: {log}: skipped {cause}\nsixfs: skipped 1 bad line\n"
+    )
     assert columns_of(out) == {"a": [1, 4], "b": [2, 5]}
 
 
@@ -115,9 +147,12 @@ def test_appending_files_adds_all_of_their_rows_or_none(out):
     pack(flows, "-o", out)
     before = out.read_bytes()
     said = pack(flows, LOGS / "eve.json", "-o", out, "--append", "--segment-rows", 1, code=1)
+    assert "to lose nothing, pack this log into a new table" in said
     assert said.endswith("no rows were added\n")
     assert out.read_bytes() == before
-    assert pack(flows, "-o", out, "--append") == f"sixfs: {out}: added 4 rows, up to line 5 of {flows}\n"
+    assert pack(flows, "-o", out, "--append").endswith(
+        f"sixfs: {out}: added 4 rows, up to line 5 of {flows}\n"
+    )
     assert out.read_bytes().startswith(before)
     assert columns_of(out)["dst_port"] == [22, 443, 53, 53] * 2
 

@@ -31,6 +31,7 @@ def log_of(name, values):
         ("duration", [1.0, 2.0], "string", ["1.0", "2.0"]),
         ("bytes", [1718287209], "uint", None),
         ("uptime", [1718287209], "uint", None),
+        ("n", [7, 70000, 1 << 40], "uint", None),
         ("last_seen", [1718287209], "timestamp", [1718287209 * 10**9]),
         ("country", ["NA", "DE"], "string", None),
         ("nothing", [None], "string", None),

@@ -1,7 +1,10 @@
+import bz2
 import codecs
 import gzip
+import lzma
 
 import pytest
+import zstandard
 
 from formats import InvalidInput
 from formats.ntcf.logs import LogError, lines
@@ -20,7 +23,9 @@ SAVED_AS = {
     "gzip": lambda text: gzip.compress(text.encode()),
     "gzip in members": lambda text: b"".join(gzip.compress(line.encode()) for line in text.splitlines(True)),
     "gzip of utf-16": lambda text: gzip.compress(text.encode("utf-16")),
+    "rotated by copytruncate": lambda text: "\0" * 1001 + text,
 }
+COMPRESSORS = {"gzip": gzip.compress, "zstd": zstandard.compress, "xz": lzma.compress, "bzip2": bz2.compress}
 
 
 @pytest.mark.parametrize("name", ["eve.json", "flows.csv", "conn.log", "access.log"])
@@ -31,6 +36,42 @@ def test_however_a_log_is_saved_and_cut_into_blocks_it_gives_the_same_table(name
     assert read(saved).table == expected
     monkeypatch.setattr(lines, "BLOCK_SIZE", 97)
     assert read(saved).table == expected
+
+
+@pytest.mark.parametrize(
+    "name", ["auth.log", "iis.log", "vpc.log", "app.logfmt", "cloudtrail.json", "compose.log"]
+)
+@pytest.mark.parametrize(
+    "form", ["utf-8 with a mark", "utf-16", "cp1252", "blank lines", "rotated by copytruncate"]
+)
+def test_so_does_each_other_kind(name, form, small_blocks):
+    assert (
+        read(SAVED_AS[form]((LOGS / name).read_text("utf-8")), year=2024).table
+        == read(LOGS / name, year=2024).table
+    )
+
+
+@pytest.mark.parametrize("name", COMPRESSORS)
+def test_compressed_members_are_read_in_turn_and_a_cut_or_damaged_one_is_an_error(name, small_blocks):
+    first, second = map(COMPRESSORS[name], (b"n\n" + b"1\n" * 200, b"2\n" * 200))
+    assert read(first + second).columns == {"n": [1] * 200 + [2] * 200}
+    with pytest.raises(LogError, match=f"the {name} data is cut short"):
+        read(first + second[:-3])
+    with pytest.raises(LogError, match=f"the {name} data is damaged"):
+        read(first + b"?" * 50)
+
+
+def test_a_hole_longer_than_any_line_is_left_out_and_told():
+    result = read(gzip.compress(b'{"a":1}\n' + bytes(40 << 20) + b'{"a":2}\n' + bytes(9), compresslevel=1))
+    assert result.columns == {"a": [1, 2]}
+    assert result.notes == ["the log: NULs before a line, as log rotation leaves, were left out"]
+
+
+def test_half_a_line_before_a_hole_is_bad_and_a_lone_nul_is_a_value():
+    log = b"name,bytes\na\0b,1\nsecond,12" + bytes(500) + b"third,3\n"
+    with pytest.raises(LogError, match="line 3: 'second,12' breaks off in NULs"):
+        read(log)
+    assert read(log, skip_bad=True).columns == {"name": ["a\0b", "third"], "bytes": [1, 3]}
 
 
 def test_joined_files_may_each_have_a_mark():

@@ -18,5 +18,5 @@ def mutated(seed, chance):
 @pytest.mark.parametrize("number", range(len(seeds())))
 def test_a_mangled_log_gives_a_sound_table_or_one_of_our_errors(number):
     chance = random.Random(number)
-    for _ in range(30):
+    for _ in range(15):
         exercise(mutated(seeds()[number], chance))

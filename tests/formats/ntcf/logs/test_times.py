@@ -113,3 +113,25 @@ def test_an_hour_that_the_clocks_skip_or_repeat_is_not_guessed(time):
 def test_an_unknown_setting_is_refused(option):
     with pytest.raises(InvalidInput, match=option.replace("_", " ").replace("timezone", "time zone")):
         parsed(**{option: "Mars"})
+
+
+@pytest.mark.parametrize(
+    ("time", "hour"),
+    [
+        ("Oct 27, 2024 02:30:00.000000000 CEST", 0),
+        ("Oct 27, 2024 02:30:00.000000000 CET", 1),
+        ("Sun Oct 27 05:30:00 CET 2024", 4),
+        ("2024-10-27 05:30:00 -0500 CDT", 10),
+    ],
+)
+def test_an_abbreviation_is_checked_against_the_zone_and_settles_the_repeated_hour(time, hour):
+    assert parsed(time, timezone="Europe/Berlin") == [utc(2024, 10, 27, hour, 30)]
+
+
+@pytest.mark.parametrize(
+    ("zone", "cause"), [(None, "until --timezone names its zone"), ("Asia/Tokyo", "that of Asia/Tokyo")]
+)
+def test_an_abbreviation_that_is_not_the_zones_leaves_text_and_is_told(zone, cause):
+    result = read("frame.time\tn\nJun 13, 2024 14:00:09.1 CEST\t1\n", timezone=zone)
+    assert result.types["frame.time"] == "string"
+    assert cause in result.notes[0]

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from formats.ntcf.logs import LogError
+from formats.ntcf.logs import LogError, load_schema
 from tests.formats.ntcf.logs.reading import LOGS, read, utc
 
 CLEAN = (LOGS / "flows.csv").read_text("utf-8")
@@ -99,6 +99,37 @@ def test_columns_without_a_name_or_with_the_same_name_are_kept():
 
 def test_names_can_be_given_for_a_table_with_no_header():
     assert read("10.0.0.1;22\n", columns=["ip", "port"]).columns == {"ip": ["10.0.0.1"], "port": [22]}
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        "2001:db8::a\tann\tok",
+        "00-16-3e-5e-6c-00\tann\tok",
+        "unknown\troot\tfailed",
+        "\tann@example.org\tok",
+        "-\troot\tx",
+    ],
+)
+def test_a_row_is_not_taken_for_the_header(first):
+    with pytest.raises(LogError, match=r"line 1: .* is no header.*--columns"):
+        read(f"{first}\n203.0.113.6\troot\tfailed\n203.0.113.7\tadmin\tfailed\n")
+
+
+def test_a_name_may_be_a_value_too_and_a_header_in_doubt_is_told():
+    assert read("username,password\nroot,password\nann,x\n").notes == []
+    assert read("ann,berlin\nbob,paris\n").notes == [
+        "the log: line 1 was taken for the header; if it is a row, give --columns"
+    ]
+
+
+@pytest.mark.parametrize("rows", [0, 1, 3])
+def test_the_summary_of_nfdump_is_left_out_and_told(rows, small_blocks):
+    log = "ts,sa,da,sp,dp,pr,ibyt\n" + "2024-06-13 14:00:09,203.0.113.5,192.0.2.7,40112,22,TCP,296\n" * rows
+    log += "Summary\nflows,bytes,packets,avg_bps,avg_pps,avg_bpp\n2,592,8,4736,8,74\n"
+    result = read(log, schema=load_schema("generic-flow"))
+    assert (result.columns["dstport"], result.columns["srcip"]) == ([22] * rows, ["203.0.113.5"] * rows)
+    assert "the log: nfdump's summary was left out" in result.notes
 
 
 def test_one_column_is_a_table_too():

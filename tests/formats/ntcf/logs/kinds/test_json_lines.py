@@ -44,6 +44,12 @@ def test_a_key_may_change_its_type_or_come_twice():
     assert (columns["a"], columns["a.b"][1], columns["a.b_2"][1]) == (["1", None, "[1,2]"], "x", "y")
 
 
+def test_an_empty_key_gets_a_name_as_in_csv_and_can_be_appended():
+    log = '{"a":1,"":2,"column2":3}'
+    assert read(log).columns == {"a": [1], "column2_": [2], "column2": [3]}
+    assert read(log, schema={"a": "uint", "column2_": "uint", "column2": "uint"}).table == read(log).table
+
+
 def test_lone_surrogates_are_kept_as_bytes():
     assert read(r'{"a":"\udcff","b":"\ud800"}').row(0) == {"a": "\udcff", "b": "\udced\udca0\udc80"}
 
@@ -83,7 +89,7 @@ def flattened(value, name):
 @settings(max_examples=50)
 @given(st.lists(OBJECTS, min_size=1, max_size=3), st.booleans())
 def test_whatever_the_json_module_writes_is_read_back(objects, ascii_only):
-    objects = [{"n": "x", **one} for one in objects]
+    objects = [{"time": "x", **one} for one in objects]
     result = read("\n".join(json.dumps(one, ensure_ascii=ascii_only) for one in objects))
     for index, one in enumerate(objects):
         row = {key: json.loads(text) if text[0] == "[" else text for key, text in result.row(index).items()}

@@ -1,8 +1,10 @@
 """Zeek logs, access logs, and telling the kinds apart."""
 
 import bz2
+import gzip
 import io
-import lzma
+import random
+import tarfile
 
 import pytest
 
@@ -44,6 +46,11 @@ def test_joined_zeek_logs_may_change_their_fields():
         "#fields\tts\ta\n#types\ttime\tcount\n5.5\t1\n#close\tx\n#fields\tb\tts\n#types\tstring\ttime\n7\t6\n"
     )
     assert read(log).columns == {"ts": [5_500_000_000, 6 * 10**9], "a": [1, None], "b": [None, "7"]}
+
+
+def test_a_zeek_log_with_no_rows_gives_a_table_with_its_columns():
+    log = "#separator \\x09\n#fields\tts\tuid\n#types\ttime\tstring\n#close\t2024-06-13-15-00-00\n"
+    assert read(log).table == ({"ts": "timestamp", "uid": "string"}, {"ts": [], "uid": []})
 
 
 def test_an_access_log_is_unescaped_and_keeps_requests_that_are_not_http():
@@ -106,15 +113,16 @@ def test_a_bad_line_stops_the_work_or_is_skipped_and_counted(log, cause):
     ("log", "remedy"),
     [
         (b"", "--schema"),
-        (b'[\n  {"a": 1},\n  {"a": 2}\n]\n', r"jq -c '\.\[\]'"),
-        (b'{\n  "a": 1\n}\n', r"jq -c \."),
         (b"10.0.0.1,22,tcp\n10.0.0.2,23,tcp\n", "--columns"),
-        (b"Jun  1 00:00:07 host sshd[1]: Failed password, again\n" * 3, "does not start JSON lines"),
-        (lzma.compress(b"a,b\n"), "xzcat"),
-        (bz2.compress(b"a,b\n"), "bzcat"),
-        (bz2.compress(b"a,b\n", 1), "bzcat"),
+        (b"It was a dark night\nand the rain fell hard\n", "starts no kind of log"),
+        (b"\xd4\xc3\xb2\xa1\x02\x00\x04\x00" + bytes(16), "is a packet capture"),
+        (gzip.compress(b"\n\r\r\n\x1c\0\0\0\x4d\x3c\x2b\x1a", mtime=0), "is a packet capture"),
+        (tarfile.TarInfo("a.log").tobuf() + b"a,b\n1,2\n", "is a tar archive"),
+        (bz2.compress(tarfile.TarInfo("a.log").tobuf(tarfile.GNU_FORMAT)), "is a tar archive"),
+        (random.Random(1).randbytes(5000), "is binary data"),
         (b"PK\x03\x04" + bytes(30), "save it as CSV"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_what_is_no_log_is_refused_with_a_remedy(log, remedy):
     with pytest.raises(LogError, match=remedy):

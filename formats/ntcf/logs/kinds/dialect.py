@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from formats.ntcf.logs.kinds.headers import LIKE_DATA, Verdict, judge
 from formats.ntcf.logs.lines import Lines
 
 SEPARATORS = (b"\t", b";", b",", b"|")
@@ -12,7 +13,7 @@ SAMPLE_LINES = 50
 MAX_FIELDS = 1 << 14
 """The most fields in one record, empty ones included. It is the width of a spreadsheet."""
 SEPARATOR_LINE = re.compile(rb'"?sep=([\t;,|])"?\s*', re.IGNORECASE)
-LIKE_DATA = re.compile(rb"[-+]?[\d.,]+|.*\d:\d\d.*|\d+[-/.]\d+[-/.]\d+.*|.{200,}", re.DOTALL)
+NFDUMP_SUMMARY = re.compile(rb"Summary\nflows,bytes,packets,[a-z_,]*\n[\d,. ]*\n")
 SINGLE_NAME = re.compile(rb'"?[A-Za-z_@][\w.-]{0,63}"?\s*')
 
 Cells = list[bytes | None]
@@ -71,6 +72,7 @@ class Layout:
     first_row: int
     """Its position among the lines that the layout was found in."""
     titled: bool = False
+    verdict: Verdict = Verdict.HEADER
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,7 @@ class _Record:
 def find_layout(lines: Lines, names: Sequence[str] | None) -> Layout | None:
     """The separator that gives most lines one width, and the header, which may come after a title."""
     sample = lines[:SAMPLE_LINES].text.to_pylist()
+    sample = NFDUMP_SUMMARY.split(b"\n".join([*sample, b""]))[0].split(b"\n")[:-1] or sample
     stated = SEPARATOR_LINE.fullmatch(sample[0])
     start = 1 if stated else 0
     tables = {mark: _trial_records(sample, start, mark) for mark in ([stated[1]] if stated else SEPARATORS)}
@@ -100,7 +103,12 @@ def find_layout(lines: Lines, names: Sequence[str] | None) -> Layout | None:
         return None
     header = table[position]
     text = b"\n".join(sample[line] for line in header.lines)
-    return Layout(separator, header.cells, text, header.lines.stop, titled=position > 0)
+    verdict = judge(header.cells, [record.cells for record in table[position + 1 :]])
+    return Layout(separator, header.cells, text, header.lines.stop, position > 0, verdict)
+
+
+def column_names(header: Sequence[bytes]) -> list[str]:
+    return [re.sub(r"\s+", "_", name.decode(errors="surrogateescape").lower()) for name in header]
 
 
 def _trial_records(sample: list[bytes], line: int, separator: bytes) -> list[_Record]:

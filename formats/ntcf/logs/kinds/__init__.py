@@ -1,0 +1,1 @@
+"""A parser for each kind of log. `detection` chooses among them."""

@@ -1,0 +1,109 @@
+"""Who asked, from what stands before the time in an access log.
+
+That is the client, an identity and a user. But servers put a virtual host or forwarded addresses on either
+side of the client, so each word is judged by its form, and two bare addresses by the other lines.
+"""
+
+import re
+from collections.abc import Iterable
+from enum import Enum
+
+_IPV4 = r"\d{1,3}(?:\.\d{1,3}){3}"
+ADDRESS = rf"(?:{_IPV4}|[0-9a-fA-F]{{0,4}}:[0-9a-fA-F]{{0,4}}:[0-9a-fA-F:.]*)"
+HOST = r"(?:[\w.-]*[A-Za-z_][\w.-]*(?::\d+)?)"
+_HOP = rf"(?:{ADDRESS}(?::\d+)?|unknown)"
+HOPS = rf"{_HOP}(?:, ?{_HOP})*"
+
+_WORD = re.compile(r'\([^()]*\)|"[^"]*"|(?:[^\s,]+, ?)*\S+')
+_FORMS = {
+    "-": re.compile("-"),
+    "a": re.compile(rf"{ADDRESS}(?:%\w+)?"),
+    "e": re.compile(rf"(?:{_IPV4}|\[{ADDRESS}\]):\d+"),  # with a port
+    "l": re.compile(rf"(?:[^\s,]+, ?)*{_HOP}(?:, ?[^\s,]+)+|(?:[^\s,]+, ?)+{_HOP}"),  # a list
+    "p": re.compile(rf'\((?:{HOPS}|-|)\)|"(?:{HOPS}|-)"'),  # in parentheses or quotes
+    "d": re.compile(r"\d+"),
+    "n": re.compile(rf"{HOST}|unix:"),
+}
+_ENDINGS = (
+    re.compile(r"(?P<front>.+?)(?P<ident>-)(?P<user>[-a]|[nd?]+)"),
+    re.compile(r"(?P<front>.+?)(?:(?P<ident>[nd?])?(?P<user>[-nd?]))?"),
+)
+
+Who = dict[str, str]
+"""Some of the `FIELDS`."""
+FIELDS = ("srcip", "user", "ident", "vhost", "srcport", "forwarded_for")
+
+
+class Order(Enum):
+    """What two addresses in a row are. The earlier of these wins where a log shows signs of several."""
+
+    HOST_FIRST = r"(?P<vhost>[nea]d?)(?P<srcip>[anle-])(?P<forwarded_for>[alp-])?"
+    FORWARDED_SECOND = r"(?P<srcip>[ae])(?P<forwarded_for>[alp-])"
+    FORWARDED_FIRST = r"(?P<forwarded_for>[alp-])(?P<srcip>[ae])"
+
+
+_ALONE = r"(?P<srcip>[anlep-])(?P<vhost>n)?"
+_WITHOUT_A_DOUBT = r"(?P<srcip>[an])(?P<forwarded_for>p)(?P<vhost>n)?"
+_SIGNS = {
+    Order.HOST_FIRST: r"(?:[ne]d?|ad)[anle-].?",
+    Order.FORWARDED_SECOND: "a[lp-]",
+    Order.FORWARDED_FIRST: "[lp-]a",
+}
+
+
+class Unclear(ValueError):
+    pass
+
+
+class Head:
+    """The words before the time."""
+
+    def __init__(self, text: str) -> None:
+        self._words = _WORD.findall(text)
+        forms = "".join(
+            next((f for f, form in _FORMS.items() if form.fullmatch(word)), "?") for word in self._words
+        )
+        self._ending = next(filter(None, (ending.fullmatch(forms) for ending in _ENDINGS)), None)
+        self._front = self._ending["front"] if self._ending else ""
+        self.sign = next((order for order, sign in _SIGNS.items() if re.fullmatch(sign, self._front)), None)
+
+    def who(self, order: Order | None) -> Who:
+        """`order` is what the log as a whole has shown."""
+        if self._front == "aa" and not order:
+            raise Unclear(
+                "starts with two addresses, and no line tells which is the client; say so with --log-format, "
+                "as in '$server_addr $remote_addr - $remote_user [$time_local] \"$request\" ...'"
+            )
+        orders = [order, self.sign] if self._front.startswith("a") else [self.sign]
+        patterns = [
+            _WITHOUT_A_DOUBT,
+            *([_ALONE] if self._front != "nn" else []),
+            *(one.value for one in orders if one),
+        ]
+        roles = next(filter(None, (re.fullmatch(pattern, self._front) for pattern in patterns)), None)
+        if not roles or not self._ending:
+            raise Unclear(
+                "has words before its time that are no client and no host; name them with --log-format"
+            )
+        who = {
+            name: " ".join(self._words[match.start(name) : match.end(name)])
+            for match in (roles, self._ending)
+            for name, found in match.groupdict().items()
+            if found and name != "front"
+        }
+        if "forwarded_for" in who:
+            who["forwarded_for"] = who["forwarded_for"].strip('()"') or "-"
+        if roles["srcip"] in "lp":
+            hops = who.setdefault("forwarded_for", who["srcip"].strip('()"'))
+            if hops != who["srcip"].strip('()"'):
+                raise Unclear("has two lists of addresses before its time; name them with --log-format")
+            who["srcip"] = next((hop for hop in re.split(", ?", hops) if _FORMS["a"].fullmatch(hop)), "-")
+        elif roles["srcip"] == "e":
+            address, _, who["srcport"] = who["srcip"].rpartition(":")
+            who["srcip"] = address.strip("[]")
+        return who
+
+
+def order_of(heads: Iterable[Head]) -> Order | None:
+    signs = {head.sign for head in heads}
+    return next((order for order in Order if order in signs), None)

@@ -1,0 +1,28 @@
+"""JSON values as the text of cells."""
+
+import json
+
+import pyarrow.compute as pc
+
+from formats.ntcf.logs.text import NULL, Text, trimmed, unescaped
+
+MAX_DEPTH = 32
+
+
+def as_cells(pieces: Text) -> Text:
+    """Strings without their quotes and escapes, null as null, and the rest as it was written."""
+    pieces = trimmed(pieces)
+    arrays = pc.starts_with(pieces, "[")
+    if arrays.true_count:
+        compact = pc.replace_substring_regex(pieces.filter(arrays), r'("(?:[^"\\]|\\.)*")|\s+', r"\1")
+        pieces = pc.replace_with_mask(pieces, arrays, compact)
+    strings = pc.if_else(pc.starts_with(pieces, '"'), pc.binary_slice(pieces, 1, -1), NULL)
+    return pc.coalesce(unescaped(strings, unescape), pc.if_else(pc.equal(pieces, b"null"), NULL, pieces))
+
+
+def unescape(value: bytes) -> bytes:
+    text: str = json.loads(f'"{value.decode(errors="surrogateescape")}"', strict=False)
+    try:
+        return text.encode(errors="surrogateescape")  # how Python programs log bytes that are not UTF-8
+    except UnicodeEncodeError:
+        return text.encode(errors="surrogatepass")

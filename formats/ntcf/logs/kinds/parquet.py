@@ -1,0 +1,99 @@
+"""Parquet. Its values become the text that a JSON log would have, and get their types as that does."""
+
+import json
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from formats.ntcf.arrays import Array
+from formats.ntcf.limits import MAX_COLUMNS
+from formats.ntcf.logs.fields import MAX_CELLS, Fields, Hint, distinct
+from formats.ntcf.logs.report import LogError
+from formats.ntcf.logs.text import Text
+from formats.ntcf.schema import Type
+from formats.source import Progress
+
+KIND = "Parquet"
+BATCH_ROWS = 1 << 15
+BATCH_SIZE = 16 << 20
+
+
+def read(log: str, stream: BinaryIO, progress: Progress) -> Iterator[Fields]:
+    """A row's number stands for its line."""
+    try:
+        file = pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
+        if (width := file.metadata.num_columns) > MAX_COLUMNS:
+            raise LogError(log, f"has more fields than the limit of {MAX_COLUMNS} columns")
+        yield _fields(log, pa.RecordBatch.from_pylist([], file.schema_arrow), 1)
+        first = 1
+        for number in range(file.num_row_groups):
+            group = file.metadata.row_group(number)
+            fitting = BATCH_SIZE * group.num_rows // max(1, group.total_byte_size)
+            rows = max(1, min(BATCH_ROWS, MAX_CELLS // max(1, width), fitting))
+            for batch in file.iter_batches(rows, [number], use_threads=False):
+                yield _fields(log, batch, first)
+                first += len(batch)
+                yield Fields(log, np.empty(0, np.int64))
+            progress(sum(group.column(place).total_compressed_size for place in range(width)))
+    except (pa.ArrowException, OverflowError, UnicodeDecodeError) as error:
+        raise LogError(log, f"cannot be read as Parquet: {error}") from None
+
+
+def _fields(log: str, batch: pa.RecordBatch, first: int) -> Fields:
+    leaves = [leaf for pair in zip(batch.schema.names, batch.columns, strict=True) for leaf in _leaves(*pair)]
+    columns = dict(zip(distinct([name for name, _ in leaves]), (column for _, column in leaves), strict=True))
+    hints = {name: Hint(Type.TIMESTAMP) for name, column in columns.items() if _is_time(column.type)}
+    return Fields(
+        log,
+        np.arange(first, first + len(batch)),
+        {name: _text(column) for name, column in columns.items()},
+        hints,
+    )
+
+
+def _leaves(name: str, column: Array) -> Iterator[tuple[str, Array]]:
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if not pa.types.is_struct(column.type):
+        yield name, column
+        return
+    for field, child in zip(column.type, column.flatten(), strict=True):
+        yield from _leaves(f"{name}.{field.name}", child)
+
+
+def _is_time(type: pa.DataType) -> bool:
+    return bool(pa.types.is_timestamp(type) or pa.types.is_date(type))
+
+
+def _text(column: Array) -> Text:
+    type = column.type
+    if pa.types.is_nested(type) or isinstance(type, pa.UuidType):
+        return pa.array(map(_json, column.to_pylist(maps_as_pydicts=None)), pa.binary())
+    if isinstance(type, pa.BaseExtensionType):
+        return _text(column.storage)
+    if pa.types.is_timestamp(type) and type.tz:
+        utc = column.view(pa.timestamp(type.unit)).cast(pa.string())
+        return pc.binary_join_element_wise(utc, "Z", "").view(pa.binary())
+    if pa.types.is_duration(type):  # in seconds, whatever the file's unit
+        digits = ("s", "ms", "us", "ns").index(type.unit) * 3
+        column = column.view(pa.int64()).cast(pa.decimal128(38)).view(pa.decimal128(38, digits))
+    is_bytes = (
+        pa.types.is_binary(type) or pa.types.is_large_binary(type) or pa.types.is_fixed_size_binary(type)
+    )
+    return (column if is_bytes or pa.types.is_binary_view(type) else column.cast(pa.string())).cast(
+        pa.binary()
+    )
+
+
+def _json(value: object) -> bytes | None:
+    def spelled(item: object) -> str:
+        return item.decode(errors="surrogateescape") if isinstance(item, bytes) else str(item)
+
+    if not isinstance(value, list):
+        return None if value is None else spelled(value).encode()
+    text = json.dumps(value, ensure_ascii=False, separators=(",", ":"), default=spelled)
+    return text.encode(errors="surrogateescape")

@@ -1,0 +1,42 @@
+"""Cuts values out of many lines at once, by their positions in the bytes."""
+
+import numpy as np
+import pyarrow as pa
+
+from formats.ntcf import arrays
+from formats.ntcf.arrays import Numbers
+from formats.ntcf.logs.text import Mask, Text
+
+
+def places_of(data: Numbers, character: str) -> Numbers:
+    return np.flatnonzero(data == ord(character))
+
+
+def cut(data: Numbers, starts: Numbers, ends: Numbers, given: Mask | None = None) -> Text:
+    """The bytes from each start to its end, or null for a row that is not `given`. The spans must ascend."""
+    if given is None or given.all():
+        picks = arrays.from_numpy(np.arange(0, 2 * len(starts), 2, dtype=np.int32))
+    else:
+        starts, ends = starts[given], ends[given]
+        picks = pa.array(2 * np.cumsum(given, dtype=np.int32) - 2, mask=~given)
+    offsets = np.zeros(max(1, 2 * len(starts)), np.int32)
+    offsets[0 : 2 * len(starts) : 2], offsets[1::2] = starts, ends
+    # Every other piece is what lies between two spans.
+    pieces = pa.Array.from_buffers(
+        pa.binary(), len(offsets) - 1, [None, pa.py_buffer(offsets), pa.py_buffer(data)]
+    )
+    return pieces.take(picks)
+
+
+def windows(data: Numbers, starts: Numbers, size: int) -> Numbers:
+    """A row of `size` bytes from each start. None may reach past the end of the data."""
+    every = np.ndarray((max(0, len(data) - size + 1),), f"V{size}", data, strides=(1,))
+    return every[starts].view(np.uint8).reshape(len(starts), size)
+
+
+def differing(data: Numbers, starts: Numbers, literal: bytes) -> Mask | None:
+    """The starts at which `literal` is not, or None if it is at all of them."""
+    found = windows(data, starts, len(literal))
+    if not len(found) or (found[0].tobytes() == literal and np.array_equal(found[1:], found[:-1])):
+        return None
+    return np.asarray((found != np.frombuffer(literal, np.uint8)).any(axis=1))

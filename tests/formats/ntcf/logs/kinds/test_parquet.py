@@ -1,0 +1,57 @@
+import gzip
+
+import duckdb
+import pytest
+
+from formats.ntcf.logs import LogError
+from tests.formats.ntcf.logs.reading import read, utc
+
+ROW = """timestamptz '2024-06-13 16:00:09.5+02' as "when", date '2024-06-13' as day, '203.0.113.5' as src,
+    22::smallint as dst_port, -1 as ttl, 0.1::double as score, 1.50::decimal(4, 2) as price, true as ok,
+    '007' as code, {'a': 1, 'b': {'c': 'é'}} as nested, ['x', null] as list, map {'k': 1} as map,
+    '\\xFF'::blob as blob, '00000000-0000-0000-0000-00000000000a'::uuid as id, time '14:00:09' as shift"""
+
+
+@pytest.fixture
+def parquet(tmp_path):
+    def written(sql):
+        duckdb.sql(sql).write_parquet(str(tmp_path / "log.parquet"), row_group_size=2048)
+        return tmp_path / "log.parquet"
+
+    return written
+
+
+def test_what_duckdb_writes_gets_the_types_that_a_log_would(parquet):
+    result = read(parquet(f"select {ROW}"))
+    assert result.row(0) == {
+        "when": utc(2024, 6, 13, 14, 0, 9, ns=500_000_000),
+        "day": utc(2024, 6, 13),
+        "src": "203.0.113.5",
+        "dst_port": 22,
+        "ttl": "-1",
+        "score": "0.1",
+        "price": "1.50",
+        "ok": True,
+        "code": "007",
+        "nested.a": 1,
+        "nested.b.c": "é",
+        "list": '["x",null]',
+        "map": '[["k",1]]',
+        "blob": "\udcff",
+        "id": "00000000-0000-0000-0000-00000000000a",
+        "shift": "14:00:09.000000",
+    }
+    assert (result.types["src"], result.types["dst_port"]) == ("ip", "port")
+
+
+@pytest.mark.parametrize("rows", [0, 5000])
+def test_every_row_group_is_read_in_order(parquet, rows):
+    assert read(parquet(f"select range as n from range({rows})")).columns == {"n": list(range(rows))}
+
+
+def test_a_file_that_cannot_be_read_is_named_for_what_it_is(parquet):
+    data = parquet("select 1 as n").read_bytes()
+    with pytest.raises(LogError, match="cannot be read as Parquet"):
+        read(data[:-9])
+    with pytest.raises(LogError, match="is Parquet, which cannot be read from a pipe or through compression"):
+        read(gzip.compress(data))
