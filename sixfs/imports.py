@@ -19,6 +19,8 @@ def imported(name: str) -> ModuleType:
 
 
 def imported_with_numpy(name: str) -> ModuleType:
-    """Nothing here does linear algebra, whose threads would spin for as long as numpy takes to import."""
+    # Nothing here does linear algebra, whose threads would spin for as long as numpy takes to import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Arrow's own allocator holds on to much more memory in a process with several threads, and is no faster.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     return imported(name)

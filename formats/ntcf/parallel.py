@@ -31,7 +31,7 @@ def in_order(work: Callable[[Job], Result], jobs: Iterable[Job], ahead: int = TH
     may_block()
     jobs = iter(jobs)
     first = list(islice(jobs, 2))
-    if len(first) < 2 or THREADS == 1:
+    if len(first) < 2 or THREADS == 1 or not ahead:
         yield from map(work, chain(first, jobs))
         return
     with ThreadPoolExecutor(THREADS, thread_name_prefix="ntcf") as pool:

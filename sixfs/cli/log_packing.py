@@ -63,7 +63,7 @@ class Job:
         try:
             with ExitStack() as stack:
                 writer = self._open(stack, given.schema if given else self._inferred(pace), writing)
-                batches = self._logs.batches(given or writer.schema)
+                batches = self._logs.batches(given or writer.schema, coded=True)
                 if pace:
                     self._follow(writer, batches, pace)
                 else:

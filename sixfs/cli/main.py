@@ -1,5 +1,6 @@
 """The entry point: finds the command, and turns failures into one line and an exit code."""
 
+import gc
 import os
 import sys
 from typing import NoReturn, cast
@@ -56,7 +57,9 @@ def main() -> NoReturn:
         os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
     if sys.stderr is None:  # it was closed, and the next file to be opened must not take its number
         sys.stderr = open(os.devnull, "w")  # noqa: SIM115
-    sys.exit(run(sys.argv[1:]))
+    code = run(sys.argv[1:])
+    gc.freeze()  # or the interpreter would search all that was imported once more, on its way out
+    sys.exit(code)
 
 
 def run(arguments: list[str]) -> int:

@@ -20,14 +20,12 @@ SAMPLE_ROWS = 1024
 def compact(cells: Cells) -> Cells:
     if cells.type != pa.binary() or cells.null_count == len(cells):
         return cells
-    if (numbers := as_numbers(cells)) is not None:
-        return numbers
+    if (numbers := whole_numbers(cells)) is not None:
+        return narrowed(numbers)
     return cells if len(cells[:SAMPLE_ROWS].unique()) > 0.95 * SAMPLE_ROWS else cells.dictionary_encode()
 
 
-def as_numbers(text: Text) -> Cells | None:
-    if (numbers := whole_numbers(text)) is None:
-        return None
+def narrowed(numbers: Array) -> Cells:
     return numbers.cast(pa.from_numpy_dtype(np.min_scalar_type(pc.max(numbers).as_py())), safe=False)
 
 

@@ -34,7 +34,10 @@ class Converter:
         time_field: str | None,
         drop_unknown: bool,
         report: Report,
+        *,
+        is_coded: bool,
     ) -> None:
+        self._is_coded = is_coded
         self._schema = target.schema
         self._clock = clock
         self._field_clocks = field_clocks
@@ -69,7 +72,7 @@ class Converter:
                 continue
             type, known = self._schema.columns[found[1]].type, fields.readings.get(name)
             if type.is_text:
-                columns[name] = cells.as_text(column)
+                columns[name] = self._text(column)
             elif known and known.type is type:
                 readings[name] = known
             else:
@@ -99,6 +102,10 @@ class Converter:
         ]
         if empty and self._rows:
             self._report.note(f"no line has a value for {_listed(empty)}")
+
+    def _text(self, column: Cells) -> Array:
+        is_kept = self._is_coded and pa.types.is_dictionary(column.type)
+        return column if is_kept else cells.as_text(column)
 
     def _place_of(self, name: str) -> tuple[int, int] | None:
         return self._exact.get(name) or self._loose.get(loosely(name))
@@ -139,7 +146,9 @@ class Converter:
             taken = columns[place].is_valid()
             self._leave_out(fields, name, is_given(columns[place]) & is_given(text), good)
             rest = self._typed(fields, name, pc.if_else(taken, None, fields.text(name)), type, good)
-            columns[place] = pc.coalesce(columns[place], rest)
+            columns[place] = pc.coalesce(
+                cells.as_text(columns[place]) if type.is_text else columns[place], rest
+            )
         self._note_dropped()
         self._rows += int(good.sum())
         nothing = pa.nulls(len(fields))
@@ -171,7 +180,7 @@ class Converter:
         self, fields: Fields, name: str, column: Cells, type: Type, good: Mask, known: Reading | None = None
     ) -> Array:
         if type.is_text:
-            return cells.as_text(column)
+            return self._text(column)
         clock = self._clock_for(fields, name)
         reading = known if known and known.type is type else values.read(cells.compact(column), type, clock)
         for word in reading.null_words:

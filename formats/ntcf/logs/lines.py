@@ -128,7 +128,7 @@ class LineReader:
             if skipping:
                 data, skipping = (b"", True) if first_end < 0 else (data[first_end:], False)
             if end := data.rfind(b"\n") + 1:
-                yield b"".join([unfinished, memoryview(data)[:end]])
+                yield b"".join([unfinished, memoryview(data)[:end]]) if unfinished else data[:end]
                 unfinished = data[end:]
             else:
                 yield b""

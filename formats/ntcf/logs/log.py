@@ -76,7 +76,7 @@ class Log:
             raise LogError(self.name, "is binary data, and no kind of log that sixfs knows")
         reader = LineReader(self.name, encoding, self._findings)
         is_free = self.clues.columns is None and self.clues.log_format is None
-        path = json_documents.find_records(start.data[:START_SIZE], is_all=start.is_all) if is_free else None
+        path = json_documents.find_records(start.data, is_all=start.is_all) if is_free else None
         if path is None:
             return map(reader.checked, reader.cut(start.blocks)), None
         parser = JsonParser(self.name, self.report)

@@ -68,7 +68,9 @@ def parsed(
     def attempt(job: _Job) -> _Attempt:
         return _Attempt(parser, job, prepare)
 
-    for early in (map if is_live else in_order)(attempt, _jobs(blocks, findings)):
+    jobs = _jobs(blocks, findings)
+    first = map(attempt, itertools.islice(jobs, 1))  # it settles most of the state
+    for early in itertools.chain(first, (map if is_live else in_order)(attempt, jobs)):
         done = early if early.assumed == parser.states() else attempt(early.job)
         done.job.findings.hand_over(report)
         if done.job.error:

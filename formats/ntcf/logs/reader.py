@@ -113,11 +113,17 @@ class Logs(Closing):
             raise LogError(self._names, "no fields to make columns of; for an empty table, give --schema")
         return schema
 
-    def batches(self, schema: Schema | LogSchema) -> Iterator[pa.RecordBatch]:
-        """The rows, in the form that a writer takes."""
+    def batches(self, schema: Schema | LogSchema, *, coded: bool = False) -> Iterator[pa.RecordBatch]:
+        """The rows, in the form that a writer takes. With `coded`, text may be a dictionary."""
         target = schema if isinstance(schema, LogSchema) else LogSchema.of(schema)
         converter = Converter(
-            target, self._clock, self._field_clocks, self._time_field, self._drop_unknown, self._report
+            target,
+            self._clock,
+            self._field_clocks,
+            self._time_field,
+            self._drop_unknown,
+            self._report,
+            is_coded=coded,
         )
         self._prepare = converter.prepare
         loaders = self._surveyed.loaders() if self._surveyed else ()

@@ -2,7 +2,7 @@
 
 import re
 
-START_SIZE = 512
+START_SIZE = 4096
 """The bytes that it takes to know a file."""
 PARQUET = re.compile(rb"PAR1[\x00-\x1f]")
 
@@ -37,5 +37,5 @@ def known_format(start: bytes) -> str | None:
 
 def is_binary(text: bytes) -> bool:
     """Whether the start of what should be UTF-8 text has controls throughout. A run of NULs counts as one."""
-    start = re.sub(rb"\0+", b"\0", text[: 8 * START_SIZE])
+    start = re.sub(rb"\0+", b"\0", text[:START_SIZE])
     return len(_CONTROLS.findall(start)) > max(8, len(start) // 16)

@@ -6,6 +6,7 @@ An empty block stands for a quiet pipe, and passes through every stage.
 import codecs
 import io
 import itertools
+import os
 import re
 import select
 import time
@@ -20,6 +21,8 @@ from formats.ntcf.logs.report import LogError
 from formats.source import Progress
 
 MAX_LAYERS = 4
+FIRST_BLOCK_SIZE = 128 << 10
+"""Blocks start small: the first is read with care, and all threads wait for what it shows."""
 WIDE_ENCODINGS = {  # by a byte-order mark, or by the zeros in two ASCII characters
     "utf-32-le": re.compile(rb"\xff\xfe\0\0|([^\0]\0\0\0){2}"),
     "utf-32-be": re.compile(rb"\0\0\xfe\xff|(\0\0\0[^\0]){2}"),
@@ -31,9 +34,11 @@ WIDE_ENCODINGS = {  # by a byte-order mark, or by the zeros in two ASCII charact
 def read_blocks(stream: BinaryIO, progress: Progress, patience: float | None) -> Iterator[bytes]:
     """With `patience`, a pipe yields what has come after that many seconds, even if that is nothing."""
     if patience is None or stream.seekable() or not isinstance(stream, io.BufferedReader):
-        while block := stream.read(lines.BLOCK_SIZE):
+        size = min(FIRST_BLOCK_SIZE, lines.BLOCK_SIZE)
+        while block := stream.read(size + _to_line_end(stream, size)):
             progress(len(block))
             yield block
+            size = min(4 * size, lines.BLOCK_SIZE)
         return
     waiting = select.poll()
     waiting.register(stream, select.POLLIN)
@@ -52,7 +57,7 @@ def read_blocks(stream: BinaryIO, progress: Progress, patience: float | None) ->
 
 
 class Start:
-    """The first `size` bytes or more. A live pipe is waited for only until it has given a line."""
+    """The first `size` bytes. A live pipe is waited for only until it has given a line."""
 
     def __init__(self, blocks: Iterator[bytes], size: int, *, is_live: bool) -> None:
         self.is_all = False
@@ -66,7 +71,7 @@ class Start:
             self.is_all = True
         except Exception as error:  # noqa: BLE001
             self.blocks = _raising(error)  # in its turn, after the blocks before it
-        self.data = b"".join(seen)
+        self.data = b"".join(block[:size] for block in seen)[:size]
         self.blocks = itertools.chain(seen, self.blocks)
 
 
@@ -99,6 +104,13 @@ def codec_name(encoding: str | None) -> str | None:
     except (LookupError, ValueError):
         raise InvalidInput(f"{encoding!r} is not an encoding such as cp1252, utf-16 or shift_jis") from None
     return codecs.lookup(encoding).name
+
+
+def _to_line_end(stream: BinaryIO, size: int) -> int:
+    """How much more a block of a file needs to end with a line, which saves copying it."""
+    if not stream.seekable() or not isinstance(getattr(stream, "raw", None), io.FileIO):
+        return 0
+    return os.pread(stream.fileno(), 4096, stream.tell() + size).find(b"\n") + 1
 
 
 def _transcoded(log: str, blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:

@@ -40,7 +40,7 @@ class ChunkEncoder:
         self._rows_to_trial = 0
 
     def encode(self, values: Values) -> bytes:
-        rows = len(values.rows)
+        rows = len(values)
         if SHORT_CHUNK < rows <= self._rows_to_trial:
             chunk = _framed(values, candidates(values, [self._winner])[0], self._settings)
             if abs(len(chunk) / rows - self._bytes_per_row) <= DRIFT * self._bytes_per_row:
@@ -64,7 +64,7 @@ def _framed(values: Values, candidate: Candidate, settings: Settings) -> bytes:
         codec, stored = Codec.NONE, encoded
     bitmap = b"" if values.present.all() else string(np.packbits(values.present, bitorder="little").tobytes())
     head = CHUNK_HEADER.pack(values.kind, candidate.encoding, codec, CHUNK_HAS_BITMAP if bitmap else 0)
-    lengths = map(uvarint, (len(values.rows), len(encoded), len(stored)))
+    lengths = map(uvarint, (len(values), len(encoded), len(stored)))
     return b"".join([head, *lengths, bitmap, CHECKSUM.pack(xxh64_intdigest(stored)), stored])
 
 

@@ -70,7 +70,7 @@ def _dict_int(values: Values) -> Plan:
 
 
 def _raw(values: Values) -> Plan:
-    lengths = arrays.lengths_of(values.rows)
+    lengths = values.lengths()
     return int(lengths.sum()) + packing.varints_size(lengths), lambda: _joined(packing.prefixed(values.rows))
 
 
@@ -81,10 +81,12 @@ def _dict_bytes(values: Values) -> Plan:
 
 def _rle_bytes(values: Values) -> Plan:
     starts, lengths = _runs(values.coding.ordinals)
-    sizes = arrays.lengths_of(values.rows).take(starts)
+    sizes = values.lengths().take(starts)
 
     def make() -> bytes:
-        repeated = packing.prefixed(arrays.take(values.rows, starts))
+        repeated = packing.prefixed(
+            arrays.take(values.coding.dictionary, values.coding.ordinals.take(starts))
+        )
         return _joined(packing.side_by_side(repeated, packing.varint_array(lengths)))
 
     return int(sizes.sum()) + packing.varints_size(sizes) + packing.varints_size(lengths), make

@@ -20,10 +20,11 @@ _TEXT_TYPES = (
     pa.large_binary(),
     pa.binary_view(),
 )
+CODED = pa.dictionary(pa.int32(), arrays.STRING)
 
 
 def conformed(batch: pa.RecordBatch, schema: Schema) -> pa.RecordBatch:
-    """The schema's columns, as uint64 or `arrays.STRING`. One that the batch lacks must be nullable."""
+    """The schema's columns, as uint64, `arrays.STRING` or `CODED`. One that it lacks must be nullable."""
     given = dict(zip(batch.schema.names, batch.columns, strict=True))
     if len(given) != batch.num_columns:
         raise InvalidInput("two columns of the data have the same name")
@@ -44,16 +45,28 @@ def row_sizes(batch: pa.RecordBatch) -> Numbers:
     """About what each row of a conformed batch takes in memory. It enforces the reader's limits on that."""
     sizes = np.full(len(batch), CELL_WEIGHT * batch.num_columns)
     for column in batch.columns:
-        if column.type == arrays.STRING:
-            lengths = arrays.lengths_of(column)
+        if column.type != pa.uint64():
+            lengths = _lengths(column)
             check_limit(int(lengths.max(initial=0)), limits.MAX_VALUE_SIZE, "bytes in a value")
             sizes += lengths
     check_limit(int(sizes.max(initial=0)), limits.MAX_ROW_SIZE, "bytes in a row")
     return sizes
 
 
+def _lengths(column: Array) -> Numbers:
+    if column.type == arrays.STRING:
+        return arrays.lengths_of(column)
+    lengths = np.append(arrays.lengths_of(column.dictionary), 0)
+    return lengths.take(arrays.to_numpy(column.indices.fill_null(len(column.dictionary))))
+
+
 def _physical(array: Array, type: Type) -> Array:
     if pa.types.is_dictionary(array.type):
+        entries = array.dictionary
+        if type.is_text and entries.type in _TEXT_TYPES and not entries.null_count:
+            return pa.DictionaryArray.from_arrays(
+                array.indices.cast(pa.int32()), entries.cast(arrays.STRING), safe=False
+            )
         array = array.dictionary_decode()
     if array.null_count == len(array):
         return pa.nulls(len(array), arrays.STRING if type.is_text or type is Type.IP else pa.uint64())

@@ -1,5 +1,6 @@
 """One column of one segment, as the encodings and the indexes need it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow.compute as pc
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Numbers
 from formats.ntcf.schema import IP_SIZE, IPV4_PREFIX, Kind
+from formats.ntcf.writing.rows import CODED
 
 
 @dataclass(frozen=True)
@@ -21,29 +23,46 @@ class Coding:
 
 
 class Values:
-    def __init__(self, column: Array, kind: Kind) -> None:
+    """Each form of the values is made when it is first needed, since most encodings need only one."""
+
+    def __init__(self, parts: Sequence[Array], kind: Kind) -> None:
         self.kind = kind
-        self.present = arrays.to_mask(column.is_valid())
-        self.non_null = len(column) - column.null_count
-        self.rows = column.fill_null(0 if kind is Kind.INTEGER else b"") if column.null_count else column
-        """uint64 or `arrays.STRING`, with the placeholder (zero, or no bytes) in each null row."""
-        self._column = column
+        self.present = np.concatenate([arrays.to_mask(part.is_valid()) for part in parts])
+        self.non_null = int(np.count_nonzero(self.present))
+        self._parts = parts
+        self._rows: Array | None = None
         self._coding: Coding | None = None
+        if any(part.type == CODED for part in parts):
+            self._coding = self._coded(*_ranked_entries(parts))
+
+    def __len__(self) -> int:
+        return len(self.present)
+
+    @property
+    def rows(self) -> Array:
+        """uint64 or `arrays.STRING`, with the placeholder (zero, or no bytes) in each null row."""
+        if self._rows is None:
+            rows = joined(self._parts)
+            self._rows = rows.fill_null(0 if self.kind is Kind.INTEGER else b"") if rows.null_count else rows
+        return self._rows
 
     @property
     def numbers(self) -> Numbers:
         return arrays.to_numpy(self.rows)
 
+    def lengths(self) -> Numbers:
+        if self._coding:
+            return arrays.lengths_of(self._coding.dictionary).take(self._coding.ordinals)
+        return arrays.lengths_of(self.rows)
+
     @property
     def coding(self) -> Coding:
-        """It takes a sort, so it is made only for a dictionary or an index."""
         if self._coding is None:
             if self.kind is Kind.INTEGER:
                 distinct, ordinals = _ranked(self.numbers)
-                dictionary = arrays.from_numpy(distinct)
+                self._coding = self._coded(arrays.from_numpy(distinct), ordinals)
             else:
-                dictionary, ordinals = _ranked_ipv4(self.rows) or _ranked_strings(self.rows)
-            self._coding = Coding(dictionary, ordinals, int(not (self.present & (ordinals == 0)).any()))
+                self._coding = self._coded(*_ranked_ipv4(self.rows) or _ranked_strings(self.rows))
         return self._coding
 
     @property
@@ -58,8 +77,16 @@ class Values:
             return self.rows[0].as_py(), self.rows[0].as_py()
         if self._coding:
             return self.keys[0].as_py(), self.keys[-1].as_py()
-        least, greatest = pc.min_max(self._column).values()
+        least, greatest = pc.min_max(pa.chunked_array(self._parts)).values()
         return least.as_py(), greatest.as_py()
+
+    def _coded(self, dictionary: Array, ordinals: Numbers) -> Coding:
+        return Coding(dictionary, ordinals, int(not (self.present & (ordinals == 0)).any()))
+
+
+def joined(parts: Sequence[Array]) -> Array:
+    plain = [part.dictionary_decode() if part.type == CODED else part for part in parts]
+    return pa.concat_arrays(plain) if len(plain) > 1 else plain[0]
 
 
 def _ranked(numbers: Numbers) -> tuple[Numbers, Numbers]:
@@ -102,3 +129,16 @@ def _ranked_strings(rows: Array) -> tuple[Array, Numbers]:
     ranks = np.empty_like(order)
     ranks[order] = np.arange(len(order))
     return arrays.take(coded.dictionary, order), ranks.take(arrays.to_numpy(coded.indices))
+
+
+def _ranked_entries(parts: Sequence[Array]) -> tuple[Array, Numbers]:
+    """Like `_ranked_strings`, with the work done on the parts' own dictionaries."""
+    entries, codes, first = [arrays.from_strings([b""])], [], 1
+    for part in (part if part.type == CODED else part.dictionary_encode() for part in parts):
+        entries.append(part.dictionary)
+        codes.append(arrays.to_numpy(part.indices.fill_null(-first)) + np.int64(first))
+        first += len(part.dictionary)
+    rows, is_used = np.concatenate(codes), np.zeros(first, np.bool_)
+    is_used[rows] = True
+    dictionary, ranks = _ranked_strings(arrays.take(pa.concat_arrays(entries), np.flatnonzero(is_used)))
+    return dictionary, ranks.take(np.cumsum(is_used) - 1).take(rows)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from formats.ntcf.limits import MAX_COLUMNS
 from formats.ntcf.logs.fields import MAX_CELLS, Fields, Parser
-from formats.ntcf.logs.kinds.json_shapes import read_shapes
+from formats.ntcf.logs.kinds.json_columns import read_shapes
 from formats.ntcf.logs.kinds.json_values import MAX_DEPTH, as_cells
 from formats.ntcf.logs.kinds.pairs import Integers, Names, first_places
 from formats.ntcf.logs.lines import Block, Lines

@@ -26,3 +26,11 @@ def unescape(value: bytes) -> bytes:
         return text.encode(errors="surrogateescape")  # how Python programs log bytes that are not UTF-8
     except UnicodeEncodeError:
         return text.encode(errors="surrogatepass")
+
+
+def is_json(text: bytes) -> bool:
+    try:
+        json.loads(text.decode(errors="surrogateescape"), strict=False, parse_int=str)
+    except (ValueError, RecursionError):
+        return False
+    return True

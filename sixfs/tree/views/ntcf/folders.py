@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, cast
 
-import pyarrow as pa
-
 from formats import InvalidInput, LimitExceeded, Source
 from formats.blocking import may_block
 from formats.cache import Cache
@@ -29,9 +27,6 @@ from sixfs.tree.views.content import Content, Directory
 from sixfs.tree.views.ntcf import quoting
 from sixfs.tree.views.ntcf.files import Count, Note, ReportFile, tell_notes
 from sixfs.tree.views.ntcf.readme import readme
-
-# Arrow's own allocator holds on to much more memory in a process with several threads, and is no faster.
-pa.set_memory_pool(pa.system_memory_pool())
 
 FEW_VALUES = 1000
 """`by/` lists the columns that have at most this many distinct values."""

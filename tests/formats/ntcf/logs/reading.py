@@ -36,7 +36,7 @@ def read(*logs, schema=None, **options):
     with Logs(*(io.BytesIO(log) if isinstance(log, bytes) else log for log in logs), **options) as reader:
         target = schema_of(**schema) if isinstance(schema, dict) else schema or reader.infer_schema()
         with ntcf.create(stream, target.schema if isinstance(target, LogSchema) else target) as writer:
-            writer.write(reader.batches(target))
+            writer.write(reader.batches(target, coded=True))
     types = {column.name: str(column.type) for column in writer.schema.columns}
     return Result(types, columns_of(stream.getvalue()), reader.notes, reader.skipped)
 

@@ -117,7 +117,7 @@ def test_all_ten_encodings_give_the_bytes_of_the_reference():
             batch = conformed(rows.to_batches()[0], schema)
             for column, array, entry in zip(schema.columns, batch.columns, segment.chunks, strict=True):
                 encoding, expected, _ = unframed(reference(name), entry)
-                (ours,) = (c for c in candidates(Values(array, column.type.kind)) if c.encoding == encoding)
+                (ours,) = (c for c in candidates(Values([array], column.type.kind)) if c.encoding == encoding)
                 assert (ours.size, ours.make()) == (len(expected), expected), (name, column.name)
                 compared.add(encoding)
     assert compared == set(Encoding)

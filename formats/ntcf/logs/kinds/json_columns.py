@@ -1,0 +1,186 @@
+"""JSON lines that have the same keys in the same order, read as columns.
+
+Most logs have a few such shapes. The first line of each is taken apart in Python. The other lines are then
+compared with it between their quotes, all at once, and what differs is their values.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow.compute as pc
+
+from formats.ntcf import arrays
+from formats.ntcf.arrays import Numbers
+from formats.ntcf.limits import MAX_COLUMNS
+from formats.ntcf.logs.cells import Cells, are_numbers, as_text, compact, entries_of, narrowed
+from formats.ntcf.logs.fields import MAX_CELLS, Fields
+from formats.ntcf.logs.kinds import json_values, spans
+from formats.ntcf.logs.kinds.json_shapes import Shape
+from formats.ntcf.logs.lines import Block, Lines
+from formats.ntcf.logs.text import Mask, is_given, matches, spread, unescaped, without
+
+FREE_SHAPES = 24
+LINES_FOR_A_SHAPE = 40
+"""After the free ones, shapes must average this many lines, or the careful reader is the quicker."""
+CACHED_SIZE = 256 << 10
+"""So much is searched at a time, which stays in the processor's cache."""
+
+_SCALAR = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][-+]?\d+)?|true|false|null"
+_ITEM = rf' *(?:{_SCALAR}|"(?:[^"\\]|\\.)*") *'
+_FLAT = rf"{_SCALAR}|\[(?:{_ITEM}(?:,{_ITEM})*)?\]"
+_ESCAPES = np.frombuffer(b'"\\/bfnrtu', np.uint8)
+_HEX_DIGITS = np.frombuffer(b"0123456789abcdefABCDEF", np.uint8)
+
+
+@dataclass(frozen=True)
+class _Place:
+    """A field in the lines of one shape."""
+
+    rows: Numbers
+    starts: Numbers
+    ends: Numbers
+    is_string: bool
+
+
+class _Cutter:
+    """Finds where each field's value lies in each line of a block."""
+
+    def __init__(self, block: Block, data: Numbers, escaped: Numbers) -> None:
+        """`escaped` are the places of the quotes that are inside strings."""
+        self._block, self._data = block, data
+        self._ends, self._quotes, bounds = _marks(block.data, escaped)
+        self._starts = np.concatenate([[0], self._ends[:-1] + 1])
+        self._first_quotes, self._quote_counts = bounds[:-1], np.diff(bounds)
+        self.is_blank = self._starts == self._ends
+        self.is_left = ~self.is_blank
+        self.places: dict[str, list[_Place]] = {}
+        """Where each field's values are: one entry for each shape that has it."""
+
+    def find_shapes(self) -> None:
+        """Shapes are taken in order of appearance, so names are too."""
+        shapes = lines = 0
+        while self.is_left.any() and shapes <= FREE_SHAPES + lines // LINES_FOR_A_SHAPE:
+            first = int(self.is_left.argmax())
+            shape = Shape.of(self._block.data[self._starts[first] : self._ends[first]])
+            if not shape or len({*self.places, *shape.names}) > min(
+                MAX_COLUMNS, MAX_CELLS // len(self._ends)
+            ):
+                return
+            shapes, lines = shapes + 1, lines + self._take(shape, first)
+            if self.is_left[first]:
+                return
+
+    def lines_left(self) -> Lines:
+        text = spans.cut(self._data, self._starts[self.is_left], self._ends[self.is_left])
+        return Lines(text, self._block.numbers[self.is_left])
+
+    def _take(self, shape: Shape, first: int) -> int:
+        rows = np.flatnonzero(self.is_left & (self._quote_counts == self._quote_counts[first]))
+        lines = np.stack([self._starts.take(rows), self._ends.take(rows), self._first_quotes.take(rows)])
+        matching, starts = shape.match(self._data, lines, self._quotes)
+        rows = rows.take(matching)
+        self.is_left[rows] = False
+        for place, (name, is_string) in enumerate(zip(shape.names, shape.are_strings, strict=True)):
+            found = _Place(rows, starts[place] + shape.sizes[place], starts[place + 1], is_string)
+            self.places.setdefault(name, []).append(found)
+        return len(rows)
+
+
+def _marks(text: bytes, escaped: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    """The places of the line ends and of the quotes, and the number of quotes before each line."""
+    ends, quotes, counts, start = [], [], [np.zeros(1, np.intp)], 0
+    while start < len(text):
+        stop = text.find(b"\n", start + CACHED_SIZE) + 1 or len(text)
+        part = np.frombuffer(text, np.uint8, stop - start, start)
+        is_quote = part == ord('"')
+        is_quote[escaped[slice(*np.searchsorted(escaped, [start, stop]))] - start] = False
+        own_quotes, own_ends = np.flatnonzero(is_quote), spans.places_of(part, "\n")
+        counts.append(np.searchsorted(own_quotes, own_ends) + counts[-1][-1])
+        quotes.append(np.add(own_quotes, start, dtype=np.int32, casting="unsafe"))
+        ends.append(own_ends + start)
+        start = stop
+    return np.concatenate(ends), np.concatenate(quotes), np.concatenate(counts)
+
+
+def read_shapes(log: str, block: Block) -> tuple[Fields, Lines] | None:
+    """The rows of the lines that have one of the first shapes, and the other lines. None in any doubt."""
+    data = np.frombuffer(block.data, np.uint8)
+    has_escapes = b"\\" in block.data
+    if (escaped := _escaped(data) if has_escapes else np.zeros(0, np.intp)) is None:
+        return None
+    cutter = _Cutter(block, data, escaped[data.take(escaped) == ord('"')])
+    cutter.find_shapes()
+    taken, columns = ~cutter.is_left & ~cutter.is_blank, {}
+    layouts = _Layouts(taken)
+    for name, places in cutter.places.items():
+        parts = []
+        if strings := [place for place in places if place.is_string]:
+            starts, ends, given = layouts.in_order(strings)
+            text = spans.cut(data, starts, ends, given)
+            parts.append(unescaped(text, json_values.unescape) if has_escapes else text)
+        if others := [place for place in places if not place.is_string]:
+            if (cells := _checked(data, *layouts.in_order(others))) is None:
+                return None
+            parts.append(cells)
+        columns[name] = pc.coalesce(*map(as_text, parts)) if len(parts) > 1 else parts[0]
+    return Fields(log, block.numbers[taken], columns), cutter.lines_left()
+
+
+class _Layouts:
+    """Puts the values of several shapes in the order of their lines. Most fields are in the same shapes."""
+
+    def __init__(self, taken: Mask) -> None:
+        self._taken = taken
+        self._known: dict[tuple[int, ...], tuple[Numbers, Mask]] = {}
+
+    def in_order(self, places: list[_Place]) -> tuple[Numbers, Numbers, Mask]:
+        """The starts and the ends, and which of the lines that were taken have one."""
+        shapes = tuple(id(place.rows) for place in places)
+        if shapes not in self._known:
+            rows, given = (
+                np.concatenate([place.rows for place in places]),
+                np.zeros(len(self._taken), np.bool_),
+            )
+            given[rows] = True
+            self._known[shapes] = np.argsort(rows, kind="stable"), given[self._taken]
+        order, given = self._known[shapes]
+        if len(places) == 1:
+            return places[0].starts, places[0].ends, given
+        starts, ends = (
+            np.concatenate(some).take(order)
+            for some in zip(*((one.starts, one.ends) for one in places), strict=True)
+        )
+        return starts, ends, given
+
+
+def _escaped(data: Numbers) -> Numbers | None:
+    """The places of the bytes that a backslash escapes, or None if JSON has no such escape."""
+    places = spans.places_of(data, "\\")
+    order = np.arange(len(places))
+    run_starts = np.maximum.accumulate(order * (np.diff(places, prepend=-2) > 1))
+    escaped: Numbers = places[(order - run_starts) % 2 == 0] + 1
+    digits = data.take(escaped[data.take(escaped) == ord("u"), None] + np.arange(1, 5), mode="clip")
+    return (
+        escaped
+        if np.isin(data.take(escaped), _ESCAPES).all() and np.isin(digits, _HEX_DIGITS).all()
+        else None
+    )
+
+
+def _checked(data: Numbers, starts: Numbers, ends: Numbers, given: Mask) -> Cells | None:
+    """Values that are not strings, as the careful reader gives them, if each is a scalar or an array."""
+    if (numbers := spans.numbers(data, starts[:8], ends[:8])) is not None and (
+        numbers := spans.numbers(data, starts, ends)
+    ) is not None:
+        cells = narrowed(arrays.from_numpy(numbers))
+        return cells if given.all() else spread(cells, np.flatnonzero(given), len(given))
+    cells = compact(without(spans.cut(data, starts, ends, given), b"null"))
+    if are_numbers(cells):
+        return cells
+    entries, codes = entries_of(cells)
+    if (matches(entries, _SCALAR) | ~is_given(entries)).all():
+        return cells
+    nested = entries.filter(~matches(entries, _FLAT)).drop_null()
+    if not all(value.startswith(b"[") and json_values.is_json(value) for value in nested.to_pylist()):
+        return None
+    return json_values.as_cells(entries) if codes is None else json_values.as_cells(entries).take(codes)
