@@ -13,9 +13,8 @@ from formats import FileSource, Locked, Source
 from formats.safe import Keyring
 from formats.safe.files import recovered
 from formats.safe.locks.header import read_header
-from formats.source import StrPath
 from sixfs.cli.messages import say
-from sixfs.errors import NO_KEY, Failure, about
+from sixfs.errors import about
 from sixfs.keys.vault.access import Keyrings
 from sixfs.tree.views.content import File
 from sixfs.tree.views.kinds import SAFE, SLZ, Kind, recognise
@@ -54,20 +53,12 @@ def opened(file: str, keyrings: Keyrings | None, codec_plugins: tuple[str, ...])
 
 
 @contextmanager
-def log_stream(keyrings: Keyrings, path: StrPath) -> Iterator[BinaryIO]:
-    """A file's bytes, or what it holds if it is a SAFE or .slz file."""
-    name = os.fspath(path)
-    with open(name, "rb") as stream:
-        if not stream.seekable() or not stream.peek().startswith((SAFE.magic, SLZ.magic)):
-            if keyrings.own.require_sender:
-                raise Failure(f"{name}: no trusted sender locked it: it is not a SAFE file", NO_KEY)
-            yield stream
-            return
+def decoded_stream(name: str, keyrings: Keyrings) -> Iterator[BinaryIO]:
+    """What a SAFE or .slz file holds."""
     with opened(name, keyrings, ()) as (kind, source, context):
         content = _decoded(kind, source, context)
-        if kind is SAFE:
-            say(f"{name}: is encrypted, and the table will not be")
-            content = _decoded(SLZ, content, context) if content.read_at(0, 4) == SLZ.magic else content
+        if content.read_at(0, len(SLZ.magic)) == SLZ.magic:
+            content = _decoded(SLZ, content, context)
         yield io.BufferedReader(_Stream(content))
 
 

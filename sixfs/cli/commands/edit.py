@@ -13,7 +13,7 @@ import click
 from formats import FileSource, Unsupported, safe
 from sixfs.cli import startup
 from sixfs.cli.assembly import Request
-from sixfs.cli.key_options import credential_options
+from sixfs.cli.credential_options import credential_options
 from sixfs.cli.messages import reported, say
 from sixfs.errors import Failure, about
 from sixfs.fuse import control, mountpoints, process

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from sixfs.cli import inputs, options
-from sixfs.cli.key_options import credential_options
+from sixfs.cli.credential_options import credential_options
 from sixfs.text import json_text, printable
 
 

@@ -8,7 +8,7 @@ from formats.safe import Identity
 from formats.safe.locks.keys import KEMS, X25519
 from formats.safe.locks.serialization import protected_pem
 from formats.storage.pending import created
-from sixfs.cli.key_options import passphrase_options
+from sixfs.cli.credential_options import passphrase_options
 from sixfs.cli.messages import say
 from sixfs.errors import Failure, about
 from sixfs.keys import keyfiles

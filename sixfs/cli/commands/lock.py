@@ -13,7 +13,8 @@ from formats.safe.locks.steps import HpkeStep
 from formats.safe.payload.layout import read_layout
 from sixfs.cli import key_options, options
 from sixfs.cli.batch import Batch, Item
-from sixfs.cli.key_options import credential_options, lock_options
+from sixfs.cli.credential_options import credential_options
+from sixfs.cli.key_options import lock_options
 from sixfs.cli.messages import say
 from sixfs.cli.progress import print_line
 from sixfs.errors import about

@@ -10,7 +10,7 @@ from formats.cache import DEFAULT_CAPACITY
 from formats.safe.config import DEFAULT_PROFILE, PROFILES
 from sixfs.cli import options, startup
 from sixfs.cli.assembly import Request
-from sixfs.cli.key_options import credential_options
+from sixfs.cli.credential_options import credential_options
 from sixfs.cli.messages import reported
 from sixfs.fuse import process
 from sixfs.text import printable

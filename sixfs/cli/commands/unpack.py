@@ -6,7 +6,7 @@ import click
 
 from sixfs.cli import options
 from sixfs.cli.batch import Batch, Item
-from sixfs.cli.key_options import credential_options
+from sixfs.cli.credential_options import credential_options
 from sixfs.cli.unpacking import Unpacker
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets

@@ -9,7 +9,8 @@ import click
 
 from formats.safe.locks.steps import KDFS
 from sixfs.cli import key_options
-from sixfs.cli.key_options import credential_options, new_passphrase_from
+from sixfs.cli.credential_options import credential_options
+from sixfs.cli.key_options import new_passphrase_from
 from sixfs.cli.messages import say
 from sixfs.cli.progress import print_line, progress_bar
 from sixfs.errors import BAD_USAGE, Failure

@@ -4,7 +4,7 @@ import click
 
 from sixfs.cli import inputs, options
 from sixfs.cli.batch import Batch, Item
-from sixfs.cli.key_options import credential_options
+from sixfs.cli.credential_options import credential_options
 from sixfs.cli.progress import print_line, progress_bar
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.vault.access import Keyrings

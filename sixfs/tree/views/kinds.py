@@ -1,11 +1,13 @@
 """The table of formats. A new format is a package in `formats`, a module here, and a row below."""
 
 from dataclasses import dataclass
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 from formats import Source, Unsupported
 from sixfs.imports import imported
-from sixfs.tree.views.protocol import FormatModule
+
+if TYPE_CHECKING:
+    from sixfs.tree.views.protocol import FormatModule
 
 
 @dataclass(frozen=True)
@@ -20,9 +22,9 @@ class Kind:
     """Whether it holds whole files, which may be containers in their turn."""
 
     @property
-    def module(self) -> FormatModule:
+    def module(self) -> "FormatModule":
         """The format's module, which is imported on first use since some formats need heavy libraries."""
-        return cast(FormatModule, imported(f"sixfs.tree.views.{self.module_name}"))
+        return cast("FormatModule", imported(f"sixfs.tree.views.{self.module_name}"))
 
     def shown_name(self, name: str) -> str:
         """A container keeps its name, and a decoded file loses the suffix."""

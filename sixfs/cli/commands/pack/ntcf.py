@@ -3,7 +3,6 @@
 import os
 import stat
 import sys
-from functools import partial
 from typing import Any
 
 import click
@@ -14,14 +13,12 @@ from formats.ntcf.logs.schemas import BUILT_IN_NAMES
 from formats.ntcf.logs.times import DATE_ORDERS, EPOCH_UNITS
 from formats.ntcf.writing import settings
 from sixfs.cli import options
-from sixfs.cli.inputs import log_stream
-from sixfs.cli.key_options import credential_options
+from sixfs.cli.credential_options import Given, deferred_credential_options
+from sixfs.cli.log_files import LogFiles
 from sixfs.cli.log_packing import CHECKPOINT_SECONDS, Job, Pace
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import Failure, about
-from sixfs.keys.credentials import Credentials
-from sixfs.keys.vault.access import Keyrings
 from sixfs.tree.views.kinds import kind_by_name
 
 PATIENCE_SECONDS = 0.5
@@ -92,7 +89,7 @@ READING = (
     default=settings.SEGMENT_ROWS,
     show_default=True,
 )
-@credential_options
+@deferred_credential_options
 def command(
     inputs: tuple[str, ...],
     output: str,
@@ -100,7 +97,7 @@ def command(
     append: bool,
     checkpoint: int | None,
     schema: str | None,
-    credentials: Credentials,
+    credentials: Given,
     **rest: Any,
 ) -> None:
     """Make a table of logs: JSON, CSV, TSV, Parquet, logfmt, syslog, Zeek, W3C, AWS or access logs.
@@ -125,7 +122,9 @@ def command(
     reading = {name: rest.pop(name) for name in READING}
     files = [sys.stdin.buffer if name == "-" else name for name in inputs]
 
-    opener = partial(log_stream, Keyrings(credentials, inputs[0]))
+    log_files = LogFiles(credentials)
+    if "-" in inputs:
+        log_files.refuse_if_a_sender_is_required("standard input")
 
     with progress_bar(output, None if any(map(kind_by_name, inputs)) else size) as progress:
         try:
@@ -134,7 +133,7 @@ def command(
                 **reading,
                 patience=PATIENCE_SECONDS if live else None,
                 progress=progress,
-                opener=opener,
+                opener=log_files.open,
             )
         except InvalidInput as error:
             raise click.UsageError(str(error)) from None

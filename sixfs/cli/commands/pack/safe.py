@@ -12,7 +12,8 @@ from formats.safe.config import DEFAULT_PROFILE, FIELDS, PROFILES
 from formats.source import CHUNK_SIZE
 from formats.storage.pending import refuse_to_replace
 from sixfs.cli import options
-from sixfs.cli.key_options import credential_options, lock_options
+from sixfs.cli.credential_options import credential_options
+from sixfs.cli.key_options import lock_options
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import BAD_USAGE, Failure, about

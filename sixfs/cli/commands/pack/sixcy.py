@@ -15,7 +15,7 @@ from formats.sixcy.writing.partial import SUFFIX
 from formats.sixcy.writing.trees import walk
 from formats.source import Progress
 from sixfs.cli import options
-from sixfs.cli.key_options import credential_options
+from sixfs.cli.credential_options import credential_options
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import Failure, about
