@@ -21,12 +21,8 @@ def compact(cells: Cells) -> Cells:
     if cells.type != pa.binary() or cells.null_count == len(cells):
         return cells
     if (numbers := whole_numbers(cells)) is not None:
-        return narrowed(numbers)
+        return numbers.cast(pa.from_numpy_dtype(np.min_scalar_type(pc.max(numbers).as_py())), safe=False)
     return cells if len(cells[:SAMPLE_ROWS].unique()) > 0.95 * SAMPLE_ROWS else cells.dictionary_encode()
-
-
-def narrowed(numbers: Array) -> Cells:
-    return numbers.cast(pa.from_numpy_dtype(np.min_scalar_type(pc.max(numbers).as_py())), safe=False)
 
 
 def whole_numbers(text: Text) -> Array | None:

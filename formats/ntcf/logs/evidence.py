@@ -125,6 +125,13 @@ class Evidence:
     def _surviving(self, type: Type, fields: Fields, trial: Text | None) -> Reading | None:
         """The field's values in this type, if they all fit it."""
         column, is_time = fields.columns[self.name], type is Type.TIMESTAMP
+        if (
+            cells.are_numbers(column)
+            and type in (Type.IP, Type.BOOL)
+            and not self.count
+            and not self._hint.type
+        ):
+            return None
         is_first = trial is not None and not self.count
         expected = is_time and (
             self._naming is Naming.SURE or (is_first and trial and is_abbreviated(trial[0].as_py()))

@@ -59,7 +59,7 @@ def parser_for(log: str, sample: Lines, clues: Clues, report: Report) -> Parser:
             return zeek.ZeekParser(log, report)
         if matches(sample.text, spaced.W3C_FIELDS).any() and sample.line(0).startswith(b"#"):
             return spaced.W3cParser(log, report)
-    elif forms[0].share(sample) >= MOSTLY:
+    if forms[0].share(sample) >= MOSTLY:
         return forms[0].parser(sample)
     if wrapped := _wrapped(log, sample, forms, clues, report):
         return wrapped

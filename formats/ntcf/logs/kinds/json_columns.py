@@ -9,20 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow.compute as pc
 
-from formats.ntcf import arrays
 from formats.ntcf.arrays import Numbers
 from formats.ntcf.limits import MAX_COLUMNS
-from formats.ntcf.logs.cells import Cells, are_numbers, as_text, compact, entries_of, narrowed
+from formats.ntcf.logs.cells import Cells, are_numbers, as_text, compact, entries_of
 from formats.ntcf.logs.fields import MAX_CELLS, Fields
 from formats.ntcf.logs.kinds import json_values, spans
 from formats.ntcf.logs.kinds.json_shapes import Shape
 from formats.ntcf.logs.lines import Block, Lines
-from formats.ntcf.logs.text import Mask, is_given, matches, spread, unescaped, without
+from formats.ntcf.logs.text import Mask, is_given, matches, unescaped, without
 
 FREE_SHAPES = 24
 LINES_FOR_A_SHAPE = 40
 """After the free ones, shapes must average this many lines, or the careful reader is the quicker."""
-CACHED_SIZE = 256 << 10
+CACHED_SIZE = 1 << 20
 """So much is searched at a time, which stays in the processor's cache."""
 
 _SCALAR = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][-+]?\d+)?|true|false|null"
@@ -169,11 +168,6 @@ def _escaped(data: Numbers) -> Numbers | None:
 
 def _checked(data: Numbers, starts: Numbers, ends: Numbers, given: Mask) -> Cells | None:
     """Values that are not strings, as the careful reader gives them, if each is a scalar or an array."""
-    if (numbers := spans.numbers(data, starts[:8], ends[:8])) is not None and (
-        numbers := spans.numbers(data, starts, ends)
-    ) is not None:
-        cells = narrowed(arrays.from_numpy(numbers))
-        return cells if given.all() else spread(cells, np.flatnonzero(given), len(given))
     cells = compact(without(spans.cut(data, starts, ends, given), b"null"))
     if are_numbers(cells):
         return cells

@@ -14,7 +14,7 @@ from formats.ntcf.logs.kinds.json_values import MAX_DEPTH
 
 MAX_LINE_SIZE = 1 << 16
 WINDOW = 16
-WINDOWS_AT_ONCE = 1 << 15
+WINDOWS_AT_ONCE = 1 << 17
 """Lines are compared a few at a time, so that they are fetched into the processor's cache only once."""
 
 _TOKEN = re.compile(rb'"(?:[^"\\]|\\.)*+"|[{}\[\]:,]|[^\s{}\[\]:,"]+')
