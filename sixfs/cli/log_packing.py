@@ -145,6 +145,12 @@ class Job:
                 " (a table's columns cannot change: to lose nothing, pack this log into a new table, "
                 "and name both to 'sixfs query')"
             )
+        if isinstance(error, BadLine) and error.is_typical and not isinstance(error, Misfit):
+            return (
+                f" (most lines after it are bad too, if this is {self._logs.kinds[-1]})"
+                if self._logs.kinds
+                else ""
+            )
         return " (--skip-bad goes on)" if isinstance(error, BadLine) and " --" not in str(error) else ""
 
     def _summarise(self, writer: Writer) -> None:

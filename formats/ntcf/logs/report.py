@@ -26,6 +26,8 @@ class BadLine(LogError):
     def __init__(self, log: str, line: int, cause: str) -> None:
         super().__init__(log, f"line {line}: {cause}")
         self.line = line
+        self.is_typical = False
+        """Whether most of the lines that were read with it are bad too."""
 
 
 class Misfit(BadLine):
@@ -42,7 +44,7 @@ class Report:
     def __init__(self, *, skip_bad: bool = False) -> None:
         self._skip_bad = skip_bad
         self._notes: dict[str, None] = {}
-        self._named = 0
+        self._named = self._refused = self._last = 0
         self.skipped = 0
         self.fault: BadLine | None = None
 
@@ -60,6 +62,8 @@ class Report:
         if not self._skip_bad:
             if self.fault is None or lines[0] < self.fault.line:
                 self.fault = kind(log, int(lines[0]), cause)
+            self._refused, self._last = self._refused + len(lines), max(self._last, int(lines[-1]))
+            self.fault.is_typical = self._refused > max(2, (self._last - self.fault.line + 1) // 2)
             return
         self.skipped += len(lines)
         if self._named < NAMED_BAD_LINES:

@@ -1,7 +1,7 @@
 """Tells the kind of a log from its first lines."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from formats.ntcf.logs import time_columns
 from formats.ntcf.logs.fields import Parser
@@ -17,7 +17,7 @@ from formats.ntcf.logs.text import matches
 
 SAMPLE_SIZE = 64 << 10
 MOSTLY = 0.5
-NEARLY_ALL = 0.9
+NEARLY_ALL = 0.75
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class _Form:
 
     pattern: str
     parser: Callable[[Lines], Parser]
-    is_distinct: bool = True
-    """Whether one such line among others is no accident."""
+    strict_pattern: str | None = None
+    """What it takes inside a wrapper, for a kind that a message can resemble by accident."""
 
     def share(self, sample: Lines) -> float:
         return float(matches(sample.text, self.pattern).mean()) if sample else 0
@@ -79,7 +79,7 @@ def _forms(log: str, format: LogFormat | None, report: Report) -> Iterator[_Form
         return
     yield _Form(json_lines.LINE, lambda sample: json_lines.JsonParser(log, report))
     yield _Form(load_balancer.LINE, lambda sample: load_balancer.LoadBalancerParser(log, report))
-    yield _Form(logfmt.LINE, lambda sample: logfmt.LogfmtParser(log, report), is_distinct=False)
+    yield _Form(logfmt.LINE, lambda sample: logfmt.LogfmtParser(log, report), logfmt.PAIRS_ALONE)
     yield _Form(access.LINE, lambda sample: access.AccessParser(log, report, sample))
 
 
@@ -97,8 +97,9 @@ def _wrapped(log: str, sample: Lines, forms: list[_Form], clues: Clues, report: 
     if outer is None:
         return None
     messages = wrappers.messages_of(next(outer.fork(Deferred()).parse(sample)))
+    forms = [replace(form, pattern=form.strict_pattern or form.pattern) for form in forms]
     form = max(forms, key=lambda form: form.share(messages))
-    if form.share(messages) >= max(needed, 1e-9 if form.is_distinct else MOSTLY):
+    if form.share(messages) >= max(needed, MOSTLY if form.strict_pattern else 1 / len(sample)):
         messages = messages[matches(messages.text, form.pattern)]
         inner = form.parser(messages)
         names = {name for fields in inner.fork(Deferred()).parse(messages) for name in fields.columns}

@@ -101,7 +101,8 @@ class _Scanner:
         if len(self._text) - self._at > MAX_LINE_SIZE:
             raise _NotJson(f"a record is longer than the limit of {MAX_LINE_SIZE >> 20} MiB")
         if not self.more():
-            raise Broken("the JSON is cut short")
+            is_closed = self._text[error.pos :].strip()[-1:] in ("}", "]") and "Unterm" not in error.msg
+            raise _NotJson(error.msg.lower()) if is_closed else Broken("the JSON is cut short")
 
     def _advance(self, position: int) -> None:
         self.line += self._text.count("\n", self._at, position)

@@ -96,12 +96,10 @@ class LogFormat:
         for position, (part, following) in enumerate(zip(parts, [*parts[1:], " "], strict=True)):
             if isinstance(part, str):
                 pattern, quotes = pattern + _literal(part), quotes + part.count('"')
-            elif isinstance(following, _Variable) and following.name not in (
-                "query_string",
-                "is_args",
-                "args",
-            ):
+            elif isinstance(following, _Variable) and following.name != "query_string":
                 raise InvalidInput(f"the log format has nothing between {part.name} and {following.name}")
+            elif position and isinstance(parts[position - 1], _Variable):
+                pattern += rf'(?P<g{position}>\?[^\s"]*|-?)'  # a query, right after its path
             else:
                 pattern += f"(?P<g{position}>{_pattern(part, following, in_quotes=quotes % 2 == 1)})"
         return cls(rf"\s*{pattern}\s*", _column_names(variables))
@@ -156,7 +154,7 @@ def _without_directive(text: str) -> str:
 
 
 def _nginx_parts(format: str) -> list[str | _Variable]:
-    pieces = _VARIABLE.split(format)
+    pieces = _VARIABLE.split(re.sub(r"\$is_args\$(?:args|query_string)\b", "$query_string", format))
     parts: list[str | _Variable] = [pieces[0]]
     for braced, bare, literal in zip(pieces[1::3], pieces[2::3], pieces[3::3], strict=True):
         parts += [_Variable((braced or bare).lower()), literal]
@@ -201,7 +199,7 @@ def _time_pattern(argument: str) -> str:
 
 def _pattern(variable: _Variable, following: str | _Variable, *, in_quotes: bool) -> str:
     if isinstance(following, _Variable):
-        return r'[^\s"?]*' if variable.name != "is_args" else r"\??"
+        return r'[^\s"?]*?'
     known = variable.pattern or _PATTERNS.get(variable.name)
     if known and (not in_quotes or not variable.name.startswith(("http_", "proxy_", "re"))):
         return known

@@ -16,6 +16,7 @@ _KEY = r'[^\s"=,;|{\[<]+'
 _PAIR = rf'{_KEY}=(?:"{QUOTED}"|[^\s"]\S*)?'
 _OTHER_WORD = r'[^\s="]+'
 LINE = rf"(?:<\d+>)?\s*{_PAIR}(?:\s+{_OTHER_WORD})*\s+{_PAIR}(?:\s+(?:{_PAIR}|{_OTHER_WORD}))*\s*"
+PAIRS_ALONE = rf"{_PAIR}(?:\s+{_PAIR})+"
 EXTRA = "extra"
 
 

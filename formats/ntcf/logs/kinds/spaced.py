@@ -27,19 +27,15 @@ _NAME = r"#?[A-Za-z_@][\w.()/%@-]*"
 
 
 def header_of(sample: Lines) -> list[str] | None:
-    """Prose has words too, so the rows must all be as wide as the header, and some of their cells be data."""
+    """Prose has words too, so most rows must be as wide as the header, and some of their cells be data."""
     header, *rows = words.split(sample.text[:50]).to_pylist()
     if len(header) < 2 or not matches(pa.array(header, pa.binary()), _NAME).all():
         return None
-    if not rows:
-        return (
-            column_names(header)
-            if header[0] == b"version" or len(set(VPC_NAMES) & set(column_names(header))) > 2
-            else None
-        )
+    if len(set(VPC_NAMES) & set(column_names(header))) > 3:
+        return column_names(header)
     fitting = [row for row in rows if len(row) == len(header)]
     has_data = any(LIKE_DATA.fullmatch(cell) for row in fitting for cell in row)
-    is_table = 2 * len(fitting) > len(rows) and has_data and judge(header, fitting) is Verdict.HEADER
+    is_table = 2 * len(fitting) >= len(rows) and has_data and judge(header, fitting) is Verdict.HEADER
     return column_names([header[0].lstrip(b"#"), *header[1:]]) if is_table else None
 
 

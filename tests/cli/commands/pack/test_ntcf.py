@@ -108,6 +108,11 @@ def test_a_bad_line_is_one_line_that_names_it_and_nothing_is_written(out):
     assert columns_of(out) == {"a": [1, 4], "b": [2, 5]}
 
 
+def test_skipping_is_not_advised_where_most_lines_would_be_lost(out):
+    said = pack("-", "-o", out, input=b"a,b\n1,2\n" + b"prose\n" * 5, code=1)
+    assert said.endswith("(most lines after it are bad too, if this is CSV)\n")
+
+
 def test_text_from_a_log_reaches_the_terminal_defused(out):
     said = pack("-", "-o", out, "--schema", "honeypot", input=b'{"srcip":"\\u001b[2J"}', code=1)
     assert "standard input: line 1: srcip" in said

@@ -116,6 +116,7 @@ def test_the_combined_format_in_any_notation_gives_what_detection_gives(format):
             {"vhost": "example.org", "server_port": 443, "method": "GET", "path": "/a"}
             | {"query_string": "b=c", "duration_us": 1250000000},
         ),
+        ("$msec $remote_addr $uri$is_args$args", f"1718287209.000 {CLIENT} /a-b-", {"path": "/a-b"}),
         (
             "$msec $elapsed $remote_addr $result/$status",
             f"1718287209.000    152 {CLIENT} TCP_MISS/200",

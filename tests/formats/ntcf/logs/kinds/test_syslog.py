@@ -137,5 +137,10 @@ def test_a_bad_line_inside_a_wrapper_is_named():
     assert read(log, skip_bad=True).columns["n"] == [1, 3]
 
 
+def test_a_message_with_a_few_pairs_in_it_stays_whole():
+    message = "conn=1 fd=12 ACCEPT from IP=10.0.0.1:389"
+    assert read(f"Jun 13 14:00:09 h slapd[1]: {message}").columns["message"] == [message]
+
+
 def test_a_table_with_padded_bars_is_no_wrapper():
     assert read("name | age\nann  | 7\n").columns == {"name": ["ann"], "age": [7]}
