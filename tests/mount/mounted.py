@@ -14,6 +14,7 @@ from pathlib import Path
 
 import pytest
 
+from sixfs.fuse import control, mountpoints
 from tests.programs import missing, run, sixfs
 
 TIME_LIMIT = 150
@@ -72,8 +73,10 @@ class Mounted:
 
     def tear_down(self):
         try:
-            if not self.has_ended():
-                self.unmount()
+            if not self.has_ended():  # as `sixfs unmount` does, without the time that it takes to start
+                assert not [problem for problem in self.problems() if "a bug in sixfs" in problem]
+                mountpoints.unmount(control.mount_at(str(self.path)))
+                assert self.has_ended()
         finally:
             self._watchdog.cancel()
             self.kill()

@@ -54,7 +54,15 @@ class DateJoiner(Parser):
                 columns[name] = pc.binary_join_element_wise(*parts, b" ")
                 hints |= {part: replace(fields.hint(part), part_of=name) for part in (date, time)}
                 hints[name] = Hint(Type.TIMESTAMP, dispensable=True)
-        return replace(fields, columns={**columns, **fields.columns}, hints=hints) if columns else fields
+        if not columns:
+            return fields
+        others = (name for name in fields.columns if not hints.get(name, Hint()).part_of)
+        has_time = any(time_columns.is_main(time_columns.words_of(name)) for name in others)  # it stays first
+        return replace(
+            fields,
+            columns={**fields.columns, **columns} if has_time else {**columns, **fields.columns},
+            hints=hints,
+        )
 
 
 def _pairs_in(fields: Fields) -> tuple[Pair, ...]:

@@ -42,7 +42,7 @@ class Order(Enum):
     FORWARDED_FIRST = r"(?P<forwarded_for>[alp-])(?P<srcip>[ae])"
 
 
-_ALONE = r"(?P<srcip>[anlep-])(?P<vhost>n)?"
+_ALONE = r"(?P<srcip>.)(?P<vhost>n)?"
 _WITHOUT_A_DOUBT = r"(?P<srcip>[an])(?P<forwarded_for>p)(?P<vhost>n)?"
 _SIGNS = {
     Order.HOST_FIRST: r"(?:[ne]d?|ad)[anle-].?",

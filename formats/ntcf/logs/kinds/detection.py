@@ -8,7 +8,7 @@ from formats.ntcf.logs.fields import Parser
 from formats.ntcf.logs.kinds import access, json_lines, load_balancer, logfmt, spaced, syslog, wrappers, zeek
 from formats.ntcf.logs.kinds.delimited import DelimitedParser
 from formats.ntcf.logs.kinds.dialect import find_layout
-from formats.ntcf.logs.kinds.headers import Verdict
+from formats.ntcf.logs.kinds.headers import Verdict, is_plain_header
 from formats.ntcf.logs.kinds.log_format import FormatParser, LogFormat
 from formats.ntcf.logs.kinds.years import Calendar
 from formats.ntcf.logs.lines import Block, Lines
@@ -61,6 +61,8 @@ def parser_for(log: str, sample: Lines, clues: Clues, report: Report) -> Parser:
             return spaced.W3cParser(log, report)
     if forms[0].share(sample) >= MOSTLY:
         return forms[0].parser(sample)
+    if not clues.log_format and is_plain_header(sample.line(0)):
+        return _table(log, sample, None, report)
     if wrapped := _wrapped(log, sample, forms, clues, report):
         return wrapped
     for form in forms:

@@ -159,7 +159,11 @@ def find_records(start: bytes, *, is_all: bool) -> Path | None:
     """Where the records are, or None if the log is not a JSON document. `start` may be all of the log."""
     scanner, outline = _Scanner(iter([start])), _Outline()
     if scanner.peek() == "[":
-        return () if re.match(rb"[^\[]*\[\s*(?:\{\s*(?:[\"}]|$)|\]\s*(?:\[|$)|$)", start) else None
+        return (
+            ()
+            if re.match(rb"[^\[]*\[\s*(?:\{\s*(?:[\"}]|$)|\]\s*(?:\[|$)|[\"\[]|\d+\s*,|$)", start)
+            else None
+        )
     if scanner.peek() != "{":
         return None
     first_line, is_alone = scanner.line, True

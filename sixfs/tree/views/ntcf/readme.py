@@ -38,10 +38,13 @@ Filters
   a..b                      dstport=20..25, both ends included
   in (...)                  protocol in (udp,icmp)
   ~                         path~admin, which the text contains
+  icontains, matches        in any letter case; a regular expression in 'quotes'
+  has                       answers has 192.0.2.1, in a list
   is null, is not null      a null matches nothing else
   and, or, not, (...)       'quoted values', "quoted column names"
 
 A time stands for its whole span: 2024-06-01 is that day, in UTC unless it has an offset.
+now, now-15m, today and yesterday are times too. Numbers and prefixes in text compare by value.
 An address can have a prefix length. "ip" and "port" mean any column of that type.
 In a name, write %2F for / and %25 for %. "Invalid argument" means a bad filter: 'sixfs status' says why.
 """

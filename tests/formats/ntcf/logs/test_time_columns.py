@@ -123,6 +123,10 @@ def test_each_time_finds_its_own_date_and_a_duration_none():
     assert (row["start_timestamp"], row["end_timestamp"], len(row)) == (MOMENT, utc(2024, 6, 14), 7)
 
 
+def test_a_logs_own_timestamp_stays_its_time_column():
+    assert next(iter(read("date,time,ts\n2024-06-13,14:00:09,1718287209\n").types)) == "ts"
+
+
 def test_a_schema_needs_a_column_either_for_the_timestamp_or_for_its_parts():
     log = "date,time\n2024-06-13,14:00:09\n"
     assert read(log, schema={"timestamp": "timestamp"}).row(0) == {"timestamp": MOMENT}

@@ -62,6 +62,11 @@ def test_a_forwarded_address_is_an_address_beside_that_of_the_proxy(log):
     assert (row["srcip"], row["forwarded"], row.get("user")) == (PROXY, CLIENT, None)
 
 
+@pytest.mark.parametrize("client", ["34600", "203.0.113.*", "unix:"])
+def test_a_client_that_is_no_address_is_kept_as_text(client):
+    assert read(log_of(f"{client} - -")).row(0)["srcip"] == client
+
+
 def test_a_host_after_the_user_agent_is_not_taken_for_a_forwarded_address():
     log = "".join(f'{CLIENT} - -{REST} "{host}"\n' for host in (SERVER, "example.org", "example.org"))
     assert "forwarded" not in read(log).columns

@@ -109,6 +109,7 @@ def test_names_can_be_given_for_a_table_with_no_header():
         "unknown\troot\tfailed",
         "\tann@example.org\tok",
         "-\troot\tx",
+        "www.example.org\tGET\t/a",
     ],
 )
 def test_a_row_is_not_taken_for_the_header(first):

@@ -94,6 +94,7 @@ def test_the_common_format_fits_the_built_in_schema_and_says_what_has_no_column(
         ("#fields\ta\tb\n1\t2\n3\n4\t5\n", "line 3: does not have the 2 fields"),
         ('{"a":1}\n{"a":}\n{"a":2}\n', "line 2: is not JSON"),
         ('{"a":1}\n{"a":1}{"a":1}\n{"a":2}\n', "line 2: is not JSON"),
+        ('{"a":"x"}\n{"a":"x"y\\"}\n{"a":"z"}\n', "line 2: is not JSON"),
         ('{"a":1}\n{"a":2}\n{"a":"cut', "line 3: is not one whole JSON object"),
         ("a,b\n1,2\n3\n4,5\n", "line 3: has 1 fields, but there are 2 columns"),
         ("a,b\n1,2\n3,4,5\n4,5\n", "line 3: has 3 fields, but there are 2 columns"),

@@ -144,3 +144,9 @@ def test_a_message_with_a_few_pairs_in_it_stays_whole():
 
 def test_a_table_with_padded_bars_is_no_wrapper():
     assert read("name | age\nann  | 7\n").columns == {"name": ["ann"], "age": [7]}
+
+
+@pytest.mark.parametrize("separator", ["\t", " | "])
+def test_a_table_with_json_in_it_is_no_wrapper(separator):
+    log = "time,data\n" + '2024-06-13T14:00:09Z,{"a":1}\n' * 2
+    assert read(log.replace(",", separator)).row(0) == {"time": MOMENT, "data": '{"a":1}'}
