@@ -103,12 +103,7 @@ class Parser:
         return self.state, [part.states() for part in self.parts]
 
     def read(self, block: Block) -> Iterator[Fields]:
-        fields = self.read_clean(block) if self.has_shortcuts else None
-        return self.parse(block.lines()) if fields is None else iter([fields])
-
-    def read_clean(self, block: Block) -> Fields | None:
-        """All the rows at once, or None if there may be anything to report."""
-        return None
+        return self.parse(block.lines())
 
     def parse(self, lines: Lines) -> Iterator[Fields]:
         raise NotImplementedError
@@ -133,6 +128,23 @@ class Parser:
     def distinct_names(self, names: list[str], line: int) -> list[str]:
         self.check_names(len(names), max(map(len, names), default=0), line)
         return distinct(names)
+
+
+class QuickParser(Parser):
+    """Reads a clean block at once. Of any other, only the stretches that need it are read with care."""
+
+    def read(self, block: Block) -> Iterator[Fields]:
+        if self.has_shortcuts and (fields := self.read_clean(block)) is not None:
+            yield fields
+        elif len(stretches := list(block.stretches())) > 1:
+            for stretch in stretches:
+                yield from self.read(stretch)
+        else:
+            yield from self.parse(block.lines())
+
+    def read_clean(self, block: Block) -> Fields | None:
+        """What `parse` would give, or None if there may be anything to report."""
+        raise NotImplementedError
 
 
 def distinct(names: list[str]) -> list[str]:

@@ -14,6 +14,7 @@ from formats.ntcf.logs.report import LineNumbers, Report, quoted
 from formats.ntcf.logs.text import Mask, Text, joined, matches
 
 BLOCK_SIZE = 8 << 20
+STRETCH_SIZE = 1 << 20
 MAX_LINE_SIZE = 16 << 20
 KEEP_BYTES = "bytes"
 """Given in place of an encoding's name, this stores text as it is."""
@@ -46,6 +47,13 @@ class Lines:
     def line(self, index: int) -> bytes:
         return bytes(self.text[index].as_py())
 
+    def sections(self, directive: str) -> Iterator[tuple["Lines", "Lines"]]:
+        """Each run of lines that are no directive, with the directive that ends it, if one does."""
+        start = 0
+        for index in [*np.flatnonzero(matches(self.text, directive)).tolist(), len(self)]:
+            yield self[start:index], self[index : index + 1]
+            start = index + 1
+
     def without_blanks(self) -> "Lines":
         return self[~matches(self.text, r"[\s\x1a]*")]
 
@@ -66,6 +74,14 @@ class Block:
 
     def __len__(self) -> int:
         return len(self.numbers)
+
+    def stretches(self) -> Iterator["Block"]:
+        start = first = 0
+        while start < len(self.data):
+            end = self.data.find(b"\n", start + STRETCH_SIZE) + 1 or len(self.data)
+            count = self.data.count(b"\n", start, end)
+            yield Block(self.data[start:end], self.numbers[first : first + count])
+            start, first = end, first + count
 
     def lines(self) -> Lines:
         return Lines(pc.split_pattern(pa.array([self.data], pa.binary()), b"\n").values[:-1], self.numbers)

@@ -36,11 +36,10 @@ LINE = (
 )
 REQUEST = r"(?P<method>[A-Za-z_-]+) (?P<path>.*?)(?: (?P<httpversion>HTTP/[\d.]+))?"
 
-_TIME_SIZE, _VERSION_SIZE, _LONGEST_METHOD = (
-    len("13/Jun/2024:14:00:09 +0000"),
-    len("HTTP/1.1"),
-    len("OPTIONS"),
-)
+_TIME_SIZE = len("13/Jun/2024:14:00:09 +0000")
+_VERSION_SIZE = len("HTTP/1.1")
+_LONGEST_METHOD = len("OPTIONS")
+_FIRST_HOP = rf"(?:.*?, ?)??\[?(?P<first>{ADDRESS})\]?(?::\d+)? ?(?:,.*)?"
 _NO_QUOTE = r'(?:[^"\\]|\\[^"])'
 _EXTRA_WORD = r'(?:[^\s"]|"[^"\\]*")'
 _TIDY = (
@@ -170,12 +169,9 @@ class AccessParser(Parser):
         if is_unclear.any():
             good[rows[is_unclear]] = False
             self.report.bad(self.log, found.lines[~good], causes[codes[is_unclear.argmax()]])
-        if self.state.order and any(
-            head.sign is None and len(one) > 3 for head, one in zip(parsed, answers, strict=True)
-        ):
-            self.report.note(
-                f"{self.log}: of two addresses before the time, {_TWO_ADDRESSES[self.state.order]}"
-            )
+        if self.state.order and any(head.has_two_addresses for head in parsed):
+            guess = _TWO_ADDRESSES[self.state.order]
+            self.report.note(f"{self.log}: of two addresses before the time, {guess}")
         return who, good
 
     def _forwarded(self, before: Text, extra: Text) -> Text:
@@ -214,9 +210,7 @@ def first_address(hops: Text) -> Text:
     if hops.null_count == len(hops):
         return hops
     distinct = hops.dictionary_encode()
-    first = groups(distinct.dictionary, rf"(?:.*?, ?)??\[?(?P<first>{ADDRESS})\]?(?::\d+)? ?(?:,.*)?")[
-        "first"
-    ]
+    first = groups(distinct.dictionary, _FIRST_HOP)["first"]
     return pc.if_else(parse_addresses(first).is_valid(), first, NULL).take(distinct.indices)
 
 

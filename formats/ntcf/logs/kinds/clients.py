@@ -15,14 +15,15 @@ _HOP = rf"(?:{ADDRESS}(?::\d+)?|unknown)"
 HOPS = rf"{_HOP}(?:, ?{_HOP})*"
 
 _WORD = re.compile(r'\([^()]*\)|"[^"]*"|(?:[^\s,]+, ?)*\S+')
+# Each word gets the letter of its form, or "?". The patterns after these are for such letters.
 _FORMS = {
     "-": re.compile("-"),
-    "a": re.compile(rf"{ADDRESS}(?:%\w+)?"),
+    "a": re.compile(rf"{ADDRESS}(?:%\w+)?"),  # an address
     "e": re.compile(rf"(?:{_IPV4}|\[{ADDRESS}\]):\d+"),  # with a port
     "l": re.compile(rf"(?:[^\s,]+, ?)*{_HOP}(?:, ?[^\s,]+)+|(?:[^\s,]+, ?)+{_HOP}"),  # a list
     "p": re.compile(rf'\((?:{HOPS}|-|)\)|"(?:{HOPS}|-)"'),  # in parentheses or quotes
-    "d": re.compile(r"\d+"),
-    "n": re.compile(rf"{HOST}|unix:"),
+    "d": re.compile(r"\d+"),  # digits
+    "n": re.compile(rf"{HOST}|unix:"),  # a name
 }
 _ENDINGS = (
     re.compile(r"(?P<front>.+?)(?P<ident>-)(?P<user>[-a]|[nd?]+)"),
@@ -65,11 +66,12 @@ class Head:
         )
         self._ending = next(filter(None, (ending.fullmatch(forms) for ending in _ENDINGS)), None)
         self._front = self._ending["front"] if self._ending else ""
+        self.has_two_addresses = self._front == "aa"
         self.sign = next((order for order, sign in _SIGNS.items() if re.fullmatch(sign, self._front)), None)
 
     def who(self, order: Order | None) -> Who:
         """`order` is what the log as a whole has shown."""
-        if self._front == "aa" and not order:
+        if self.has_two_addresses and not order:
             raise Unclear(
                 "starts with two addresses, and no line tells which is the client; say so with --log-format, "
                 "as in '$server_addr $remote_addr - $remote_user [$time_local] \"$request\" ...'"

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from formats.ntcf.logs.fields import Fields, Parser
+from formats.ntcf.logs.fields import Fields, QuickParser
 from formats.ntcf.logs.kinds.dialect import (
     NFDUMP_SUMMARY,
     Cells,
@@ -39,7 +39,7 @@ from formats.ntcf.logs.text import (
 _BLANK_BYTES = np.frombuffer(b'\0\t\f\x1a ",;|', np.uint8)
 
 
-class DelimitedParser(Parser):
+class DelimitedParser(QuickParser):
     state: Block = NO_BLOCK
     """The start of a record that goes on in the next block."""
 

@@ -58,12 +58,11 @@ class _Cutter:
     def find_shapes(self) -> None:
         """Shapes are taken in order of appearance, so names are too."""
         shapes = lines = 0
+        most_names = min(MAX_COLUMNS, MAX_CELLS // len(self._ends))
         while self.is_left.any() and shapes <= FREE_SHAPES + lines // LINES_FOR_A_SHAPE:
             first = int(self.is_left.argmax())
             shape = Shape.of(self._block.data[self._starts[first] : self._ends[first]])
-            if not shape or len({*self.places, *shape.names}) > min(
-                MAX_COLUMNS, MAX_CELLS // len(self._ends)
-            ):
+            if not shape or len({*self.places, *shape.names}) > most_names:
                 return
             shapes, lines = shapes + 1, lines + self._take(shape, first)
             if self.is_left[first]:
@@ -136,20 +135,16 @@ class _Layouts:
         """The starts and the ends, and which of the lines that were taken have one."""
         shapes = tuple(id(place.rows) for place in places)
         if shapes not in self._known:
-            rows, given = (
-                np.concatenate([place.rows for place in places]),
-                np.zeros(len(self._taken), np.bool_),
-            )
+            rows = np.concatenate([place.rows for place in places])
+            given = np.zeros(len(self._taken), np.bool_)
             given[rows] = True
             self._known[shapes] = np.argsort(rows, kind="stable"), given[self._taken]
         order, given = self._known[shapes]
         if len(places) == 1:
             return places[0].starts, places[0].ends, given
-        starts, ends = (
-            np.concatenate(some).take(order)
-            for some in zip(*((one.starts, one.ends) for one in places), strict=True)
-        )
-        return starts, ends, given
+        starts = np.concatenate([place.starts for place in places])
+        ends = np.concatenate([place.ends for place in places])
+        return starts.take(order), ends.take(order), given
 
 
 def _escaped(data: Numbers) -> Numbers | None:
@@ -159,11 +154,8 @@ def _escaped(data: Numbers) -> Numbers | None:
     run_starts = np.maximum.accumulate(order * (np.diff(places, prepend=-2) > 1))
     escaped: Numbers = places[(order - run_starts) % 2 == 0] + 1
     digits = data.take(escaped[data.take(escaped) == ord("u"), None] + np.arange(1, 5), mode="clip")
-    return (
-        escaped
-        if np.isin(data.take(escaped), _ESCAPES).all() and np.isin(digits, _HEX_DIGITS).all()
-        else None
-    )
+    are_known = np.isin(data.take(escaped), _ESCAPES).all() and np.isin(digits, _HEX_DIGITS).all()
+    return escaped if are_known else None
 
 
 def _checked(data: Numbers, starts: Numbers, ends: Numbers, given: Mask) -> Cells | None:

@@ -6,6 +6,7 @@ type varies. So they are cut from the checked text, where each lies between two 
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -14,7 +15,7 @@ import pyarrow.json
 from numpy.typing import NDArray
 
 from formats.ntcf.limits import MAX_COLUMNS
-from formats.ntcf.logs.fields import MAX_CELLS, Fields, Parser
+from formats.ntcf.logs.fields import MAX_CELLS, Fields, QuickParser
 from formats.ntcf.logs.kinds.json_columns import read_shapes
 from formats.ntcf.logs.kinds.json_values import MAX_DEPTH, as_cells
 from formats.ntcf.logs.kinds.pairs import Integers, Names, first_places
@@ -29,10 +30,15 @@ _PUNCTUATION = bytes(byte in b'"{}[]:,\n' for byte in range(256))
 _SYNTAX_ONLY = pyarrow.json.ParseOptions(explicit_schema=pa.schema([]), unexpected_field_behavior="ignore")
 
 
-class JsonParser(Parser):
+class JsonParser(QuickParser):
     kind = "JSON lines"
 
     def read_clean(self, block: Block) -> Fields | None:
+        # The records of a document may share a line, so they are kept in order by their positions.
+        fields = self._read_in_order(Block(block.data, np.arange(len(block))))
+        return None if fields is None else replace(fields, lines=block.numbers[fields.lines])
+
+    def _read_in_order(self, block: Block) -> Fields | None:
         if not (found := read_shapes(self.log, block)):
             return None
         fields, others = found

@@ -1,7 +1,7 @@
 """Tables with spaces between their columns: with a header, as VPC flow logs have, or W3C extended logs."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -90,20 +90,15 @@ class W3cParser(SpacedParser):
     state: Directives = Directives()
 
     def parse(self, lines: Lines) -> Iterator[Fields]:
-        lines = lines.without_blanks()
-        start = 0
-        for index in np.flatnonzero(matches(lines.text, r"#[A-Za-z][\w -]*:.*")).tolist():
-            if index > start:
-                yield self._entries(lines[start:index])
-            directive, _, rest = lines.line(index).partition(b":")
-            if directive == b"#Fields":
-                names = self.distinct_names(column_names(rest.split()), lines.numbers[index])
-                self.state = Directives(tuple(names), self.state.is_local)
-            elif directive == b"#Time Format":
-                self.state = Directives(self.state.names, rest.strip() == b"Local")
-            start = index + 1
-        if start < len(lines):
-            yield self._entries(lines[start:])
+        for entries, directive in lines.without_blanks().sections(r"#[A-Za-z][\w -]*:.*"):
+            if entries:
+                yield self._entries(entries)
+            match directive.line(0).split(b":", 1) if directive else None:
+                case [b"#Fields", names]:
+                    given = self.distinct_names(column_names(names.split()), directive.numbers[0])
+                    self.state = replace(self.state, names=tuple(given))
+                case [b"#Time Format", zone]:
+                    self.state = replace(self.state, is_local=zone.strip() == b"Local")
 
     def finish(self) -> Iterator[Fields]:
         """A log with fields and no rows still has its columns."""

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from formats.ntcf.logs.fields import Fields, Hint, Parser, unescape_bytes
 from formats.ntcf.logs.lines import NO_LINES, Lines
 from formats.ntcf.logs.report import LogError
-from formats.ntcf.logs.text import as_mask, matches, without
+from formats.ntcf.logs.text import as_mask, without
 from formats.ntcf.schema import Type
 
 DIRECTIVE = r"#(?:separator|set_separator|empty_field|unset_field|path|open|close|fields|types)\W.*"
@@ -40,15 +40,11 @@ class ZeekParser(Parser):
     state: Header = Header()
 
     def parse(self, lines: Lines) -> Iterator[Fields]:
-        lines = lines.without_blanks()
-        start = 0
-        for index in np.flatnonzero(matches(lines.text, DIRECTIVE)).tolist():
-            if index > start:
-                yield self._rows(lines[start:index])
-            self._obey(lines.line(index), lines.numbers[index])
-            start = index + 1
-        if start < len(lines):
-            yield self._rows(lines[start:])
+        for rows, directive in lines.without_blanks().sections(DIRECTIVE):
+            if rows:
+                yield self._rows(rows)
+            if directive:
+                self._obey(directive.line(0), directive.numbers[0])
 
     def finish(self) -> Iterator[Fields]:
         """A log with fields and no rows still has its columns."""

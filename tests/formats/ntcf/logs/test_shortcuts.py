@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from formats.ntcf import parallel
 from formats.ntcf.logs import LogError, cells, common_times, lines
 from formats.ntcf.logs.fields import Parser
+from formats.ntcf.logs.kinds import detection
 from formats.ntcf.logs.kinds.access import AccessParser
 from formats.ntcf.logs.kinds.delimited import DelimitedParser
 from formats.ntcf.logs.kinds.json_lines import JsonParser
@@ -131,3 +132,17 @@ def test_the_careful_reader_sees_only_the_start_of_a_clean_log(monkeypatch, name
     rows = len(next(iter(read("".join(start[:header] + start[header:] * 4000)).columns.values())))
     assert rows == 4000 * (len(start) - header)
     assert max(seen) < rows / 2
+
+
+def test_a_bad_line_costs_only_its_own_stretch(monkeypatch):
+    seen, original = [], JsonParser.parse
+    monkeypatch.setattr(
+        JsonParser, "parse", lambda self, lines: seen.append(len(lines)) or original(self, lines)
+    )
+    monkeypatch.setattr(lines, "STRETCH_SIZE", 1000)
+    monkeypatch.setattr(detection, "SAMPLE_SIZE", 1000)
+    rows = [f'{{"n":{n}}}' for n in range(5000)]
+    result = read("\n".join([*rows[:3000], '{"n":}', *rows[3000:]]), skip_bad=True)
+    assert (result.columns["n"], result.skipped) == (list(range(5000)), 1)
+    assert "skipped line 3001" in result.notes[0]
+    assert sum(seen) < 500

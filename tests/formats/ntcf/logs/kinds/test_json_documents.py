@@ -32,6 +32,11 @@ def test_a_list_is_known_by_the_start_of_a_long_document(monkeypatch, small_bloc
     assert read(json.dumps({"trail": RECORDS * 9})).columns["readOnly"] == [None, True] * 9
 
 
+def test_records_of_many_shapes_on_one_line_keep_their_order():
+    records = [{"n": n} | ({f"key{n}": 1} if n % 2 else {}) for n in range(100)]
+    assert read(json.dumps(records)).columns["n"] == list(range(100))
+
+
 def test_the_other_members_of_the_object_go_into_each_row():
     text = "\n".join(json.dumps({"group": n, "logEvents": [{"ts": 0, "n": 7}, {}], "n": "x"}) for n in (1, 2))
     columns = read(text).columns
