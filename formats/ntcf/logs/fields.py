@@ -18,7 +18,7 @@ from formats.ntcf.logs.values import Reading
 from formats.ntcf.schema import Type
 
 MAX_NAME_SIZE = 1024
-MAX_CELLS = 1 << 22
+MAX_CELLS = 1 << 23
 """Rows times columns in one batch, since a field costs memory even in the rows that lack it."""
 
 _ESCAPE = re.compile(rb'\\(x[0-9a-fA-F]{2}|[\\"btnvfr])')

@@ -90,9 +90,12 @@ def unescaped(text: Text, unescape: Callable[[bytes], bytes]) -> Text:
     """Calls `unescape` once for each distinct value that has a backslash."""
     if not holds(text, "\\"):
         return text
-    escaped = pc.match_substring_regex(text, r"\\").fill_null(False)
-    if not escaped.true_count:
-        return text
+    offsets = offsets_of(text)
+    escaped = np.zeros(len(text), np.bool_)
+    escaped[
+        np.searchsorted(offsets - offsets[0], np.flatnonzero(bytes_of(text) == ord("\\")), "right") - 1
+    ] = True
+    escaped &= is_given(text)
     distinct = text.filter(escaped).dictionary_encode()
     plain = pa.array(map(unescape, distinct.dictionary.to_pylist()), pa.binary())
     return pc.replace_with_mask(text, escaped, plain.take(distinct.indices))

@@ -49,6 +49,7 @@ _TIDY = (
 )
 """A line with single spaces and no escaped quote, whose fields are all found from its quotes."""
 _PLAIN_HEAD = rf'(?:{HOST} )?{ADDRESS} - [^\s,"()]+'
+_LIST_HEAD = rf'(?P<forwarded_for>(?P<srcip>{ADDRESS})(?:, ?{ADDRESS})+) - (?P<user>[^\s,"()]+)'
 
 HINTS = {
     "timestamp": Hint(Type.TIMESTAMP),
@@ -144,6 +145,10 @@ class AccessParser(Parser):
         is_plain = matches(heads, _PLAIN_HEAD)
         who = dict.fromkeys(clients.FIELDS, pa.nulls(count, pa.binary()))
         who |= _plain_heads(heads if is_plain.all() else pc.if_else(is_plain, heads, NULL))
+        if not is_plain.all() and (is_list := matches(heads, _LIST_HEAD)).any():
+            lists = groups(pc.if_else(is_list, heads, NULL), _LIST_HEAD)
+            who |= {name: pc.coalesce(who[name], text) for name, text in lists.items()}
+            is_plain |= is_list
         others = heads.filter(~is_plain).dictionary_encode()
         parsed = [Head(head.decode("latin-1")) for head in others.dictionary.to_pylist()]
         shown = Order.HOST_FIRST if who["vhost"].null_count < count else clients.order_of(parsed)

@@ -7,6 +7,8 @@ side of the client, so each word is judged by its form, and two bare addresses b
 import re
 from collections.abc import Iterable
 from enum import Enum
+from functools import lru_cache
+from typing import cast
 
 _IPV4 = r"\d{1,3}(?:\.\d{1,3}){3}"
 ADDRESS = rf"(?:{_IPV4}|[0-9a-fA-F]{{0,4}}:[0-9a-fA-F]{{0,4}}:[0-9a-fA-F:.]*)"
@@ -25,6 +27,8 @@ _FORMS = {
     "d": re.compile(r"\d+"),  # digits
     "n": re.compile(rf"{HOST}|unix:"),  # a name
 }
+_LETTERS = [*_FORMS, "?"]
+_FORM = re.compile("|".join(f"({form.pattern})" for form in _FORMS.values()) + "|(.*)", re.DOTALL)
 _ENDINGS = (
     re.compile(r"(?P<front>.+?)(?P<ident>-)(?P<user>[-a]|[nd?]+)"),
     re.compile(r"(?P<front>.+?)(?:(?P<ident>[nd?])?(?P<user>[-nd?]))?"),
@@ -62,12 +66,10 @@ class Head:
     def __init__(self, text: str) -> None:
         self._words = _WORD.findall(text)
         forms = "".join(
-            next((f for f, form in _FORMS.items() if form.fullmatch(word)), "?") for word in self._words
+            _LETTERS[cast(int, match.lastindex) - 1] for match in map(_FORM.fullmatch, self._words) if match
         )
-        self._ending = next(filter(None, (ending.fullmatch(forms) for ending in _ENDINGS)), None)
-        self._front = self._ending["front"] if self._ending else ""
+        self._ending, self._front, self.sign = _ending_of(forms)
         self.has_two_addresses = self._front == "aa"
-        self.sign = next((order for order, sign in _SIGNS.items() if re.fullmatch(sign, self._front)), None)
 
     def who(self, order: Order | None) -> Who:
         """`order` is what the log as a whole has shown."""
@@ -76,13 +78,7 @@ class Head:
                 "starts with two addresses, and no line tells which is the client; say so with --log-format, "
                 "as in '$server_addr $remote_addr - $remote_user [$time_local] \"$request\" ...'"
             )
-        orders = [order, self.sign] if self._front.startswith("a") else [self.sign]
-        patterns = [
-            _WITHOUT_A_DOUBT,
-            *([_ALONE] if self._front != "nn" else []),
-            *(one.value for one in orders if one),
-        ]
-        roles = next(filter(None, (re.fullmatch(pattern, self._front) for pattern in patterns)), None)
+        roles = _roles_of(self._front, order, self.sign)
         if not roles or not self._ending:
             raise Unclear(
                 "has words before its time that are no client and no host; name them with --log-format"
@@ -104,6 +100,21 @@ class Head:
             address, _, who["srcport"] = who["srcip"].rpartition(":")
             who["srcip"] = address.strip("[]")
         return who
+
+
+@lru_cache(256)
+def _ending_of(forms: str) -> tuple[re.Match[str] | None, str, Order | None]:
+    """The identity and the user, the forms in front of those, and the order that these are a sign of."""
+    ending = next(filter(None, (one.fullmatch(forms) for one in _ENDINGS)), None)
+    front = ending["front"] if ending else ""
+    return ending, front, next((order for order, sign in _SIGNS.items() if re.fullmatch(sign, front)), None)
+
+
+@lru_cache(256)
+def _roles_of(front: str, order: Order | None, sign: Order | None) -> re.Match[str] | None:
+    orders = [order, sign] if front.startswith("a") else [sign]
+    patterns = [_WITHOUT_A_DOUBT, *([] if front == "nn" else [_ALONE]), *(one.value for one in orders if one)]
+    return next(filter(None, (re.fullmatch(pattern, front) for pattern in patterns)), None)
 
 
 def order_of(heads: Iterable[Head]) -> Order | None:

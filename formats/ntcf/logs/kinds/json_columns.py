@@ -7,16 +7,17 @@ compared with it between their quotes, all at once, and what differs is their va
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from formats.ntcf.arrays import Numbers
+from formats.ntcf.arrays import Array, Numbers
 from formats.ntcf.limits import MAX_COLUMNS
 from formats.ntcf.logs.cells import Cells, are_numbers, as_text, compact, entries_of
 from formats.ntcf.logs.fields import MAX_CELLS, Fields
 from formats.ntcf.logs.kinds import json_values, spans
 from formats.ntcf.logs.kinds.json_shapes import Shape
 from formats.ntcf.logs.lines import Block, Lines
-from formats.ntcf.logs.text import Mask, is_given, matches, unescaped, without
+from formats.ntcf.logs.text import Mask, Text, is_given, matches, unescaped, without
 
 FREE_SHAPES = 24
 LINES_FOR_A_SHAPE = 40
@@ -112,14 +113,18 @@ def read_shapes(log: str, block: Block) -> tuple[Fields, Lines] | None:
     layouts = _Layouts(taken)
     for name, places in cutter.places.items():
         parts = []
-        if strings := [place for place in places if place.is_string]:
-            starts, ends, given = layouts.in_order(strings)
-            text = spans.cut(data, starts, ends, given)
-            parts.append(unescaped(text, json_values.unescape) if has_escapes else text)
-        if others := [place for place in places if not place.is_string]:
-            if (cells := _checked(data, *layouts.in_order(others))) is None:
-                return None
-            parts.append(cells)
+        for is_string in (True, False):
+            if alike := [place for place in places if place.is_string == is_string]:
+                starts, ends, picks = layouts.in_order(alike)
+                text = spans.cut(data, starts, ends)
+                cells = (
+                    compact(unescaped(text, json_values.unescape) if has_escapes else text)
+                    if is_string
+                    else _checked(text)
+                )
+                if cells is None:
+                    return None
+                parts.append(cells if picks is None else cells.take(picks))
         columns[name] = pc.coalesce(*map(as_text, parts)) if len(parts) > 1 else parts[0]
     return Fields(log, block.numbers[taken], columns), cutter.lines_left()
 
@@ -129,22 +134,24 @@ class _Layouts:
 
     def __init__(self, taken: Mask) -> None:
         self._taken = taken
-        self._known: dict[tuple[int, ...], tuple[Numbers, Mask]] = {}
+        self._known: dict[tuple[int, ...], tuple[Numbers, Array | None]] = {}
 
-    def in_order(self, places: list[_Place]) -> tuple[Numbers, Numbers, Mask]:
-        """The starts and the ends, and which of the lines that were taken have one."""
+    def in_order(self, places: list[_Place]) -> tuple[Numbers, Numbers, Array | None]:
+        """The starts and the ends, and which of them each line that was taken has, unless each has one."""
         shapes = tuple(id(place.rows) for place in places)
         if shapes not in self._known:
             rows = np.concatenate([place.rows for place in places])
             given = np.zeros(len(self._taken), np.bool_)
             given[rows] = True
-            self._known[shapes] = np.argsort(rows, kind="stable"), given[self._taken]
-        order, given = self._known[shapes]
+            given = given[self._taken]
+            picks = None if given.all() else pa.array(np.cumsum(given, dtype=np.int32) - 1, mask=~given)
+            self._known[shapes] = np.argsort(rows, kind="stable"), picks
+        order, picks = self._known[shapes]
         if len(places) == 1:
-            return places[0].starts, places[0].ends, given
+            return places[0].starts, places[0].ends, picks
         starts = np.concatenate([place.starts for place in places])
         ends = np.concatenate([place.ends for place in places])
-        return starts.take(order), ends.take(order), given
+        return starts.take(order), ends.take(order), picks
 
 
 def _escaped(data: Numbers) -> Numbers | None:
@@ -158,9 +165,9 @@ def _escaped(data: Numbers) -> Numbers | None:
     return escaped if are_known else None
 
 
-def _checked(data: Numbers, starts: Numbers, ends: Numbers, given: Mask) -> Cells | None:
+def _checked(text: Text) -> Cells | None:
     """Values that are not strings, as the careful reader gives them, if each is a scalar or an array."""
-    cells = compact(without(spans.cut(data, starts, ends, given), b"null"))
+    cells = compact(without(text, b"null"))
     if are_numbers(cells):
         return cells
     entries, codes = entries_of(cells)

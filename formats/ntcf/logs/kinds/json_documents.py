@@ -47,6 +47,8 @@ class _Scanner:
 
     def peek(self, *, wait: bool = True) -> str:
         """The next character that is no space. It is empty at the end, or if that would take a wait."""
+        if (character := self._text[self._at : self._at + 1]) and character in '{}[]",:':
+            return character
         while True:
             space = _SPACE.match(self._text, self._at)
             self._advance(space.end() if space else self._at)

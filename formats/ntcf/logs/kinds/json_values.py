@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 from formats.ntcf.logs.text import NULL, Text, trimmed, unescaped
 
 MAX_DEPTH = 32
+_DECODER = json.JSONDecoder(strict=False, parse_int=str)
 
 
 def as_cells(pieces: Text) -> Text:
@@ -21,7 +22,7 @@ def as_cells(pieces: Text) -> Text:
 
 
 def unescape(value: bytes) -> bytes:
-    text: str = json.loads(f'"{value.decode(errors="surrogateescape")}"', strict=False)
+    text: str = _DECODER.raw_decode(f'"{value.decode(errors="surrogateescape")}"')[0]
     try:
         return text.encode(errors="surrogateescape")  # how Python programs log bytes that are not UTF-8
     except UnicodeEncodeError:
@@ -30,7 +31,7 @@ def unescape(value: bytes) -> bytes:
 
 def is_json(text: bytes) -> bool:
     try:
-        json.loads(text.decode(errors="surrogateescape"), strict=False, parse_int=str)
+        _DECODER.decode(text.decode(errors="surrogateescape"))
     except (ValueError, RecursionError):
         return False
     return True

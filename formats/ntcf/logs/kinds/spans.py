@@ -13,14 +13,11 @@ def places_of(data: Numbers, character: str) -> Numbers:
 
 
 def cut(data: Numbers, starts: Numbers, ends: Numbers, given: Mask | None = None) -> Text:
-    """The bytes from each start to its end, or null for a row that is not `given`.
-
-    There is a span for each row, or for each that is given. They must ascend.
-    """
+    """The bytes from each start to its end, or null for a row that is not `given`. The spans must ascend."""
     if given is None or given.all():
         picks = arrays.from_numpy(np.arange(0, 2 * len(starts), 2, dtype=np.int32))
     else:
-        starts, ends = (starts[given], ends[given]) if len(starts) == len(given) else (starts, ends)
+        starts, ends = starts[given], ends[given]
         picks = pa.array(2 * np.cumsum(given, dtype=np.int32) - 2, mask=~given)
     offsets = np.zeros(max(1, 2 * len(starts)), np.int32)
     offsets[0 : 2 * len(starts) : 2], offsets[1::2] = starts, ends
