@@ -13,7 +13,14 @@ from formats.ntcf.logs.fields import Fields, Hint
 from formats.ntcf.logs.report import quoted
 from formats.ntcf.logs.text import Mask, Text, is_given, matches
 from formats.ntcf.logs.time_columns import Naming, Range
-from formats.ntcf.logs.times import Clock, Spelling, evident_orders, fits_some_order, is_abbreviated
+from formats.ntcf.logs.times import (
+    Clock,
+    Spelling,
+    evident_orders,
+    fits_some_order,
+    is_abbreviated,
+    may_be_times,
+)
 from formats.ntcf.logs.values import Reading
 from formats.ntcf.schema import Column, Type
 
@@ -132,6 +139,8 @@ class Evidence:
             and not self._hint.type
         ):
             return None
+        if is_time and trial and not self.count and self._naming < Naming.SURE and not may_be_times(trial):
+            return None
         is_first = trial is not None and not self.count
         expected = is_time and (
             self._naming is Naming.SURE or (is_first and trial and is_abbreviated(trial[0].as_py()))
@@ -172,8 +181,10 @@ class Evidence:
         if reading.type is Type.TIMESTAMP and misfits.any():
             # A time that is merely ambiguous stays a time, so that converting it stops and asks.
             text = values.meant(cells.as_text(column).filter(misfits))
-            in_utc = replace(self.clock, timezone=None).parse(text)[0]
-            misfits[misfits] = ~(fits_some_order(text) | is_given(in_utc))
+            fits = fits_some_order(text)
+            if self.clock.timezone:
+                fits |= is_given(replace(self.clock, timezone=None).parse(text)[0])
+            misfits[misfits] = ~fits
         elif self._hint.type is None and (
             reading.type is Type.BOOL
             or (reading.type in (Type.UINT, Type.PORT) and not cells.are_numbers(column))

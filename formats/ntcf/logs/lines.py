@@ -79,7 +79,7 @@ class Block:
         start = first = 0
         while start < len(self.data):
             end = self.data.find(b"\n", start + STRETCH_SIZE) + 1 or len(self.data)
-            count = self.data.count(b"\n", start, end)
+            count = _count_lines(memoryview(self.data)[start:end])
             yield Block(self.data[start:end], self.numbers[first : first + count])
             start, first = end, first + count
 
@@ -102,7 +102,7 @@ class LineReader:
         """A block for each piece of text. It is empty if the piece ends no line."""
         try:
             for data in self._whole_lines(text):
-                count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+                count = _count_lines(data)
                 numbers = np.arange(self._next_number, self._next_number + count)
                 self._next_number += count
                 yield Block(data, numbers)
@@ -186,6 +186,14 @@ class LineReader:
             return block
         self._report.note(f"{self._log}: is not UTF-8, so it was read as cp1252; --encoding names another")
         return block.decode("cp1252").encode()
+
+
+def _count_lines(data: bytes | memoryview) -> int:
+    """A piece at a time, since fresh memory for a flag on each byte would cost more than the counting."""
+    octets, step = np.frombuffer(data, np.uint8), 1 << 18
+    return sum(
+        int(np.count_nonzero(octets[at : at + step] == ord("\n"))) for at in range(0, len(octets), step)
+    )
 
 
 def _is_utf8(data: bytes) -> bool:

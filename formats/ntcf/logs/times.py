@@ -196,6 +196,8 @@ class Clock:
 def fits_some_order(text: Text) -> Mask:
     """The values that are dates such as 01/02/2024, in one order or another."""
     fits = matches(lowered(text), _UNORDERED + _CLOCK)
+    if not fits.any():
+        return fits
     dates = text.filter(fits)
     fits[fits] = np.any(
         [as_mask(Clock(None, order).parse(dates)[0].is_valid()) for order in DATE_ORDERS], axis=0
@@ -210,6 +212,11 @@ def evident_orders(text: Text) -> set[str]:
         "mdy": r"\d\d?[-/](?:1[3-9]|[23]\d)[-/]\d{4}.*",
     }
     return {order for order, proof in proofs.items() if matches(text, proof).any()}
+
+
+def may_be_times(text: Text) -> bool:
+    """A quick look, which rules out most words and addresses."""
+    return bool((matches(text, r".*\d.*") & ~matches(text, r"\d{1,3}(?:\.\d{1,3}){3}")).any())
 
 
 def is_abbreviated(value: bytes) -> bool:

@@ -77,7 +77,14 @@ def bits(numbers: Numbers, width: int) -> bytes:
 
 def prefixed(strings: Array) -> Array:
     """Each string after its length."""
-    return side_by_side(varint_array(arrays.lengths_of(strings)), strings)
+    lengths, data = arrays.lengths_of(strings), arrays.bytes_of(strings)
+    if lengths.max(initial=0) >= 0x80:
+        return side_by_side(varint_array(lengths), strings)
+    offsets = arrays.offsets_of(strings) - arrays.offsets_of(strings)[0] + np.arange(len(strings) + 1)
+    octets, is_text = np.empty(offsets[-1], np.uint8), np.ones(offsets[-1], np.bool_)
+    octets[offsets[:-1]], is_text[offsets[:-1]] = lengths, False
+    octets[is_text] = data
+    return arrays.from_offsets(offsets, octets)
 
 
 def side_by_side(*columns: Array) -> Array:

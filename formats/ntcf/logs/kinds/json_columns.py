@@ -17,7 +17,7 @@ from formats.ntcf.logs.fields import MAX_CELLS, Fields
 from formats.ntcf.logs.kinds import json_values, spans
 from formats.ntcf.logs.kinds.json_shapes import Shape
 from formats.ntcf.logs.lines import Block, Lines
-from formats.ntcf.logs.text import Mask, Text, is_given, matches, unescaped, without
+from formats.ntcf.logs.text import Mask, Text, holds, is_given, matches, unescaped, without
 
 FREE_SHAPES = 24
 LINES_FOR_A_SHAPE = 40
@@ -167,7 +167,7 @@ def _escaped(data: Numbers) -> Numbers | None:
 
 def _checked(text: Text) -> Cells | None:
     """Values that are not strings, as the careful reader gives them, if each is a scalar or an array."""
-    cells = compact(without(text, b"null"))
+    cells = compact(without(text, b"null") if holds(text, "n") else text)
     if are_numbers(cells):
         return cells
     entries, codes = entries_of(cells)

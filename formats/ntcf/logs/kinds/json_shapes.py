@@ -39,6 +39,7 @@ class Shape:
 
         masked = line.replace(b"\\\\", b"..").replace(b'\\"', b"..")
         quotes = spans.places_of(np.frombuffer(masked, np.uint8), '"')
+        self._quote_count = len(quotes)
         self._ends_in_quote = quotes[-1] >= starts[-1]
         self._quote_numbers = np.minimum(np.searchsorted(quotes, starts), len(quotes) - 1)
         self._leads = (quotes[self._quote_numbers] - starts).astype(np.int32)
@@ -83,7 +84,10 @@ class Shape:
 
     def _match(self, data: Numbers, lines: Numbers, quotes: Numbers, first: int) -> tuple[Numbers, Numbers]:
         line_starts, line_ends, first_quotes = lines
-        starts = quotes.take(self._quote_numbers[:, None] + first_quotes) - self._leads[:, None]
+        starts = (
+            spans.windows(quotes, first_quotes, self._quote_count).T[self._quote_numbers]
+            - self._leads[:, None]
+        )
         if not self._ends_in_quote:
             starts[-1] = line_ends - self.sizes[-1]
         ends = starts + self.sizes[:, None]

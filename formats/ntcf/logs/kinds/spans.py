@@ -29,12 +29,13 @@ def cut(data: Numbers, starts: Numbers, ends: Numbers, given: Mask | None = None
 
 
 def windows(data: Numbers, starts: Numbers, size: int) -> Numbers:
-    """A row of `size` bytes from each start, with zeros for any that lie past the end of the data."""
+    """A row of `size` items from each start, with zeros for any that lie past the end of the data."""
     if len(data) < size:
-        data = np.append(data, np.zeros(size, np.uint8))
-    last, every = len(data) - size, np.ndarray((len(data) - size + 1,), f"V{size}", data, strides=(1,))
+        data = np.append(data, np.zeros(size, data.dtype))
+    last = len(data) - size
+    every = np.ndarray((last + 1,), f"V{size * data.itemsize}", data, strides=(data.itemsize,))
     if starts.max(initial=0) <= last:
-        return every[starts].view(np.uint8).reshape(len(starts), size)
+        return every[starts].view(data.dtype).reshape(len(starts), size)
     found, late = windows(data, np.minimum(starts, last), size), np.flatnonzero(starts > last)
-    found[late] = windows(np.append(data[last:], np.zeros(size, np.uint8)), starts[late] - last, size)
+    found[late] = windows(np.append(data[last:], np.zeros(size, data.dtype)), starts[late] - last, size)
     return found
