@@ -22,7 +22,7 @@ from formats.ntcf.logs.text import Mask, Text, holds, is_given, matches, unescap
 FREE_SHAPES = 24
 LINES_FOR_A_SHAPE = 40
 """After the free ones, shapes must average this many lines, or the careful reader is the quicker."""
-CACHED_SIZE = 1 << 20
+CACHED_SIZE = 512 << 10
 """So much is searched at a time, which stays in the processor's cache."""
 
 _SCALAR = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][-+]?\d+)?|true|false|null"
@@ -48,9 +48,11 @@ class _Cutter:
     def __init__(self, block: Block, data: Numbers, escaped: Numbers) -> None:
         """`escaped` are the places of the quotes that are inside strings."""
         self._block, self._data = block, data
-        self._ends, self._quotes, bounds = _marks(block.data, escaped)
+        self._marks, last_marks = _marks(data, escaped)
+        self._ends = self._marks.take(last_marks)
         self._starts = np.concatenate([[0], self._ends[:-1] + 1])
-        self._first_quotes, self._quote_counts = bounds[:-1], np.diff(bounds)
+        self._first_quotes = np.concatenate([[0], last_marks[:-1] + 1])
+        self._quote_counts = last_marks - self._first_quotes
         self.is_blank = self._starts == self._ends
         self.is_left = ~self.is_blank
         self.places: dict[str, list[_Place]] = {}
@@ -76,7 +78,7 @@ class _Cutter:
     def _take(self, shape: Shape, first: int) -> int:
         rows = np.flatnonzero(self.is_left & (self._quote_counts == self._quote_counts[first]))
         lines = np.stack([self._starts.take(rows), self._ends.take(rows), self._first_quotes.take(rows)])
-        matching, starts = shape.match(self._data, lines, self._quotes)
+        matching, starts = shape.match(self._data, lines, self._marks)
         rows = rows.take(matching)
         self.is_left[rows] = False
         for place, (name, is_string) in enumerate(zip(shape.names, shape.are_strings, strict=True)):
@@ -85,20 +87,19 @@ class _Cutter:
         return len(rows)
 
 
-def _marks(text: bytes, escaped: Numbers) -> tuple[Numbers, Numbers, Numbers]:
-    """The places of the line ends and of the quotes, and the number of quotes before each line."""
-    ends, quotes, counts, start = [], [], [np.zeros(1, np.intp)], 0
-    while start < len(text):
-        stop = text.find(b"\n", start + CACHED_SIZE) + 1 or len(text)
-        part = np.frombuffer(text, np.uint8, stop - start, start)
-        is_quote = part == ord('"')
-        is_quote[escaped[slice(*np.searchsorted(escaped, [start, stop]))] - start] = False
-        own_quotes, own_ends = np.flatnonzero(is_quote), spans.places_of(part, "\n")
-        counts.append(np.searchsorted(own_quotes, own_ends) + counts[-1][-1])
-        quotes.append(np.add(own_quotes, start, dtype=np.int32, casting="unsafe"))
-        ends.append(own_ends + start)
-        start = stop
-    return np.concatenate(ends), np.concatenate(quotes), np.concatenate(counts)
+def _marks(data: Numbers, escaped: Numbers) -> tuple[Numbers, Numbers]:
+    """The places of the quotes and the line ends, and which of these are the line ends."""
+    marks, ends, count = [], [], 0
+    for start in range(0, len(data), CACHED_SIZE):
+        part = data[start : start + CACHED_SIZE]
+        is_mark = part == ord('"')
+        is_mark |= part == ord("\n")
+        is_mark[escaped[slice(*np.searchsorted(escaped, [start, start + len(part)]))] - start] = False
+        places = np.flatnonzero(is_mark)
+        ends.append(spans.places_of(part.take(places), "\n") + count)
+        marks.append(np.add(places, start, dtype=np.int32, casting="unsafe"))
+        count += len(places)
+    return np.concatenate(marks), np.concatenate(ends)
 
 
 def read_shapes(log: str, block: Block) -> tuple[Fields, Lines] | None:
