@@ -81,6 +81,10 @@ def prefixed(strings: Array) -> Array:
     if lengths.max(initial=0) >= 0x80:
         return side_by_side(varint_array(lengths), strings)
     offsets = arrays.offsets_of(strings) - arrays.offsets_of(strings)[0] + np.arange(len(strings) + 1)
+    if len(strings) and lengths.min() == lengths.max():  # as addresses are
+        rows = np.empty((len(strings), lengths[0] + 1), np.uint8)
+        rows[:, 0], rows[:, 1:] = lengths[0], data.reshape(len(strings), lengths[0])
+        return arrays.from_offsets(offsets, rows.ravel())
     octets, is_text = np.empty(offsets[-1], np.uint8), np.ones(offsets[-1], np.bool_)
     octets[offsets[:-1]], is_text[offsets[:-1]] = lengths, False
     octets[is_text] = data

@@ -46,14 +46,15 @@ def row_sizes(batch: pa.RecordBatch) -> Numbers:
     sizes = np.full(len(batch), CELL_WEIGHT * batch.num_columns)
     for column in batch.columns:
         if column.type != pa.uint64():
-            lengths = _lengths(column)
+            lengths = lengths_of(column)
             check_limit(int(lengths.max(initial=0)), limits.MAX_VALUE_SIZE, "bytes in a value")
             sizes += lengths
     check_limit(int(sizes.max(initial=0)), limits.MAX_ROW_SIZE, "bytes in a row")
     return sizes
 
 
-def _lengths(column: Array) -> Numbers:
+def lengths_of(column: Array) -> Numbers:
+    """Of the values of a conformed column that is not of integers."""
     if column.type == arrays.STRING:
         return arrays.lengths_of(column)
     lengths = np.append(arrays.lengths_of(column.dictionary), 0)

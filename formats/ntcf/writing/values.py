@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Numbers
 from formats.ntcf.schema import IP_SIZE, IPV4_PREFIX, Kind
-from formats.ntcf.writing.rows import CODED
+from formats.ntcf.writing.rows import CODED, lengths_of
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,9 @@ class Values:
         self.kind = kind
         self.present = np.concatenate([arrays.to_mask(part.is_valid()) for part in parts])
         self.non_null = int(np.count_nonzero(self.present))
-        self._parts = parts
+        self._parts, self._is_coded = parts, any(part.type == CODED for part in parts)
         self._rows: Array | None = None
         self._coding: Coding | None = None
-        if any(part.type == CODED for part in parts):
-            self._coding = self._coded(*_ranked_entries(parts))
 
     def __len__(self) -> int:
         return len(self.present)
@@ -51,9 +49,9 @@ class Values:
         return arrays.to_numpy(self.rows)
 
     def lengths(self) -> Numbers:
-        if self._coding:
-            return arrays.lengths_of(self._coding.dictionary).take(self._coding.ordinals)
-        return arrays.lengths_of(self.rows)
+        if self._rows is not None or not self._is_coded:
+            return arrays.lengths_of(self.rows)
+        return np.concatenate([lengths_of(part) * arrays.to_mask(part.is_valid()) for part in self._parts])
 
     @property
     def coding(self) -> Coding:
@@ -61,6 +59,8 @@ class Values:
             if self.kind is Kind.INTEGER:
                 distinct, ordinals = _ranked(self.numbers)
                 self._coding = self._coded(arrays.from_numpy(distinct), ordinals)
+            elif self._is_coded:
+                self._coding = self._coded(*_ranked_entries(self._parts))
             else:
                 self._coding = self._coded(*_ranked_ipv4(self.rows) or _ranked_strings(self.rows))
         return self._coding
@@ -77,7 +77,9 @@ class Values:
             return self.rows[0].as_py(), self.rows[0].as_py()
         if self._coding:
             return self.keys[0].as_py(), self.keys[-1].as_py()
-        least, greatest = pc.min_max(pa.chunked_array(self._parts)).values()
+        least, greatest = pc.min_max(
+            self.rows if self.non_null == len(self) else self.rows.filter(arrays.from_mask(self.present))
+        ).values()
         return least.as_py(), greatest.as_py()
 
     def _coded(self, dictionary: Array, ordinals: Numbers) -> Coding:

@@ -1,6 +1,7 @@
 import datetime
 import io
 import os
+import random
 
 import pyarrow as pa
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 
 from formats import InvalidInput, LimitExceeded, ntcf
 from formats.ntcf import Column, Schema, Type
-from formats.ntcf.footer import read_footer
+from formats.ntcf.footer import HEADER_SIZE, read_footer
 from formats.ntcf.writing import writer as writer_module
 from formats.source import BytesSource
 from tests.capped import capped
@@ -187,3 +188,29 @@ def test_past_the_keys_that_the_reference_allows_only_the_bloom_filter_is_kept(k
     table = ntcf.open(BytesSource(file))
     assert table._store.index(0, 0).is_inverted == is_inverted
     assert table.where("n=65535").count() == 1
+
+
+@pytest.mark.parametrize("kinds", [3, 20_000])
+def test_a_long_table_is_right_whether_its_text_is_a_dictionary_or_not_and_as_its_values_change(kinds):
+    """Later segments go by the encoding that won before, and one dictionary has entries that no row uses."""
+    chance = random.Random(kinds)
+    words = [chance.choice([None, f"{chance.randrange(kinds):x}"]) for _ in range(20_000)] + [
+        "x" * 200
+    ] * 10_000
+    numbers = [*range(15_000), *(chance.getrandbits(64) for _ in range(15_000))]
+    schema = Schema((Column("word", Type.STRING), Column("n", Type.UINT)))
+    plain = as_arrow(schema, {"word": words, "n": numbers})
+    coded = plain.set_column(0, "word", plain["word"].dictionary_encode())
+    files = [written(schema, data, segment_rows=5000) for data in (plain, coded)]
+    assert files[0][HEADER_SIZE:] == files[1][HEADER_SIZE:]
+    assert columns_of(files[1]) == {"word": words, "n": numbers}
+
+
+def test_rows_before_a_failure_of_the_source_can_still_be_committed(tmp_path):
+    def batches():
+        yield from as_arrow(NUMBERS, {"n": [1, 2, 3]}).to_batches()
+        raise KeyError
+
+    with ntcf.create(tmp_path / "t", NUMBERS, segment_rows=2) as writer, pytest.raises(KeyError):
+        writer.write(batches())
+    assert columns_of(tmp_path / "t") == {"n": [1, 2, 3]}
