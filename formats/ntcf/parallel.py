@@ -27,11 +27,14 @@ does not grow with the number of questions, and each still gets its turns."""
 
 
 def in_order(work: Callable[[Job], Result], jobs: Iterable[Job], ahead: int = THREADS) -> Iterator[Result]:
-    """Like `map`, a few jobs ahead. Each call has its own threads, so none waits behind a slower one."""
+    """Like `map`, a few jobs ahead. Each call has its own threads, so none waits behind a slower one.
+
+    A job starts only once those that are more than `ahead` before it have ended.
+    """
     may_block()
     jobs = iter(jobs)
     first = list(islice(jobs, 2))
-    if len(first) < 2 or THREADS == 1 or not ahead:
+    if len(first) < 2 or THREADS == 1 or ahead < 2:
         yield from map(work, chain(first, jobs))
         return
     with ThreadPoolExecutor(THREADS, thread_name_prefix="ntcf") as pool:
