@@ -28,7 +28,7 @@ _VALIDITY = "expires?|expiry|expiration|exp|iat|nbf|not_?(?:before|after)|valid_
 _MOMENT = re.compile(
     rf"(?:.*_)?(?:ts|date|seen|at|when|[acmes]time|(?:{_EVENT}|{_VALIDITY})(?:_?time)?){_UNIT}|t|msec"
 )
-_DURATION = re.compile(r".*(?:duration|elapsed|latency|uptime|lifetime|timeout|taken|cpu_?time).*")
+_DURATION = re.compile(r".*(?:duration|elapsed|latency|uptime|monotonic|lifetime|timeout|taken|cpu_?time).*")
 _PERHAPS_DURATION = re.compile(r".*(?:response|request|run|upstream|processing|wait)_?time.*")
 _QUANTITY = re.compile(
     r"(?:.*_)?(?:\w*id|\w*bytes|\w*octets|size|len|length|count|total|offset|seq\w*|ack|asn|ip|addr|hash"

@@ -25,6 +25,7 @@ def log_of(**columns):
         ("query_time_us", [NOW, NOW + 1], False, False),
         ("db_time", [400000000, 1250000000], False, False),
         ("db_time", [900000000, 1250000000], True, False),
+        ("__MONOTONIC_TIMESTAMP", [1200000000000, 1200000000500], False, False),
         ("range_end", [400000000, 500000000], False, False),
         ("lastLoginTime", [1250000000, NOW], True, True),
         ("created", [1250000000, 0], True, True),
