@@ -81,9 +81,8 @@ class Log:
             return map(reader.checked, reader.cut(start.blocks)), None
         parser = JsonParser(self.name, self.report)
         parser.kind = f"the JSON list {'.'.join(path)}" if path else "JSON"
-        return map(
-            reader.checked, json_documents.records(self.name, start.blocks, path, self._findings)
-        ), parser
+        records = json_documents.records(self.name, start.blocks, path, self._findings)
+        return map(reader.checked, records), parser
 
 
 def _is_parquet(stream: BinaryIO) -> bool:

@@ -52,7 +52,7 @@ def sample_of(block: Block) -> Lines:
 
 def parser_for(log: str, sample: Lines, clues: Clues, report: Report) -> Parser:
     if clues.columns is not None:
-        return _table(log, sample, clues.columns, report)
+        return _table_of(clues.columns, log, sample, report)
     forms = list(_forms(log, clues.log_format, report))
     if not clues.log_format:
         if matches(sample.text, r"#(?:separator |fields\t).*").any():
@@ -62,7 +62,7 @@ def parser_for(log: str, sample: Lines, clues: Clues, report: Report) -> Parser:
     if forms[0].share(sample) >= MOSTLY:
         return forms[0].parser(sample)
     if not clues.log_format and is_plain_header(sample.line(0)):
-        return _table(log, sample, None, report)
+        return _table(log, sample, report)
     if wrapped := _wrapped(log, sample, forms, clues, report):
         return wrapped
     for form in forms:
@@ -72,7 +72,7 @@ def parser_for(log: str, sample: Lines, clues: Clues, report: Report) -> Parser:
             return form.parser(sample)
     if matches(sample.text, spaced.VPC_LINE).mean() >= MOSTLY and sample.line(0).startswith(b"2 "):
         return spaced.SpacedParser(log, report, spaced.VPC_NAMES)
-    return _table(log, sample, None, report)
+    return _table(log, sample, report)
 
 
 def _forms(log: str, format: LogFormat | None, report: Report) -> Iterator[_Form]:
@@ -115,21 +115,18 @@ def _wrapped(log: str, sample: Lines, forms: list[_Form], clues: Clues, report: 
     return outer if is_sure and not clues.log_format else None
 
 
-def _table(log: str, sample: Lines, names: Sequence[str] | None, report: Report) -> Parser:
+def _table_of(names: Sequence[str], log: str, sample: Lines, report: Report) -> Parser:
     layout = find_layout(sample, names)
-    if (
-        names is not None
-        and layout
-        and len(names) > 1
-        and not _is_separated(sample, layout.separator, len(names))
-    ):
-        if spaced.has_width(sample, len(names)):
-            return spaced.SpacedParser(log, report, names)
-    elif (
-        names is None
-        and (not layout or layout.verdict is not Verdict.HEADER)
-        and (header := spaced.header_of(sample))
-    ):
+    assert layout
+    wide_enough = sum(line.count(layout.separator) + 1 >= len(names) for line in sample.text.to_pylist())
+    if wide_enough < MOSTLY * len(sample) and spaced.has_width(sample, len(names)):
+        return spaced.SpacedParser(log, report, names)
+    return DelimitedParser(log, report, layout, _last_of(sample[: layout.first_row]))
+
+
+def _table(log: str, sample: Lines, report: Report) -> Parser:
+    layout = find_layout(sample, None)
+    if not (layout and layout.verdict is Verdict.HEADER) and (header := spaced.header_of(sample)):
         return spaced.SpacedParser(log, report, header, sample[:1])
     if layout is None or layout.verdict is Verdict.ROW:
         raise LogError(
@@ -137,7 +134,7 @@ def _table(log: str, sample: Lines, names: Sequence[str] | None, report: Report)
             f"{_first(sample)} is no header, and starts no kind of log that sixfs knows; "
             "name the fields with --columns for a table, or else with --log-format",
         )
-    header_line = int(sample.numbers[layout.first_row - 1]) if layout.first_row else 0
+    header_line = _last_of(sample[: layout.first_row])
     if layout.titled:
         report.note(f"{log}: the header is line {header_line}; what is above it was left out")
     if layout.verdict is Verdict.UNCLEAR:
@@ -145,8 +142,8 @@ def _table(log: str, sample: Lines, names: Sequence[str] | None, report: Report)
     return DelimitedParser(log, report, layout, header_line)
 
 
-def _is_separated(sample: Lines, separator: bytes, width: int) -> bool:
-    return 2 * sum(line.count(separator) >= width - 1 for line in sample.text.to_pylist()) >= len(sample)
+def _last_of(lines: Lines) -> int:
+    return int(lines.numbers[-1]) if lines else 0
 
 
 def _first(sample: Lines) -> str:

@@ -99,6 +99,30 @@ def test_json_lines_are_the_same_either_way(log):
     assert_both_ways_agree(*log)
 
 
+@pytest.mark.parametrize(
+    "value",
+    [
+        "01",
+        "",
+        "-",
+        "1.",
+        "+1",
+        "tru",
+        "NaN",
+        " 1",
+        "{}",
+        "[1,]",
+        "[1],[2]",
+        '["x"],"b":["y"]',
+        '"\\q"',
+        '"\\u12"',
+    ],
+)
+@pytest.mark.parametrize("first", ["1", '["x","y","z"]', '"x"'])
+def test_a_line_that_only_looks_like_the_others_is_the_same_either_way(first, value):
+    assert_both_ways_agree(f'{{"a":{first}}}\n{{"a":{value}}}\n', 1 << 20, skip_bad=True)
+
+
 @settings(max_examples=100)
 @given(logs_of(CSV_LINES, "ts,port,x\n"))
 def test_csv_is_the_same_either_way(log):
