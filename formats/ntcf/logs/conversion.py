@@ -70,13 +70,11 @@ class Converter:
         for name, column in columns.items():
             if not (found := self._place_of(name)):
                 continue
-            type, known = self._schema.columns[found[1]].type, fields.readings.get(name)
+            type = self._schema.columns[found[1]].type
             if type.is_text:
                 columns[name] = self._text(column)
-            elif known and known.type is type:
-                readings[name] = known
             else:
-                readings[name] = values.read(cells.compact(column), type, self._clock_for(fields, name))
+                readings[name] = self._reading(fields, name, column, type)
         return replace(fields, columns=columns, readings=readings)
 
     def convert(self, fields: Fields) -> Iterator[tuple[pa.RecordBatch, Fields]]:
@@ -140,7 +138,7 @@ class Converter:
             type = self._schema.columns[place].type
             self._filled.add(place)
             if columns[place] is None:
-                columns[place] = self._typed(fields, name, text, type, good, fields.readings.get(name))
+                columns[place] = self._typed(fields, name, text, type, good)
                 continue
             # Two names for one column, as in a mix of logs: the second fills the first's gaps.
             taken = columns[place].is_valid()
@@ -176,13 +174,17 @@ class Converter:
             self._report.bad(fields.log, fields.lines[rows & good], cause, Misfit)
             good &= ~rows
 
-    def _typed(
-        self, fields: Fields, name: str, column: Cells, type: Type, good: Mask, known: Reading | None = None
-    ) -> Array:
+    def _reading(self, fields: Fields, name: str, column: Cells, type: Type) -> Reading:
+        """One that was worked out ahead serves only for the field's own cells."""
+        known = fields.readings.get(name) if column is fields.columns[name] else None
+        if known and known.type is type:
+            return known
+        return values.read(cells.compact(column), type, self._clock_for(fields, name))
+
+    def _typed(self, fields: Fields, name: str, column: Cells, type: Type, good: Mask) -> Array:
         if type.is_text:
             return self._text(column)
-        clock = self._clock_for(fields, name)
-        reading = known if known and known.type is type else values.read(cells.compact(column), type, clock)
+        clock, reading = self._clock_for(fields, name), self._reading(fields, name, column, type)
         for word in reading.null_words:
             self._report.note(f"{name}: {quoted(word)} was read as no value")
         if Spelling.LOCAL in reading.spelling and not clock.timezone:

@@ -132,16 +132,11 @@ class Evidence:
     def _surviving(self, type: Type, fields: Fields, trial: Text | None) -> Reading | None:
         """The field's values in this type, if they all fit it."""
         column, is_time = fields.columns[self.name], type is Type.TIMESTAMP
-        if (
-            cells.are_numbers(column)
-            and type in (Type.IP, Type.BOOL)
-            and not self.count
-            and not self._hint.type
-        ):
-            return None
-        if is_time and trial and not self.count and self._naming < Naming.SURE and not may_be_times(trial):
-            return None
         is_first = trial is not None and not self.count
+        if is_first and not self._hint.type and type in (Type.IP, Type.BOOL) and cells.are_numbers(column):
+            return None
+        if is_first and is_time and self._naming < Naming.SURE and not may_be_times(trial):
+            return None
         expected = is_time and (
             self._naming is Naming.SURE or (is_first and trial and is_abbreviated(trial[0].as_py()))
         )

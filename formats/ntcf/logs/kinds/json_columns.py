@@ -17,7 +17,7 @@ from formats.ntcf.logs.fields import MAX_CELLS, Fields
 from formats.ntcf.logs.kinds import json_values, spans
 from formats.ntcf.logs.kinds.json_shapes import Shape
 from formats.ntcf.logs.lines import Block, Lines
-from formats.ntcf.logs.text import Mask, Text, holds, is_given, matches, unescaped, without
+from formats.ntcf.logs.text import QUOTED, Mask, Text, holds, is_given, matches, unescaped, without
 
 FREE_SHAPES = 24
 LINES_FOR_A_SHAPE = 40
@@ -26,7 +26,7 @@ CACHED_SIZE = 512 << 10
 """So much is searched at a time, which stays in the processor's cache."""
 
 _SCALAR = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][-+]?\d+)?|true|false|null"
-_ITEM = rf' *(?:{_SCALAR}|"(?:[^"\\]|\\.)*") *'
+_ITEM = rf' *(?:{_SCALAR}|"{QUOTED}") *'
 _FLAT = rf"{_SCALAR}|\[(?:{_ITEM}(?:,{_ITEM})*)?\]"
 _ESCAPES = np.frombuffer(b'"\\/bfnrtu', np.uint8)
 _HEX_DIGITS = np.frombuffer(b"0123456789abcdefABCDEF", np.uint8)

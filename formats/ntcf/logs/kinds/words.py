@@ -5,7 +5,7 @@ from collections.abc import Callable
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from formats.ntcf.logs.text import QUOTED, Mask, Text, as_mask, holds, matches, trimmed
+from formats.ntcf.logs.text import QUOTED, Mask, Text, holds, matches, trimmed
 
 
 def split(lines: Text, before_quote: str = "") -> pa.ListArray:
@@ -19,10 +19,6 @@ def split(lines: Text, before_quote: str = "") -> pa.ListArray:
 
 def split_plainly(lines: Text) -> pa.ListArray:
     return pc.ascii_split_whitespace(trimmed(lines).view(pa.string())).view(pa.list_(pa.binary()))
-
-
-def are_unclosed(words: Text) -> Mask:
-    return as_mask(pc.starts_with(words, '"')) & ~are_quoted(words)
 
 
 def are_quoted(words: Text) -> Mask:
