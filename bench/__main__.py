@@ -41,7 +41,7 @@ def main(
 ) -> None:
     """Measure sixfs beside its peers, and print the results as Markdown.
 
-    It fails if a program fails or gives wrong bytes, but not if a target is missed. The scaling run
+    It fails if a program fails or gives wrong bytes, but not if sixfs is slower. The scaling run
     compares sixfs on a tenth of the data with sixfs on all of it.
     """
     for start in only:
@@ -62,16 +62,18 @@ def main(
 
 def measure(chosen: list[str], root: Path, scale: float, runs: int) -> None:
     data, small = Data(root, scale), Data(root, scale / 10)
-    sections = [report.setting(root, runs)]
+    sections = [report.setting(data, root, runs)]
     if compared := [
         (row, in_turn(row.name, {"sixfs": (row.ours, data), "peer": (row.theirs, data)}, runs, root))
         for row in ROWS
         if row.name in chosen
     ]:
         sections.append(report.comparison(compared, data))
-    if mounted := [(row, pairs) for row, pairs in compared if not pairs[0][0].output_size]:
+    if mounted := [(row, pairs) for row, pairs in compared if pairs[0][0].seconds_to_ready]:
         sections.append(report.costs(mounted, data))
-    if packed := [(row, pairs) for row, pairs in compared if pairs[0][0].output_size]:
+    if packed := [
+        (row, pairs) for row, pairs in compared if pairs[0][0].output_size or not pairs[0][0].seconds_to_ready
+    ]:
         sections.append(report.outputs(packed, data))
     if SCALING in chosen:
         scaled = [

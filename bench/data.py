@@ -9,22 +9,24 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import zstandard
 
-from bench import content, flows, logs, mounts
+from bench import content, flows, logs, mounts, real_tree
 from bench.programs import run, shell
 
 MIB = 1 << 20
 LOG_SEED = 5
+SQUASHFS_OPTIONS = ("-comp", "zstd", "-Xcompression-level", 3, "-b", "1M", "-quiet", "-no-progress")
 
 
 @dataclass(frozen=True)
 class Tree:
-    """Small files: how many there are at scale 1, and their median size."""
+    """Small files: how many there are at scale 1, and their median size, unless they are real ones."""
 
     name: str
     files: int
-    median_size: int
+    median_size: int | None
 
 
+REAL = Tree("real", 12_000, None)
 UNTARRED = Tree("untarred", 5000, 2000)
 SEARCHED = Tree("searched", 20_000, 2000)
 LISTED = Tree("listed", 100_000, 300)
@@ -51,24 +53,24 @@ class Data:
         )
 
     def big(self) -> Path:
-        return self._kept("big", lambda path: _write(path, content.log_text(self.big_size, seed=1)))
+        return self.kept("big", lambda path: _write(path, content.log_text(self.big_size, seed=1)))
 
     def key(self) -> Path:
         def make(folder: Path) -> None:
             folder.mkdir()
             run("sixfs", "keygen", "--kem", "x25519", "-o", folder / "key")
 
-        return self._kept("keys", make) / "key"
+        return self.kept("keys", make) / "key"
 
     def safe_folder(self) -> Path:
         def make(folder: Path) -> None:
             folder.mkdir()
             run("sixfs", "pack", self.big(), "-o", folder / "big.safe", "-r", f"{self.key()}.pub")
 
-        return self._kept("safe", make)
+        return self.kept("safe", make)
 
     def passphrase_file(self) -> Path:
-        return self._kept("passphrase", lambda path: path.write_text("it guards only made-up data\n"))
+        return self.kept("passphrase", lambda path: path.write_text("it guards only made-up data\n"))
 
     def gocryptfs_folder(self) -> Path:
         def make(folder: Path) -> None:
@@ -76,13 +78,13 @@ class Data:
             with mounts.peer(*mounts.gocryptfs(folder, self.passphrase_file())) as mount:
                 shutil.copyfile(self.big(), mount.path / "big")
 
-        return self._kept("gocryptfs", make)
+        return self.kept("gocryptfs", make)
 
     def age_key(self) -> Path:
-        return self._kept("age.key", lambda path: run("age-keygen", "-o", path))
+        return self.kept("age.key", lambda path: run("age-keygen", "-o", path))
 
     def big_age(self) -> Path:
-        return self._kept(
+        return self.kept(
             "big.age", lambda path: run("age", "-e", "-i", self.age_key(), "-o", path, self.big())
         )
 
@@ -90,20 +92,22 @@ class Data:
         return self._packed("big.6cy", self.big, "--codec", "zstd", "--level", 3, "--chunk-size", "1M")
 
     def big_squashfs(self) -> Path:
-        options = ("-comp", "zstd", "-Xcompression-level", 3, "-b", "1M", "-quiet", "-no-progress")
-        return self._kept("big.squashfs", lambda path: run("mksquashfs", self.big(), path, *options))
+        return self._squashed("big.squashfs", self.big)
 
     def tree(self, tree: Tree) -> Path:
-        files = self.scaled(tree.files)
-        return self._kept(tree.name, lambda path: content.write_tree(path, files, tree.median_size, seed=2))
+        files, median_size = self.scaled(tree.files), tree.median_size
+        if median_size is None:
+            return self.kept(tree.name, lambda path: real_tree.copy_to(path, files))
+        return self.kept(tree.name, lambda path: content.write_tree(path, files, median_size, seed=2))
+
+    def squashfs(self, tree: Tree) -> Path:
+        return self._squashed(f"{tree.name}.squashfs", lambda: self.tree(tree))
 
     def tar(self, tree: Tree) -> Path:
-        return self._kept(
-            f"{tree.name}.tar", lambda path: run("tar", "-cf", path, "-C", self.tree(tree), ".")
-        )
+        return self.kept(f"{tree.name}.tar", lambda path: run("tar", "-cf", path, "-C", self.tree(tree), "."))
 
     def zip(self, tree: Tree) -> Path:
-        return self._kept(f"{tree.name}.zip", lambda path: run("zip", "-qr", path, ".", cwd=self.tree(tree)))
+        return self.kept(f"{tree.name}.zip", lambda path: run("zip", "-qr", path, ".", cwd=self.tree(tree)))
 
     def sixcy(self, tree: Tree, *, solid: bool = False) -> Path:
         if solid:
@@ -111,7 +115,7 @@ class Data:
         return self._packed(f"{tree.name}.6cy", lambda: self.tree(tree))
 
     def log(self) -> Path:
-        return self._kept("log", lambda path: _write(path, content.log_text(self.log_size, seed=3)))
+        return self.kept("log", lambda path: _write(path, content.log_text(self.log_size, seed=3)))
 
     def slz(self, *, one_block: bool) -> Path:
         if one_block:
@@ -119,7 +123,7 @@ class Data:
         return self._packed("many-blocks.slz", self.log, "--block-size", min(16 * MIB, self.log_size // 6))
 
     def xz(self) -> Path:
-        return self._kept("log.xz", lambda path: shell('xz -6 -T1 <"$1" >"$2"', self.log(), path))
+        return self.kept("log.xz", lambda path: shell('xz -6 -T1 <"$1" >"$2"', self.log(), path))
 
     def parquet(self) -> Path:
         def make(path: Path) -> None:
@@ -127,7 +131,7 @@ class Data:
                 for batch in flows.batches(self.flow_count, seed=4):
                     writer.write(batch)
 
-        return self._kept("flows.parquet", make)
+        return self.kept("flows.parquet", make)
 
     def zstd_json_lines(self) -> Path:
         def make(path: Path) -> None:
@@ -135,20 +139,23 @@ class Data:
                 for batch in pq.ParquetFile(self.parquet()).iter_batches():
                     file.write(flows.as_json_lines(batch))
 
-        return self._kept("flows.jsonl.zst", make)
+        return self.kept("flows.jsonl.zst", make)
 
     def ntcf(self) -> Path:
         script = 'zstd -dc "$1" | sixfs pack - --schema generic-flow -o "$2"'
-        return self._kept("flows.ntcf", lambda path: shell(script, self.zstd_json_lines(), path))
+        return self.kept("flows.ntcf", lambda path: shell(script, self.zstd_json_lines(), path))
 
     def flow_log(self, name: str) -> Path:
         text = {"eve.json": logs.as_eve, "flows.csv": logs.as_csv, "access.log": logs.as_access_log}[name]
-        return self._kept(name, lambda path: _write(path, text(self.log_lines, LOG_SEED)))
+        return self.kept(name, lambda path: _write(path, text(self.log_lines, LOG_SEED)))
 
     def _packed(self, name: str, source: Callable[[], Path], *options: object) -> Path:
-        return self._kept(name, lambda path: run("sixfs", "pack", source(), "-o", path, *options))
+        return self.kept(name, lambda path: run("sixfs", "pack", source(), "-o", path, *options))
 
-    def _kept(self, name: str, make: Callable[[Path], object]) -> Path:
+    def _squashed(self, name: str, source: Callable[[], Path]) -> Path:
+        return self.kept(name, lambda path: run("mksquashfs", source(), path, *SQUASHFS_OPTIONS))
+
+    def kept(self, name: str, make: Callable[[Path], object]) -> Path:
         """It gets its name only once it is whole, so an interrupted run leaves nothing misleading."""
         path, workshop = self._folder / name, self._folder / f"{name}.unfinished"
         if not path.exists():

@@ -8,7 +8,8 @@ from importlib.metadata import version
 from pathlib import Path
 from statistics import median
 
-from bench.data import MIB, Data
+from bench import real_tree
+from bench.data import MIB, REAL, Data
 from bench.programs import run
 from bench.trial import Pair, Row, Trial
 
@@ -24,20 +25,9 @@ def comparison(results: Results, data: Data) -> str:
     for row, pairs in results:
         ours, theirs = zip(*pairs, strict=True)
         ratios = _ratios(pairs)
-        verdict = "aim met" if median(ratios) >= row.aim else "must met"
-        lines.append(
-            [
-                data.describe(row.work),
-                row.peer,
-                _time(ours),
-                _time(theirs),
-                _spread(ratios),
-                f"{row.must:g}",
-                f"{row.aim:g}",
-                verdict if median(ratios) >= row.must else "**missed**",
-            ]
-        )
-    table = _table(["Work", "Peer", "sixfs", "Peer's time", "Ratio", "Must", "Aim", "Result"], lines)
+        ratio = _spread(ratios) + ", **slower**" * (round(median(ratios), 2) < 1)
+        lines.append([data.describe(row.work), row.peer, _time(ours), _time(theirs), ratio])
+    table = _table(["Work", "Peer", "sixfs", "Peer's time", "Ratio"], lines)
     return f"The ratio is the peer's time divided by that of sixfs, so above 1 sixfs is faster.\n\n{table}"
 
 
@@ -69,12 +59,14 @@ def outputs(results: Results, data: Data) -> str:
         [
             data.describe(row.work),
             _memory([ours for ours, _ in pairs]),
-            *(f"{side.output_size / MIB:.1f} MiB" for side in pairs[0]),
+            *(f"{side.output_size / MIB:.1f} MiB" if side.output_size else "" for side in pairs[0]),
         ]
         for row, pairs in results
     ]
     table = _table(["Work", "Peak memory", "Output", "Peer's output"], lines)
-    return f"A command's time includes its start.\n\n{table}"
+    return (
+        f"A command's time includes its start. An output's size is the sum of its files' lengths.\n\n{table}"
+    )
 
 
 def scaling(results: Results, small: Data, data: Data) -> str:
@@ -94,19 +86,22 @@ def scaling(results: Results, small: Data, data: Data) -> str:
     )
 
 
-def setting(root: Path, runs: int) -> str:
+def setting(data: Data, root: Path, runs: int) -> str:
     models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
     filesystem = run("df", "--output=fstype", root).decode().split()[-1]
     programs = [f"{name} {version(name)}" for name in ("sixfs", "ratarmount", "duckdb")]
-    for name in ("gocryptfs", "age", "xz", "zstd"):
+    for name in ("gocryptfs", "git", "age", "xz", "zstd"):
         programs += [
             f"{name} {number}" for number in re.findall(r"\d[\d.]+\d", run(name, "--version").decode())[:1]
         ]
+    tree = real_tree.shape_of(data.tree(REAL))
     return (
         f"Hardware: {models[0] if models else platform.machine()}, {len(os.sched_getaffinity(0))} cores, "
         f"{memory:.0f} GiB, {filesystem}, Linux {platform.release()}.\n"
         f"Software: Python {platform.python_version()}, {', '.join(programs)}.\n"
+        f"The tree has {tree.files:,} files and {tree.size / MIB:.1f} MiB, "
+        f"{tree.depth:.1f} folders deep on average.\n"
         f"Figures are medians of {runs} run{'s' * (runs > 1)}, with the lowest and highest in brackets.\n"
         "Every run has a fresh mount with its root listed once, and the stored files are in the page cache.\n"
         "Before a long read, free memory is touched, so that no time goes into getting it from a VM's host.\n"

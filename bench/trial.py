@@ -28,7 +28,7 @@ class Trial:
     peak_memory: int = 0
     """Of the daemon or the command, if the side has one."""
     output_size: int = 0
-    """Of the file that the work makes, if that is its point."""
+    """Of the files that the work stores, by their lengths, if that is its point."""
 
     @contextmanager
     def timed(self) -> Iterator[None]:
@@ -68,17 +68,14 @@ class Row:
     peer: str
     ours: Side
     theirs: Side
-    must: float
-    aim: float
-    """Both are the peer's time divided by ours."""
 
 
 Pair = tuple[Trial, Trial]
 
 
 def warmed(path: Path) -> Path:
-    """A file or a flat folder, in the page cache, with no writing left over to disturb a timing."""
-    for file in path.iterdir() if path.is_dir() else [path]:
+    """A file or a tree, in the page cache, with no writing left over to disturb a timing."""
+    for file in filter(Path.is_file, path.rglob("*")) if path.is_dir() else [path]:
         for _ in contents(file):
             pass
     os.sync()

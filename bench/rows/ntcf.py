@@ -123,8 +123,6 @@ ROWS = (
         "`zstd -dc` piped to `grep -F`",
         address_as_json_lines,
         address_with_grep,
-        must=2,
-        aim=6,
     ),
     Row(
         "ntcf-address",
@@ -132,8 +130,6 @@ ROWS = (
         DUCKDB,
         address_as_csv,
         address_with_duckdb,
-        must=0.5,
-        aim=1.5,
     ),
     Row(
         "ntcf-countries",
@@ -141,8 +137,6 @@ ROWS = (
         DUCKDB,
         countries,
         countries_with_duckdb,
-        must=0.5,
-        aim=1.5,
     ),
     Row(
         "ntcf-csv",
@@ -150,7 +144,5 @@ ROWS = (
         "DuckDB, Parquet to CSV",
         all_rows,
         all_rows_with_duckdb,
-        must=0.5,
-        aim=1,
     ),
 )

@@ -52,8 +52,6 @@ ROWS = (
         DUCKDB,
         partial(pack, "eve.json"),
         partial(copy_with_duckdb, "eve.json"),
-        must=0.5,
-        aim=1,
     ),
     Row(
         "pack-csv",
@@ -61,8 +59,6 @@ ROWS = (
         DUCKDB,
         partial(pack, "flows.csv"),
         partial(copy_with_duckdb, "flows.csv"),
-        must=0.5,
-        aim=1,
     ),
     Row(
         "pack-access",
@@ -70,7 +66,5 @@ ROWS = (
         "sixfs, as many lines of JSON",
         partial(pack, "access.log"),
         partial(pack, "eve.json"),
-        must=1,
-        aim=1,
     ),
 )

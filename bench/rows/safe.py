@@ -1,39 +1,23 @@
-"""SAFE files beside gocryptfs and age. The mount is of a folder, so a file is unlocked inside the timing."""
+"""A large SAFE file beside gocryptfs and age. The mount is of a folder, so unlocking is timed too."""
 
 import os
 import random
 import shutil
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from bench import mounts
-from bench.data import MIB, UNTARRED, Data
+from bench.data import MIB, Data
 from bench.programs import check, contents, digest, output_of, run, shell
+from bench.rows.folders import GOCRYPTFS, PLAIN, Filesystem
 from bench.trial import Row, Side, Trial, warmed
 
 PAGE = 4096
 PATCH = b"changed\n" * (PAGE // 8)
 
 
-@dataclass(frozen=True)
-class Filesystem:
-    """An encrypting filesystem."""
-
-    mount: Callable[[Data, Path], AbstractContextManager[mounts.Mount]]
-    with_big_file: Callable[[Data], Path]
-
-
-SIXFS = Filesystem(lambda data, folder: mounts.sixfs(folder, "-i", data.key()), Data.safe_folder)
-GOCRYPTFS = Filesystem(
-    lambda data, folder: mounts.peer(*mounts.gocryptfs(folder, data.passphrase_file())), Data.gocryptfs_folder
-)
-
-
 def read(filesystem: Filesystem, trial: Trial) -> None:
-    with trial.on(filesystem.mount(trial.data, warmed(filesystem.with_big_file(trial.data)))) as root:
+    with trial.on(filesystem.mount(trial.data, warmed(_with_big_file(filesystem, trial.data)))) as root:
         trial.read_through(root / "big", trial.data.big())
 
 
@@ -53,47 +37,22 @@ def read_at_random(filesystem: Filesystem, trial: Trial) -> None:
             return digest(os.pread(file.fileno(), PAGE, offset) for offset in offsets)
 
     with (
-        trial.on(filesystem.mount(trial.data, warmed(filesystem.with_big_file(trial.data)))) as root,
+        trial.on(filesystem.mount(trial.data, warmed(_with_big_file(filesystem, trial.data)))) as root,
         trial.timed(),
     ):
         found = pages(root / "big")
     check(found, pages(trial.data.big()))
 
 
-def untar(filesystem: Filesystem, trial: Trial) -> None:
-    tar = warmed(trial.data.tar(UNTARRED))
-    with trial.on(filesystem.mount(trial.data, trial.scratch)) as root, trial.timed():
-        run("tar", "-xf", tar, "-C", root, "--no-same-owner")
-    with filesystem.mount(trial.data, trial.scratch) as again:
-        run("diff", "-rq", again.path, trial.data.tree(UNTARRED))
-
-
-def search(mounting: Callable[[Trial], AbstractContextManager[mounts.Mount]], trial: Trial) -> None:
-    with mounting(trial) as mount:
-        run("tar", "-xf", trial.data.tar(UNTARRED), "-C", mount.path, "--no-same-owner")
-    os.sync()
-    with trial.on(mounting(trial)) as root, trial.timed():
-        found = run("grep", "-r", "ERROR", cwd=root)
-    expected = run("grep", "-r", "ERROR", cwd=trial.data.tree(UNTARRED))
-    check(sorted(found.splitlines()), sorted(expected.splitlines()))
-
-
-def in_a_vault(trial: Trial) -> AbstractContextManager[mounts.Mount]:
-    passphrase = "--passphrase-file", trial.data.passphrase_file()
-    if not any(trial.scratch.iterdir()):
-        run("sixfs", "vault", "init", trial.scratch, *passphrase)
-    return mounts.sixfs(trial.scratch, *passphrase)
-
-
 def edit_in_place(trial: Trial) -> None:
     shutil.copy(trial.data.safe_folder() / "big.safe", trial.scratch)
     with (
-        trial.on(SIXFS.mount(trial.data, warmed(trial.scratch))) as root,
+        trial.on(PLAIN.mount(trial.data, warmed(trial.scratch))) as root,
         trial.timed(),
         open(root / "big", "r+b", buffering=0) as file,
     ):
         os.pwrite(file.fileno(), PATCH, trial.data.big_size // 2)
-    with SIXFS.mount(trial.data, trial.scratch) as again:
+    with PLAIN.mount(trial.data, trial.scratch) as again:
         check(digest(contents(again.path / "big")), _digest_after_edit(trial.data))
 
 
@@ -106,6 +65,10 @@ def edit_with_age(trial: Trial) -> None:
     check(digest(output_of("age", "-d", "-i", key, new)), _digest_after_edit(trial.data))
 
 
+def _with_big_file(filesystem: Filesystem, data: Data) -> Path:
+    return data.safe_folder() if filesystem is PLAIN else data.gocryptfs_folder()
+
+
 def _digest_after_edit(data: Data) -> str:
     with open(data.big(), "rb") as file:
         return digest(
@@ -115,35 +78,19 @@ def _digest_after_edit(data: Data) -> str:
 
 
 def _both(side: Callable[[Filesystem, Trial], None]) -> tuple[str, Side, Side]:
-    return "gocryptfs", partial(side, SIXFS), partial(side, GOCRYPTFS)
+    return "gocryptfs", partial(side, PLAIN), partial(side, GOCRYPTFS)
 
 
 ROWS = (
-    Row("safe-read", "read a {big} SAFE file", *_both(read), must=1, aim=1.5),
-    Row(
-        "safe-write-1m", "write {big} and fsync, in 1 MiB writes", *_both(partial(write, MIB)), must=1, aim=2
-    ),
-    Row(
-        "safe-write-4k", "write {big} and fsync, in 4 KiB writes", *_both(partial(write, PAGE)), must=1, aim=2
-    ),
-    Row("safe-random", "{reads} random 4 KiB reads in {big}", *_both(read_at_random), must=0.4, aim=1),
+    Row("safe-read", "read a {big} SAFE file", *_both(read)),
+    Row("safe-write-1m", "write {big} and fsync, in 1 MiB writes", *_both(partial(write, MIB))),
+    Row("safe-write-4k", "write {big} and fsync, in 4 KiB writes", *_both(partial(write, PAGE))),
+    Row("safe-random", "{reads} random 4 KiB reads in {big}", *_both(read_at_random)),
     Row(
         "safe-edit",
         "change 4 KiB in {big} and close, unlocking included",
         "age, decrypt and encrypt again",
         edit_in_place,
         edit_with_age,
-        must=10,
-        aim=50,
-    ),
-    Row("safe-untar", "untar {untarred} small files, with a key pair", *_both(untar), must=0.4, aim=1),
-    Row(
-        "safe-vault",
-        "`grep -r` over {untarred} small files in a vault, with a passphrase",
-        "gocryptfs",
-        partial(search, in_a_vault),
-        partial(search, lambda trial: GOCRYPTFS.mount(trial.data, trial.scratch)),
-        must=0.4,
-        aim=1,
     ),
 )

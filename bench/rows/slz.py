@@ -28,8 +28,6 @@ ROWS = (
         XZ,
         partial(read, one_block=True),
         read_with_xz,
-        must=0.9,
-        aim=1,
     ),
     Row(
         "slz-many",
@@ -37,7 +35,5 @@ ROWS = (
         XZ,
         partial(read, one_block=False),
         read_with_xz,
-        must=1.5,
-        aim=1.9,
     ),
 )

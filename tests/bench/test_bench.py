@@ -67,9 +67,9 @@ def test_the_sides_take_turns_to_go_first_and_keep_their_places(data, tmp_path):
 @pytest.mark.parametrize(
     ("peer_times", "ending"),
     [
-        ([1, 8, 1.8], "| 0.90 (0.50 to 4.00) | 1 | 1.5 | **missed** |"),
-        ([2, 2, 8], "| 1.00 (1.00 to 4.00) | 1 | 1.5 | must met |"),
-        ([1, 3, 3], "| 1.50 (0.50 to 1.50) | 1 | 1.5 | aim met |"),
+        ([1, 8, 1.8], "| 0.90 (0.50 to 4.00), **slower** |"),
+        ([2, 2, 8], "| 1.00 (1.00 to 4.00) |"),
+        ([1, 3, 3], "| 1.50 (0.50 to 1.50) |"),
     ],
 )
 def test_the_median_of_the_peers_time_over_ours_decides(data, peer_times, ending):
