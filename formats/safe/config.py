@@ -1,7 +1,7 @@
 """The CONFIG block (section 6.1) and the profiles (7.4)."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -19,6 +19,9 @@ FIELDS: dict[str, tuple[Any, ...]] = {
     "Data-Encoding": ("armored", "binary", "binary-linear"),
 }
 
+LINEAR_BLOCKS = 8
+"""An adaptive file is linear up to this many blocks. The aligned layout would add a block of padding."""
+
 
 def attribute(field: str) -> str:
     return field.lower().replace("-", "_")
@@ -34,6 +37,11 @@ class Config:
     key_epoch: int | None = None
     lock_encoding: str = "armored"
     data_encoding: str = "armored"
+    is_adaptive: bool = False
+    """Whether binary-linear is only for while the file is small, and a save makes it binary once it is not.
+
+    CONFIG records that in a way that means nothing to other programs: it ends with the default Block-Size.
+    """
 
     @classmethod
     def parse(cls, fields: Iterable[tuple[str, str]]) -> Self:
@@ -47,7 +55,9 @@ class Config:
             if value is None:
                 raise Unsupported(f"unsupported {name} {text[:40]!r}")
             values[attribute(name)] = value
-        config = cls(**values)
+        is_marked = list(values.items())[-1:] == [("block_size", cls.block_size)]
+        is_adaptive = is_marked and values.get("data_encoding") == "binary-linear"
+        config = cls(**values, is_adaptive=is_adaptive)
         if config.cipher.derives_nonces and config.key_epoch is not None:
             raise Damaged(f"Key-Epoch cannot go with {config.aead}")
         return config
@@ -62,9 +72,23 @@ class Config:
             raise InvalidInput(f"{self.aead} needs a Key-Epoch")
 
     def fields(self) -> list[tuple[str, Any]]:
-        """Return the names and values of the fields that differ from the defaults."""
+        """Return the names and values of the fields to write: those that differ from the defaults."""
         values = ((name, getattr(self, attribute(name))) for name in FIELDS)
-        return [(name, value) for name, value in values if value != getattr(Config, attribute(name))]
+        fields = {name: value for name, value in values if value != getattr(Config, attribute(name))}
+        if self.is_adaptive and self.data_encoding == "binary-linear":
+            fields.setdefault("Block-Size", self.block_size)
+        return list(fields.items())
+
+    def adaptive(self) -> Self:
+        """With another Block-Size than the default, a file has no way to say so, and stays as it is."""
+        if self.block_size != Config.block_size:
+            return self
+        return replace(self, data_encoding="binary-linear", is_adaptive=True)
+
+    def for_size(self, size: int) -> Self:
+        if self.is_adaptive and size > LINEAR_BLOCKS * self.block_size:
+            return replace(self, data_encoding="binary", is_adaptive=False)
+        return self
 
     @cached_property
     def cipher(self) -> Aead:
@@ -96,3 +120,5 @@ PROFILES = {
     "fips-edit": Config(key_epoch=5, data_encoding="binary"),
 }
 DEFAULT_PROFILE = "fips-edit"
+DEFAULT_CONFIG = PROFILES[DEFAULT_PROFILE].adaptive()
+"""What a file gets if its user has chosen no profile and no encoding."""

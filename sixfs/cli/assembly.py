@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from formats import Locked
 from formats.cache import DEFAULT_CAPACITY, Cache
-from formats.safe.config import DEFAULT_PROFILE, PROFILES
+from formats.safe.config import DEFAULT_CONFIG, Config
 from formats.storage.probing import probed
 from sixfs import mount_table
 from sixfs.errors import BAD_USAGE, Failure
@@ -43,7 +43,7 @@ class Request:
     cache_size: int = DEFAULT_CAPACITY
     idle: int | None = None
     recipients: tuple[str, ...] = ()
-    profile: str = DEFAULT_PROFILE
+    config: Config = DEFAULT_CONFIG
     codec_plugins: tuple[str, ...] = ()
     notify: bool = False
     is_quiet: bool = False
@@ -82,7 +82,7 @@ def tree_for(request: Request, source: str, problems: Problems) -> Tree:
 
 def _of_folder(request: Request, mirror: Mirror, source: str) -> Tree:
     credentials = request.credentials
-    config = None if request.read_only or credentials.require_sender else PROFILES[request.profile]
+    config = None if request.read_only or credentials.require_sender else request.config
     headers = list(headers_below(source, mount_table.mountpoints()))
     sealer, sentence = defaults.for_folder(
         source, headers, credentials, mirror.keyring, request.recipients, config, mirror.problems.remark
@@ -128,7 +128,7 @@ def _in_vault(request: Request, mirror: Mirror, top: str, source: str, name: str
         mirror.problems.report("", f"read-only, as {reason}")
     elif not request.read_only and (subject is None or subject.layers == (SAFE,)):
         access.hold_key(top, top_fd)
-        if _allow_saves(mirror, sealer_for(mounted, vault, own, PROFILES[request.profile])):
+        if _allow_saves(mirror, sealer_for(mounted, vault, own, request.config)):
             sentence = "new files are locked to the vault, for all of its members"
     if subject:
         return Tree(roots.file_root(mirror, subject, VaultFolder), mirror, sentence, top)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 
 import click
+from click.core import ParameterSource
 
 
 class Quantity(click.ParamType[int]):
@@ -19,6 +20,11 @@ class Quantity(click.ParamType[int]):
         if match and (amount := int(float(match[1]) * self._units.get(match[2], 0))) > 0:
             return amount
         self.fail(f"{value!r} is not a {self.name} such as {self._examples}", param, ctx)
+
+
+def is_given(name: str) -> bool:
+    """Whether the user gave this option, if only with its default value."""
+    return click.get_current_context().get_parameter_source(name) is not ParameterSource.DEFAULT
 
 
 _BYTES = {

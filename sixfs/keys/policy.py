@@ -139,7 +139,7 @@ class InferringPolicy:
 
     def write(self, name: Name, file: File, *, is_empty: bool) -> Choice:
         choice = self._for_temporary(name)
-        if choice is None or (choice.model == file.header and file.origin is not Origin.OLDER):
+        if choice is None or (_has_locks_of(file, choice.model) and file.origin is not Origin.OLDER):
             return KEEP
         if is_empty:
             return choice
@@ -264,7 +264,7 @@ class InferringPolicy:
         if choice.is_older:
             return choice
         if choice.model or not self._audience or file.origin is not Origin.CREATED:
-            return KEEP if choice.model == file.header else choice
+            return KEEP if _has_locks_of(file, choice.model) else choice
         wanted = self._audience.readers if choice is DEFAULT else self._audience.own_readers
         return KEEP if readers_of(file.header) == wanted(file.header.config.hash) else choice
 
@@ -281,6 +281,11 @@ class InferringPolicy:
             while self._previous and next(iter(self._previous.values())).until < self._clock():
                 self._previous.popitem(last=False)
             return self._previous.get(path)
+
+
+def _has_locks_of(file: File, model: Header | None) -> bool:
+    """The rest of the header changes when a small file grows."""
+    return model is not None and model.lock_blocks == file.header.lock_blocks
 
 
 def _has_document(name: Name) -> bool:

@@ -9,6 +9,7 @@ from formats.blocking import no_return
 from formats.errors import Damaged
 from formats.safe.aead import Bytes
 from formats.safe.editing.staging import Staging
+from formats.safe.locks.header import Envelope
 from formats.safe.payload.armor import Wrapping, armored
 from formats.safe.payload.blocks import ACCUMULATOR_SIZE, PayloadKeys, Sealed
 from formats.safe.payload.layout import ALIGNED_START, Aligned, Patch, least_first, linear_payload
@@ -41,6 +42,7 @@ class Draft:
         self._staging: Staging | None = None
         self._linear: PendingFile | None = None
         self._ends: dict[int, Sealed] = {}  # what `settle` sealed, and kept in memory
+        self._fit_encoding(self.size)
 
     @property
     def count(self) -> int:
@@ -81,6 +83,7 @@ class Draft:
 
     def write_at(self, offset: int, data: bytes) -> None:
         no_return()
+        self._fit_encoding(offset + len(data))
         block_size, rest = self._config.block_size, memoryview(data)
         while rest:
             index, skip = divmod(offset, block_size)
@@ -99,6 +102,7 @@ class Draft:
 
     def truncate(self, size: int) -> None:
         no_return()
+        self._fit_encoding(size)
         if size < self.size:
             whole, rest = divmod(size, self._config.block_size)
             cut = {whole: self.block(whole)[:rest]} if rest else {}
@@ -163,6 +167,13 @@ class Draft:
         return (
             self._write_aligned(accumulator) if self._config.is_aligned else self._write_linear(accumulator)
         )
+
+    def _fit_encoding(self, size: int) -> None:
+        """An adaptive file changes its layout before anything is staged. No block is sealed again."""
+        envelope = self.keys.envelope
+        if (header := envelope.header.for_size(size)) is not envelope.header:
+            self.keys = PayloadKeys(Envelope(header, envelope.cek), self.keys.salt)
+            self._config = header.config
 
     def _write_aligned(self, accumulator: bytes) -> PendingFile:
         staging, keys = self._staging_for(self.count), self.keys

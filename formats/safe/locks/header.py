@@ -38,8 +38,14 @@ class Header:
     @cache
     def without_locks(cls, config: Config) -> Self:
         config.check_writable()
-        lines = [f"{name}: {value}" for name, value in config.fields()]
-        return cls(config, text.fenced("CONFIG", lines) if lines else b"", ())
+        return cls(config, _config_block(config), ())
+
+    def for_size(self, size: int) -> "Header":
+        """The same LOCKs fit either encoding, since Data-Encoding is no encryption parameter."""
+        config = self.config.for_size(size)
+        if config is self.config:
+            return self
+        return Header(config, _config_block(config), self.lock_blocks)
 
     @cached_property
     def text(self) -> bytes:
@@ -117,6 +123,11 @@ def _parse(data: bytes, *, is_all: bool) -> Header | None:
     if begin and config.data_encoding != "armored":
         raise Damaged(f"the data is armored, but CONFIG says {config.data_encoding}")
     return Header(config, config_block, tuple(lock_blocks))
+
+
+def _config_block(config: Config) -> bytes:
+    lines = [f"{name}: {value}" for name, value in config.fields()]
+    return text.fenced("CONFIG", lines) if lines else b""
 
 
 @lru_cache(maxsize=16)

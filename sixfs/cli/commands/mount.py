@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from formats.cache import DEFAULT_CAPACITY
-from formats.safe.config import DEFAULT_PROFILE, PROFILES
+from formats.safe.config import DEFAULT_CONFIG, DEFAULT_PROFILE, PROFILES
 from sixfs.cli import options, startup
 from sixfs.cli.assembly import Request
 from sixfs.cli.credential_options import credential_options
@@ -78,7 +78,7 @@ class MountCommand(click.Command):
 )
 @options.codec_plugins
 @credential_options
-def command(foreground: bool, **settings: Any) -> int:
+def command(foreground: bool, profile: str, **settings: Any) -> int:
     """Mount a folder or a single file.
 
     The mount's path is printed once it is ready. MOUNTPOINT defaults to a new folder beside SOURCE, which
@@ -91,7 +91,7 @@ def command(foreground: bool, **settings: Any) -> int:
       sixfs mount ~/shared-vault -i me.key -r alice.pub
       sixfs mount ~/captures --recursive --read-only
     """
-    request = Request(**settings)
+    request = Request(config=PROFILES[profile] if options.is_given("profile") else DEFAULT_CONFIG, **settings)
     if foreground:
         startup.run(request, _print_path)
         return 0

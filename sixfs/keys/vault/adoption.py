@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from formats import BytesSource, Damaged, FileSource, FormatError, InvalidInput, Locked, Source, safe
 from formats.safe import Keyring
-from formats.safe.config import DEFAULT_PROFILE, PROFILES
+from formats.safe.config import DEFAULT_CONFIG
 from formats.safe.editing.editor import Editor
 from formats.safe.editing.journal import JOURNAL_NAME
 from formats.safe.locks.header import read_header
@@ -112,7 +112,7 @@ class _Original:
 def _encrypt(
     vault: Vault, content: Source, dir_fd: int, name: str, status: os.stat_result, progress: Progress
 ) -> None:
-    envelope = files.envelope_for(vault.head.key, PROFILES[DEFAULT_PROFILE])
+    envelope = files.envelope_for(vault.head.key, DEFAULT_CONFIG)
     is_symlink = stat.S_ISLNK(status.st_mode)
     with Editor.new(dir_fd, name, lambda: envelope, salt=files.new_salt(is_symlink=is_symlink)) as editor:
         for chunk in chunks(content):
@@ -142,7 +142,7 @@ def _reseal(vault: Vault, dir_fd: int, name: str, own: Keyring) -> None:
     was_ours = any(files.is_under(header, key) for key in vault.keys.older)
     with Editor.existing(dir_fd, name, access.only(*vault.keys.older) if was_ours else own) as editor:
         is_symlink = was_ours and salts.is_symlink(editor.keys.salt)
-        digest, envelope = files.digest(editor), files.envelope_for(vault.head.key, PROFILES[DEFAULT_PROFILE])
+        digest, envelope = files.digest(editor), files.envelope_for(vault.head.key, DEFAULT_CONFIG)
         editor.reseal(envelope, files.new_salt(is_symlink=is_symlink))
         with FileSource(editor.write_out().fd) as copy:
             if files.digest(checked_reader(read_layout(copy), envelope)) != digest:

@@ -115,4 +115,4 @@ def _config(profile: str, settings: dict[str, Any], request: LockRequest) -> saf
         config = replace(config, key_epoch=0)
     if request.needs_readable and "lock_encoding" not in chosen:
         config = replace(config, lock_encoding="readable")
-    return config
+    return config if options.is_given("profile") or "data_encoding" in chosen else config.adaptive()
