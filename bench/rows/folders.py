@@ -104,12 +104,13 @@ def _row(name: str, work: str, ours: Filesystem, side: Callable[[Filesystem, Tri
 
 
 def _on_the_real_tree(ours: Filesystem, place: str) -> Iterator[Row]:
-    for name, work, side in (
+    sides: tuple[tuple[str, str, Callable[[Filesystem, Trial], None]], ...] = (
         ("untar", "untar", partial(untar, REAL)),
         *((name, work, partial(search, walk, REAL)) for name, work, walk in searches.WALKS),
         ("rm", "`rm -r`", remove),
         ("git", "`git status`", git_status),
-    ):
+    )
+    for name, work, side in sides:
         yield _row(f"{ours.name}-{name}", f"the tree in {place}: {work}", ours, side)
 
 

@@ -6,10 +6,10 @@ import json
 
 import pytest
 
-from bench import content, flows, report
-from bench.data import MIB, Data
+from bench import content, flows, real_tree, report
+from bench.data import MIB, REAL, Data
 from bench.programs import Failed, shell
-from bench.rows import ROWS
+from bench.rows import ROWS, searches
 from bench.trial import Trial, in_turn
 from tests.programs import run
 
@@ -81,3 +81,18 @@ def test_the_highest_memory_of_any_run_decides(data):
     pairs = [(Trial(data, None, 1, 0.3, 0.6, peak * MIB), Trial(data, None, 1)) for peak in (100, 401, 100)]
     table = report.costs([(ROW["safe-read"], pairs)], data)
     assert table.endswith("| 0.30 s | 0.60 s | 401 MiB, **missed** |  |")
+
+
+def test_the_real_tree_is_deep_and_has_the_files_asked_for(data):
+    shape = real_tree.shape_of(data.tree(REAL))
+    assert shape.files == 120 and shape.depth > 3
+
+
+@pytest.mark.parametrize("walk", [searches.find, searches.grep])
+def test_a_walk_that_sees_other_files_fails_the_run(data, tmp_path, walk):
+    for folder, text in (("one", "ERROR a\n"), ("other", "ERROR abc\n")):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "a log").write_text(text)
+    walk(Trial(data, None), tmp_path / "one", tmp_path / "one")
+    with pytest.raises(Failed, match="wrong result"):
+        walk(Trial(data, None), tmp_path / "one", tmp_path / "other")
