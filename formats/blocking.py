@@ -9,8 +9,6 @@ draft changes call `no_return()`, and from there on the call runs to its end whe
 """
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 _hurried_threads: set[int] = set()
 
@@ -29,14 +27,14 @@ def no_return() -> None:
     _hurried_threads.discard(threading.get_ident())
 
 
-@contextmanager
-def hurried() -> Iterator[None]:
-    """Wrap one call, which the caller is ready to make again."""
-    _hurried_threads.add(threading.get_ident())
-    try:
-        yield
-    finally:
-        no_return()
+class hurried:
+    """Wraps one call, which the caller is ready to make again."""
+
+    def __enter__(self) -> None:
+        _hurried_threads.add(threading.get_ident())
+
+    def __exit__(self, *exception: object) -> None:
+        _hurried_threads.discard(threading.get_ident())
 
 
 class Lock:
@@ -48,7 +46,7 @@ class Lock:
         self._lock = threading.RLock()
 
     def __enter__(self) -> None:
-        if not self._lock.acquire(blocking=False):
+        if not self._lock.acquire(False):
             may_block()
             self._lock.acquire()
 

@@ -4,7 +4,7 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 DEFAULT_CAPACITY = 128 << 20
 ENTRY_OVERHEAD = 256
+BRIEF_WAIT = 0.003
+"""A load that is under way often ends within this many seconds, which costs less than a change of thread."""
 CORES = len(os.sched_getaffinity(0))
 
 _read_ahead = ThreadPoolExecutor(min(CORES, 8), thread_name_prefix="read-ahead")
@@ -41,11 +43,13 @@ class Cache:
             if entry := self._values.get(key):
                 self._values.move_to_end(key)
                 return cast(T, entry[0])
-            may_block()
             theirs = self._loading.get(key)
             if theirs is None:
+                may_block()
                 ours = self._loading[key] = Future()
         if theirs is not None:
+            if not wait([theirs], BRIEF_WAIT).done:
+                may_block()
             return cast(T, theirs.result())
         try:
             value = load()

@@ -44,11 +44,21 @@ class Source(Protocol):
 class Closing:
     """A context manager that owns whatever is pushed on `_resources`."""
 
+    _stack: ExitStack | None = None
+
     def __init__(self) -> None:
-        self._resources = ExitStack()
+        return
+
+    @property
+    def _resources(self) -> ExitStack:
+        """It is made on first use, since what is opened for every request closes its parts by itself."""
+        if self._stack is None:
+            self._stack = ExitStack()
+        return self._stack
 
     def close(self) -> None:
-        self._resources.close()
+        if self._stack is not None:
+            self._stack.close()
 
     @contextmanager
     def _closed_on_error(self) -> Iterator[None]:
@@ -84,11 +94,9 @@ class FileSource(Closing):
 
     def __init__(self, path: StrPath | int, *, dir_fd: int | None = None) -> None:
         """A descriptor is duplicated. With `dir_fd`, `path` is a name in it, and no symlink is followed."""
-        super().__init__()
         # O_NONBLOCK, or opening a FIFO would wait for a writer.
         flags = os.O_RDONLY | os.O_NONBLOCK | (0 if dir_fd is None else os.O_NOFOLLOW)
         self.fd = os.dup(path) if isinstance(path, int) else os.open(path, flags, dir_fd=dir_fd)
-        self._resources.callback(self._close_descriptor)
         self.status = os.fstat(self.fd)
         self.size = self.status.st_size
         if not stat.S_ISREG(self.status.st_mode):
@@ -99,9 +107,11 @@ class FileSource(Closing):
     def read_at(self, offset: int, length: int) -> bytes:
         return pread_exactly(self.fd, offset, min(length, self.size - offset))
 
-    def _close_descriptor(self) -> None:
+    def close(self) -> None:
+        super().close()
         fd, self.fd = self.fd, -1  # a late read must fail, not reach whichever file gets the number next
-        os.close(fd)
+        if fd >= 0:
+            os.close(fd)
 
 
 def pread_exactly(fd: int, offset: int, length: int) -> bytes:
@@ -131,6 +141,12 @@ def read_exact(source: Source, offset: int, length: int, what: str) -> bytes:
     if offset < 0 or length < 0 or offset + length > source.size:
         raise Damaged(f"{what} runs past the end of the file")
     return source.read_at(offset, length)
+
+
+def view_at(source: Source, offset: int, length: int) -> bytes | memoryview:
+    """As `read_at`, with no copy if the source has a `view_at` of its own."""
+    read: Callable[[int, int], bytes | memoryview] = getattr(source, "view_at", source.read_at)
+    return read(offset, length)
 
 
 def chunks(source: Source, size: int = CHUNK_SIZE) -> Iterator[bytes]:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from formats.errors import Damaged, InvalidInput, Unsupported
 from formats.safe.aead import AEADS, TAG_SIZE, Aead
-from formats.safe.derive import HASHES, SHA_256
+from formats.safe.derive import HASHES, SHA_256, encode
 
 # A field's name in the file, and the values that it may have.
 FIELDS: dict[str, tuple[Any, ...]] = {
@@ -99,6 +99,10 @@ class Config:
         """encryption_parameters (section 5.5)."""
         values = (self.aead, self.block_size, self.hash, self.key_epoch)
         return tuple(str(value).encode() for value in values if value is not None)
+
+    @cached_property
+    def encoded_parameters(self) -> bytes:
+        return encode(*self.parameters)
 
     @cached_property
     def entry_size(self) -> int:

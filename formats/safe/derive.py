@@ -1,7 +1,7 @@
 """Encode (section 4.1) and SafeDerive (5.4.1), from which every key in a SAFE file comes."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.hmac import HMAC
@@ -14,7 +14,8 @@ SHA_256 = "sha-256"
 TURBOSHAKE = "turboshake256"
 HASHES = (SHA_256, TURBOSHAKE)
 
-_EXTRACT = HMAC(VERSION, SHA256())
+_SHA256 = SHA256()
+_EXTRACT = HMAC(VERSION, _SHA256)
 """This is only ever copied, which costs a third of keying a new HMAC."""
 
 
@@ -41,17 +42,33 @@ def derive(
     hash: str, label: bytes, ikm: Sequence[bytes], info: Sequence[bytes], size: int = KEY_SIZE
 ) -> bytes:
     """The draft's empty `ikm` or `info` is `[b""]`: one element, not none."""
-    return deriver(hash, label, ikm, size)(encode(*info))
+    return derive_encoded(hash, label, encode(*ikm), encode(*info), size)
 
 
-def deriver(hash: str, label: bytes, ikm: Sequence[bytes], size: int = KEY_SIZE) -> Callable[[bytes], bytes]:
-    """SafeDerive with all but the encoded `info` fixed, for what is derived once a block."""
+def derive_encoded(hash: str, label: bytes, ikm: bytes, info: bytes, size: int = KEY_SIZE) -> bytes:
+    """SafeDerive, of an `ikm` and an `info` that have been through Encode."""
     before, length = _framing(label, size)
-    keyed = before + encode(*ikm)
     if hash == TURBOSHAKE:
-        return lambda info: turboshake(keyed + length + info, size)
-    expand = HMAC(_finished(_EXTRACT.copy(), keyed), SHA256())
-    return lambda info: _finished(expand.copy(), before + info + length + b"\x01")[:size]
+        return turboshake(before + ikm + length + info, size)
+    extract = _EXTRACT.copy()
+    extract.update(before + ikm)
+    return hkdf_expand(extract.finalize(), before + info + length, size)
+
+
+def deriver(hash: str, label: bytes, key: bytes) -> Callable[[bytes], bytes]:
+    """SafeDerive with all but the encoded `info` fixed, for what is derived once a block."""
+    ikm = encode(key)
+    if hash == TURBOSHAKE:
+        return partial(derive_encoded, hash, label, ikm)
+    before, length = _framing(label, KEY_SIZE)
+    keyed = HMAC(hkdf_extract(VERSION, before + ikm), _SHA256)
+
+    def derived(info: bytes) -> bytes:
+        mac = keyed.copy()
+        mac.update(before + info + length + b"\x01")
+        return mac.finalize()
+
+    return derived
 
 
 @cache
@@ -60,17 +77,14 @@ def _framing(label: bytes, size: int) -> tuple[bytes, bytes]:
 
 
 def hkdf_extract(salt: bytes, ikm: bytes) -> bytes:
-    return _finished(HMAC(salt, SHA256()), ikm)
+    mac = HMAC(salt, _SHA256)
+    mac.update(ikm)
+    return mac.finalize()
 
 
 def hkdf_expand(prk: bytes, info: bytes, size: int) -> bytes:
     """RFC 5869 for up to 32 bytes, which is one HMAC."""
-    return _finished(HMAC(prk, SHA256()), info + b"\x01")[:size]
-
-
-def _finished(mac: HMAC, message: bytes) -> bytes:
-    mac.update(message)
-    return mac.finalize()
+    return hkdf_extract(prk, info + b"\x01")[:size]
 
 
 def turboshake(message: bytes, size: int) -> bytes:

@@ -29,6 +29,10 @@ class Content:
         self._run_start = self._run_end = self._ahead = self._behind = 0
 
     def read_at(self, offset: int, length: int) -> bytes:
+        return bytes(self.view_at(offset, length))
+
+    def view_at(self, offset: int, length: int) -> bytes | memoryview:
+        """As `read_at`, but what lies within one block is not copied."""
         end = min(offset + length, self.size)
         number = bisect_right(self._ends, offset)
         if len(self._extents) > 1:
@@ -42,7 +46,7 @@ class Content:
             stop = min(end, extent.end)
             parts.append(memoryview(self._block(extent, stop - offset))[offset + shift : stop + shift])
             offset, number = stop, number + 1
-        return b"".join(parts)
+        return parts[0] if len(parts) == 1 else b"".join(parts)
 
     def _block(self, extent: Extent, wanted: int) -> Plaintext:
         header = extent.header

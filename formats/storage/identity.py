@@ -1,7 +1,6 @@
 """What tells a file from every other on its filesystem, and a note that can be left on it."""
 
 import os
-from contextlib import suppress
 
 from formats.storage.syscalls import file_handle
 
@@ -18,9 +17,13 @@ def identity(dir_fd: int, name: str, status: os.stat_result) -> bytes:
 
 
 def read_note(dir_fd: int, name: str) -> bytes:
-    with suppress(OSError):
-        return os.getxattr(f"/proc/self/fd/{dir_fd}/{name}", NOTE, follow_symlinks=False)
-    return b""
+    """As for `identity`, an empty name stands for `dir_fd` itself."""
+    try:
+        if name:
+            return os.getxattr(f"/proc/self/fd/{dir_fd}/{name}", NOTE, follow_symlinks=False)
+        return os.getxattr(dir_fd, NOTE) if NOTE in os.listxattr(dir_fd) else b""  # most have none
+    except OSError:
+        return b""
 
 
 def write_note(fd: int, note: bytes) -> bool:

@@ -23,14 +23,17 @@ class PendingFile(Closing):
     """
 
     def __init__(self, dir_fd: int, mode: int = 0o666, capabilities: Capabilities | None = None) -> None:
-        super().__init__()
         self._capabilities = capabilities or capabilities_of(dir_fd)
         self._hidden: tuple[int, str] | None = None
         fd = _create_nameless(dir_fd, mode) if self._capabilities.has_true_inodes else None
         self.fd = self._create_hidden(dir_fd, mode) if fd is None else fd
-        # It is closed first, since FUSE and NFS only rename a file that is removed while it is open.
-        self._resources.callback(self._remove_hidden)
-        self._resources.callback(close_quietly, self.fd)
+
+    def close(self) -> None:
+        """It is closed first, since FUSE and NFS only rename a file that is removed while it is open."""
+        fd, self.fd = self.fd, -1
+        if fd >= 0:
+            close_quietly(fd)
+            self._remove_hidden()
 
     def publish(self, dir_fd: int, name: str, *, replace: bool) -> None:
         """Give the file its name in one step. The caller decides what to sync."""

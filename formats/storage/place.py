@@ -3,7 +3,6 @@
 import errno
 import os
 from contextlib import suppress
-from weakref import WeakSet
 
 from formats.blocking import may_block
 from formats.source import Closing
@@ -16,14 +15,17 @@ LEAST_ROOM = 64 << 10
 
 class Place(Closing):
     def __init__(self, dir_fd: int, name: str, capabilities: Capabilities | None = None) -> None:
-        super().__init__()
         self.name = name
         self.capabilities = capabilities or capabilities_of(dir_fd)
         self.fallback_fd: int | None = None
         """A folder where pending files can wait if this one has been deleted. It is not ours to close."""
-        self._pending: WeakSet[PendingFile] = WeakSet()
+        self._pending: list[PendingFile] = []
         self.dir_fd = os.dup(dir_fd)
-        self._resources.callback(os.close, self.dir_fd)
+
+    def close(self) -> None:
+        fd, self.dir_fd = self.dir_fd, -1
+        if fd >= 0:
+            os.close(fd)
 
     def new_file(self, mode: int = 0o600) -> PendingFile:
         try:
@@ -32,14 +34,14 @@ class Place(Closing):
             if self.fallback_fd is None:
                 raise
             file = PendingFile(self.fallback_fd, mode)
-        self._pending.add(file)
+        self._pending = [*(earlier for earlier in self._pending if earlier.fd >= 0), file]
         return file
 
     def move(self, dir_fd: int, name: str) -> None:
         """Hidden files come along, since they would keep the old folder from being removed."""
         os.dup2(dir_fd, self.dir_fd, inheritable=False)
         self.name = name
-        for file in list(self._pending):
+        for file in self._pending:
             with suppress(OSError):  # it can be published from where it is, or else copied
                 file.move_to(dir_fd)
 

@@ -16,14 +16,35 @@ RENAME_EXCHANGE = 2
 SYNC_FILE_RANGE_WRITE = 2
 AT_EMPTY_PATH, AT_STATX_FORCE_SYNC, STATX_BASIC_STATS = 0x1000, 0x2000, 0x7FF
 MAX_HANDLE_SZ = 128
+SYS_OPENAT2 = 437
+RESOLVE_NO_XDEV, RESOLVE_NO_SYMLINKS, RESOLVE_BENEATH = 1, 4, 8
 
 NOT_SUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 """The ways in which a filesystem says that it lacks an operation."""
 
-_HANDLE_START = struct.Struct("Ii")  # struct file_handle: the length of what follows, and its type
+_OPEN_HOW = struct.pack(  # struct open_how: flags, mode, resolve
+    "QQQ",
+    os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC,
+    0,
+    RESOLVE_NO_XDEV | RESOLVE_NO_SYMLINKS | RESOLVE_BENEATH,
+)
+_OPEN_HOW_SIZE = ctypes.c_size_t(len(_OPEN_HOW))
+
+
+class _FileHandle(ctypes.Structure):
+    _fields_ = (("length", ctypes.c_uint), ("type", ctypes.c_int), ("data", ctypes.c_ubyte * MAX_HANDLE_SZ))
+
+
+_UNUSED_MOUNT_ID = ctypes.byref(ctypes.c_int())
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.sync_file_range.argtypes = (ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint)
+
+
+def open_beneath(dir_fd: int, path: bytes) -> int | None:
+    """Open a folder by openat2(2), past no symlink and no mount point. If that fails, the result is None."""
+    fd: int = _libc.syscall(SYS_OPENAT2, dir_fd, path, _OPEN_HOW, _OPEN_HOW_SIZE)
+    return None if fd < 0 else fd
 
 
 def rename(from_fd: int, from_name: str, to_fd: int, to_name: str, flags: int = 0) -> None:
@@ -57,14 +78,14 @@ def copy_attributes(model: int, fd: int) -> None:
         os.fchmod(fd, stat.S_IMODE(status.st_mode))
 
 
-@contextmanager
-def if_allowed() -> Iterator[None]:
+class if_allowed:
     """Do without a mode, an owner or a time that the filesystem cannot keep, or that is not ours to set."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in (errno.EPERM, errno.EACCES, *NOT_SUPPORTED):
-            raise
+
+    def __enter__(self) -> None:
+        return
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        return isinstance(error, OSError) and error.errno in (errno.EPERM, errno.EACCES, *NOT_SUPPORTED)
 
 
 def sync_folder(fd: int) -> None:
@@ -92,13 +113,12 @@ def filesystem_type(fd: int) -> int:
 
 def file_handle(dir_fd: int, name: str) -> bytes | None:
     """name_to_handle_at(2), if the filesystem has handles."""
-    handle = ctypes.create_string_buffer(_HANDLE_START.size + MAX_HANDLE_SZ)
-    _HANDLE_START.pack_into(handle, 0, MAX_HANDLE_SZ, 0)
+    handle = _FileHandle(MAX_HANDLE_SZ)
     if _libc.name_to_handle_at(
-        dir_fd, os.fsencode(name), handle, ctypes.byref(ctypes.c_int()), AT_EMPTY_PATH
+        dir_fd, os.fsencode(name), ctypes.byref(handle), _UNUSED_MOUNT_ID, AT_EMPTY_PATH
     ):
         return None
-    return handle.raw[_HANDLE_START.size :][: _HANDLE_START.unpack_from(handle)[0]]
+    return bytes(handle)[_FileHandle.data.offset :][: handle.length]
 
 
 def write_at(fd: int, offset: int, data: bytes | bytearray | memoryview) -> None:

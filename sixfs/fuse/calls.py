@@ -11,6 +11,7 @@ from pyfuse3 import FUSEError
 
 from formats import FormatError, InvalidInput, Locked
 from formats.blocking import WouldBlock, hurried
+from sixfs.tree.mirror.descriptors import kept_folders
 from sixfs.tree.nodes import Refused
 
 WORKERS = 96
@@ -20,16 +21,26 @@ Arguments = TypeVarTuple("Arguments")
 
 _EVERYDAY = {errno.ENOENT, errno.EEXIST, errno.ENOTEMPTY, errno.ESTALE}
 _workers = trio.CapacityLimiter(WORKERS)
+_hurry = hurried()
 _waiting: list[None] = []  # outlasts the limiter's own count, until the caller has run again
 
 
 async def call(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
     try:
-        with hurried():
-            return function(*arguments)
+        return inline(function, *arguments)
     except WouldBlock:
         pass
     return await on_worker(function, *arguments)
+
+
+def inline(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+    """Make a call on the loop. It raises `WouldBlock` if it would be slow."""
+    try:
+        with _hurry:
+            return function(*arguments)
+    finally:
+        if kept_folders:
+            kept_folders.close()
 
 
 async def on_worker(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:

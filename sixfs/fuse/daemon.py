@@ -3,6 +3,7 @@
 import errno
 import os
 import signal
+import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +18,7 @@ from sixfs.fuse.calls import any_on_worker, call, on_worker
 from sixfs.fuse.handles import announce_growth, drop_pages
 from sixfs.fuse.operations import Operations
 from sixfs.tree.links import LinkGuard
+from sixfs.tree.mirror.descriptors import kept_folders
 from sixfs.tree.mirror.members import ContentFolder
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.nodes import FileNode, FolderNode
@@ -47,6 +49,7 @@ def serve(root: FolderNode, mirror: Mirror, settings: Settings, on_ready: Callab
         *settings.fuse_options,
     }
     process.prepare_to_serve()
+    kept_folders.thread = threading.get_ident()
     if not eager.install(any_on_worker):
         mirror.problems.report("", "this pyfuse3 is not one that sixfs knows: it is slower, and may stall")
     with last_report.offered(mirror.problems) as address:

@@ -10,7 +10,7 @@ import pyfuse3
 from pyfuse3 import FileInfo
 
 from sixfs.fuse.calls import call, on_worker
-from sixfs.fuse.inodes import Inode
+from sixfs.fuse.inodes import Inode, Pages
 from sixfs.tree.nodes import FileNode
 
 
@@ -32,7 +32,7 @@ class Handles(dict[int, Handle]):
         return next(self._numbers)
 
     def add(self, node: FileNode, inode: Inode, flags: int) -> FileInfo:
-        number = self.new_number()
+        number, inode.pages = self.new_number(), Pages.OPENS
         self[number] = Handle(node, inode, flags & os.O_ACCMODE != os.O_RDONLY, bool(flags & os.O_TRUNC))
         return FileInfo(fh=number, keep_cache=inode.is_cache_good)
 

@@ -3,6 +3,7 @@
 import errno
 import itertools
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import pyfuse3
 from pyfuse3 import EntryAttributes, FUSEError
@@ -15,6 +16,14 @@ TIMEOUT = 1.0
 BLOCK_SIZE = 128 << 10
 
 
+class Pages(Enum):
+    """Where the kernel's pages of a file may have come from."""
+
+    NONE = auto()
+    READ_AHEAD = auto()
+    OPENS = auto()
+
+
 @dataclass(slots=True)
 class Inode:
     node: Node
@@ -22,6 +31,9 @@ class Inode:
     size: int
     """The size that the kernel was told. With the writeback cache, it never asks again."""
     is_cache_good: bool = True
+    pages: Pages = Pages.NONE
+    next_file: int = 0
+    """The number of the file that followed it in a listing."""
 
 
 class Inodes:
@@ -38,6 +50,9 @@ class Inodes:
             return self._known[number]
         except KeyError:
             raise FUSEError(errno.ESTALE) from None
+
+    def get(self, number: int) -> Inode | None:
+        return self._known.get(number)
 
     def remember(self, node: Node, attributes: Attributes) -> EntryAttributes:
         """The reply that counts as one lookup of `node`."""

@@ -14,24 +14,23 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from formats import FormatError
 from sixfs.fuse import status
+from sixfs.fuse.ahead import ReadAhead
 from sixfs.fuse.calls import call, explain
 from sixfs.fuse.handles import Handles, announce_growth, drop_name, drop_pages
-from sixfs.fuse.inodes import Inodes, entry
+from sixfs.fuse.inodes import Inodes, Pages, entry
+from sixfs.fuse.listings import Listing
 from sixfs.fuse.retries import Retries
 from sixfs.tree.links import LinkGuard
 from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.names import NAME_MAX
 from sixfs.tree.nodes import (
-    Attributes,
     Caller,
     Changes,
-    Entry,
     FileNode,
     FolderNode,
     LinkNode,
     Node,
-    Stale,
 )
 from sixfs.tree.views.kinds import SAFE
 
@@ -55,10 +54,12 @@ def guarded(*, by_handle: bool = False) -> Callable[[Handler[Rest, T]], Handler[
         async def guarded_handler(
             self: "Operations", number: int, /, *rest: Rest.args, **named: Rest.kwargs
         ) -> T:
-            subject = self.subject(number, by_handle)
             try:
                 return await handler(self, number, *rest, **named)
-            except Exception as error:  # noqa: BLE001
+            except Exception as error:
+                if isinstance(error, FUSEError):
+                    raise
+                subject = self.subject(number, by_handle)
                 name = rest[0] if rest and isinstance(rest[0], bytes) else b""
                 raise FUSEError(self.report(error, subject, os.fsdecode(name))) from None
 
@@ -78,7 +79,8 @@ class Operations(pyfuse3.Operations):
         self.enable_writeback_cache = not mirror.keeps_own_times
         self.inodes = Inodes(root)
         self.handles = Handles()
-        self.listings: dict[int, tuple[FolderNode, list[Entry]]] = {}
+        self._ahead = ReadAhead(self.inodes)
+        self.listings: dict[int, Listing] = {}
         self.retries = Retries()
         self.background: trio.Nursery
         self.mirror = mirror
@@ -86,9 +88,11 @@ class Operations(pyfuse3.Operations):
         self._name_max = mirror.capabilities.name_max - len(SAFE.suffix) if mirror.is_writable else NAME_MAX
 
     def subject(self, number: int, is_handle: bool) -> Node:
-        if not is_handle:
-            return self.inodes[number].node
-        return self.handles[number].node if number in self.handles else self.listings[number][0]
+        """The root stands in for what the kernel has let go of meanwhile."""
+        if is_handle and (listing := self.listings.get(number)):
+            return listing.folder
+        known = self.handles.get(number) if is_handle else self.inodes.get(number)
+        return (known or self.inodes[pyfuse3.ROOT_INODE]).node
 
     def report(self, error: Exception, node: Node, name: str = "") -> int:
         code, reason = explain(error)
@@ -213,8 +217,14 @@ class Operations(pyfuse3.Operations):
 
     @guarded()
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        node, known = self._node(inode, FileNode), self.inodes[inode]
+        known = self.inodes[inode]
+        node = cast(FileNode, known.node)
+        is_first_read = known.pages is not Pages.OPENS and flags & (os.O_ACCMODE | os.O_TRUNC) == os.O_RDONLY
+        if is_first_read:
+            self._ahead.before_open(known)
         await self.retries.open(ctx.pid, node, flags)
+        if is_first_read:
+            self._ahead.after_open(known)
         if node.grows:
             with suppress(FormatError, OSError):  # the reads will tell
                 await announce_growth(node, known)
@@ -250,46 +260,28 @@ class Operations(pyfuse3.Operations):
         node = self.handles[fh].node
         await self.saving(node, node.sync)
 
-    @guarded(by_handle=True)
     async def release(self, fh: int) -> None:
         handle = self.handles.remove(fh)
-        if handle.has_emptied:
-            await call(handle.node.end_rewrite)
-        await self.saving(handle.node, handle.node.close)
+        try:
+            if handle.has_emptied:
+                await call(handle.node.end_rewrite)
+            await self.saving(handle.node, handle.node.close)
+        except Exception as error:  # noqa: BLE001
+            raise FUSEError(self.report(error, handle.node)) from None
 
     @guarded()
     async def opendir(self, inode: int, ctx: RequestContext) -> int:
         number = self.handles.new_number()
-        self.listings[number] = self._node(inode, FolderNode), []
+        self.listings[number] = Listing(self._node(inode, FolderNode), self.inodes, self.report)
         return number
 
     @guarded(by_handle=True)
     async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
-        folder, entries = self.listings[fh]
-        if start_id == 0:
-            entries[:] = [
-                (".", lambda: folder),
-                ("..", lambda: folder.parent or folder),
-                *await call(folder.entries),
-            ]
-        for index in range(start_id, len(entries)):
-            name, find = entries[index]
-            try:
-                found = await call(_listed, find)
-            except (Stale, FileNotFoundError):
-                continue
-            except (OSError, FormatError) as error:  # it is still listed, and fails when it is used
-                self.report(error, folder, name)
-                found = folder, Attributes(stat.S_IFREG, 0, 0, 0, 0, 0, 0, is_exact=False)
-            if found:
-                reply = self.inodes.remember(*found) if index > 1 else entry(found[0].inode or 1, found[1])
-                if not pyfuse3.readdir_reply(token, os.fsencode(name), reply, index + 1):
-                    self.inodes.forget(reply.st_ino, index > 1)
-                    return
+        await self.listings[fh].reply(start_id, token)
 
     @guarded(by_handle=True)
     async def fsyncdir(self, fh: int, datasync: bool) -> None:
-        await call(self.listings[fh][0].sync)
+        await call(self.listings[fh].folder.sync)
 
     async def releasedir(self, fh: int) -> None:
         del self.listings[fh]
@@ -329,11 +321,6 @@ class Operations(pyfuse3.Operations):
             if node.needs_invalidation:
                 node.needs_invalidation = False
                 drop_name(node)
-
-
-def _listed(find: Callable[[], Node | None]) -> tuple[Node, Attributes] | None:
-    node = find()
-    return (node, node.listed_attributes()) if node else None
 
 
 def _caller(ctx: RequestContext) -> Caller:

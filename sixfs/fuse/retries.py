@@ -31,12 +31,13 @@ class Retries(dict[int, Retry]):
     async def open(self, thread: int, node: FileNode, flags: int) -> None:
         retry = self.pop(thread, None)
         try:
-            await call(partial(node.open, flags, any_version=retry is not None))
+            await call(partial(node.open, any_version=True) if retry else node.open, flags)
         except Stale:
             self[thread] = Retry(time.monotonic() + PATIENCE)
             raise
         finally:
-            await _let_go(retry)
+            if retry:
+                await _let_go(retry)
 
     async def lookup(self, thread: int, find: Callable[[], Node | None]) -> Node | None:
         for _ in range(ATTEMPTS):
@@ -46,7 +47,7 @@ class Retries(dict[int, Retry]):
             if not isinstance(node, FileNode):
                 break
             try:
-                await call(node.open, os.O_RDONLY)
+                await call(partial(node.open, any_version=True), os.O_RDONLY)
             except Stale:
                 continue
             except (OSError, FormatError):

@@ -74,7 +74,7 @@ KEEP, DEFAULT, OWN = Choice(Locks.KEEP), Choice(Locks.DEFAULT), Choice(Locks.OWN
 
 
 class Policy(Protocol):
-    """The first five methods ask, and change nothing. The last two tell what has happened."""
+    """The first six methods ask, and change nothing. The last two tell what has happened."""
 
     def neighbours_wanted(self, path: str) -> list[str]:
         """The paths of the files that may bear on one of this name."""
@@ -88,6 +88,9 @@ class Policy(Protocol):
 
     def conflict(self, ours: Header, theirs: Header | None) -> Choice:
         """Unsaved edits need a conflict copy, since the name holds another version."""
+
+    def lacks_readers(self, file: File) -> bool:
+        """Whether it has fewer than new files get, which every open reports."""
 
     def left(self, old: Name, file: File, new: Name | None) -> None:
         """A file was renamed, or with no `new` name, deleted."""
@@ -124,9 +127,12 @@ class InferringPolicy:
         self._previous: OrderedDict[str, _Previous] = OrderedDict()
         self._parked: OrderedDict[bytes, None] = OrderedDict()
         """The salts of documents that were merely renamed to a temporary name, as in `mv x x~`."""
-        self._readers: OrderedDict[str, Readers] = OrderedDict()
+        self._readers: OrderedDict[str, Header | Readers] = OrderedDict()
+        """A small header stands for its readers, which are worked out only if another header comes."""
 
     def neighbours_wanted(self, path: str) -> list[str]:
+        if side_names.is_ordinary(path):
+            return []
         documents = [*_beside(path, side_names.documents_of), *_beside(path, side_names.likely_documents_of)]
         return [*documents, path] if side_names.may_be_a_document(os.path.basename(path)) else documents
 
@@ -178,6 +184,9 @@ class InferringPolicy:
         is_wider = shut_out(readers_of(theirs), readers_of(ours))
         return OWN if is_wider else Choice(Locks.BORROW, theirs, or_own=True)
 
+    def lacks_readers(self, file: File) -> bool:
+        return bool(self._audience and self._audience.missing_from(file.header))
+
     def left(self, old: Name, file: File, new: Name | None) -> None:
         self.seen(old, file)
         is_document = not self._is_temporary(old, file)
@@ -193,13 +202,13 @@ class InferringPolicy:
 
     def seen(self, name: Name, file: File, *, is_opened: bool = False, was: File | None = None) -> None:
         is_temporary = self._for_temporary(name) is not None
-        readers = readers_of(file.header)
+        readers = file.header if file.header.is_small else readers_of(file.header)
         with self._lock:
             earlier = self._readers.pop(name.path, readers)
             # A temporary name serves one file after another, and only a leftover's readers are news.
             if not is_temporary or (file.origin is Origin.OLDER and file.salt not in self._parked):
                 _remember(self._readers, name.path, readers)
-        if earlier != readers:
+        if earlier != readers and _as_readers(earlier) != _as_readers(readers):
             self._report(
                 name.path, f"its readers have changed; it opens with {self._keys.describe(file.header)}"
             )
@@ -216,6 +225,8 @@ class InferringPolicy:
 
     def _for_temporary(self, name: Name) -> Choice | None:
         """What a file gets for having this name, if it is a side file's or another temporary one."""
+        if side_names.is_ordinary(name.path):
+            return None
         for path in _beside(name.path, side_names.documents_of):
             if document := self._document_at(name, path):
                 return self._for_side_file(name, document)
@@ -239,10 +250,12 @@ class InferringPolicy:
 
     def _may_be_private_copy(self, name: Name) -> bool:
         """Whether it may be the temporary file of a document that must not get the default's readers."""
+        if side_names.is_ordinary(name.path):
+            return False
         documents = (
             self._document_at(name, path) for path in _beside(name.path, side_names.likely_documents_of)
         )
-        return any(self._audience.missing_from(one.header) for one in documents if one and self._audience)
+        return any(self.lacks_readers(one) for one in documents if one)
 
     def _inherited(self, name: Name, previous: _Previous) -> Choice:
         """The former file's readers go on. So do its very LOCKs, if it is a side file now, or gone."""
@@ -281,6 +294,10 @@ class InferringPolicy:
             while self._previous and next(iter(self._previous.values())).until < self._clock():
                 self._previous.popitem(last=False)
             return self._previous.get(path)
+
+
+def _as_readers(known: Header | Readers) -> Readers:
+    return readers_of(known) if isinstance(known, Header) else known
 
 
 def _has_locks_of(file: File, model: Header | None) -> bool:

@@ -38,8 +38,10 @@ class Sealer:
     _marks: dict[Origin, bytes] = field(default_factory=_new_marks, repr=False)
 
     def identify(self, header: Header, salt: bytes) -> File:
-        marked = (origin for origin, key in self._marks.items() if salts.has_mark(salt, key))
-        return File(header, salt, next(marked, Origin.OLDER))
+        for origin, key in self._marks.items():
+            if salts.has_mark(salt, key):
+                return File(header, salt, origin)
+        return File(header, salt, Origin.OLDER)
 
     def seal(self, choice: Choice) -> Seal:
         envelope, origin = (

@@ -1,6 +1,7 @@
 """The names that programs give to swap, backup and temporary files. docs/safe.md has the same lists."""
 
 import re
+from functools import lru_cache
 
 SUFFIX = ".safe"
 """A name on disk ends in this. The names here are as a mount shows them, without it."""
@@ -38,6 +39,21 @@ _TEMPORARY = re.compile(
 _ALSO_GIVEN_BY_PEOPLE = re.compile(r".+\.(bak|backup|old|orig|new|save|part|(tmp|temp|part).+)", re.DOTALL)
 _RANDOM_SUFFIX = re.compile(r"(.+?)(?:\.gawk)?\.(?:[A-Za-z0-9]{6,12}|[0-9]+)", re.DOTALL)
 _CONFLICT = re.compile(r"(.*) \([^()]*conflict[^()]*\)(\.[^.]*)?", re.DOTALL)
+_ANY_OF_THESE = re.compile(
+    "|".join(
+        [
+            *(f"(?:{one.pattern})" for one in (*_SIDE_FILES, _ALSO_GIVEN_BY_PEOPLE, _RANDOM_SUFFIX)),
+            f"(?x:{_TEMPORARY.pattern})",
+        ]
+    ),
+    re.DOTALL,
+)
+
+
+@lru_cache(maxsize=256)
+def is_ordinary(path: str) -> bool:
+    """Whether its last name is sure to be no side file's and no temporary one. This is the quickest test."""
+    return not _ANY_OF_THESE.fullmatch(path.rpartition("/")[2])
 
 
 def documents_of(name: str) -> list[str]:

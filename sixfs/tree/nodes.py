@@ -9,7 +9,7 @@ on a worker thread. `formats.blocking` sees to it that it has changed nothing by
 
 import errno
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -51,8 +51,15 @@ class Attributes:
 
     @classmethod
     def of(cls, status: os.stat_result, mode: int, size: int) -> "Attributes":
-        times = status.st_atime_ns, status.st_mtime_ns, status.st_ctime_ns
-        return cls(mode, size, status.st_uid, status.st_gid, *times)
+        return cls(
+            mode,
+            size,
+            status.st_uid,
+            status.st_gid,
+            status.st_atime_ns,
+            status.st_mtime_ns,
+            status.st_ctime_ns,
+        )
 
 
 class Changes(NamedTuple):
@@ -71,7 +78,9 @@ class Caller(NamedTuple):
     gid: int
 
 
-class Node(ABC):
+class Node:
+    """It is no `ABC`, which would slow down every `isinstance`. mypy enforces the abstract methods."""
+
     parent: "FolderNode | None"
     shown_name: str
     number = 0
@@ -126,6 +135,10 @@ class FileNode(Node):
 
     @abstractmethod
     def read(self, offset: int, length: int) -> bytes | bytearray | memoryview: ...
+
+    def whole_content(self) -> bytes | None:
+        """All of a small file that nobody has opened, if the node has a quick way to read it ahead."""
+        return None
 
     def follow(self) -> None:
         """Take in what was added to an open file since."""

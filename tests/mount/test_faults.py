@@ -138,8 +138,8 @@ def test_when_descriptors_run_short_opens_fail_and_nothing_is_lost(mount, source
     mounted = mount(source, *key, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (48, 48)))
     files = []
     with fails_with(errno.EMFILE):
-        for number in range(40):
-            files.append(open(mounted / str(number), "rb"))  # noqa: SIM115
+        for number in range(40):  # a small file that is only read takes no descriptor
+            files.append(open(mounted / str(number), "r+b"))  # noqa: SIM115
     assert "Too many open files" in mounted.status()
     for file in files:
         file.close()
@@ -161,7 +161,7 @@ def test_a_bug_in_a_handler_gives_eio_and_its_place_but_not_its_message(mount, s
     script = """if True:
         from sixfs.cli.main import main
         from sixfs.tree.documents.document import Document
-        Document.read = lambda self, offset, length: {}[self._editor.read_at(offset, length)]
+        Document.read = lambda self, offset, length, read=Document.read: {}[bytes(read(self, offset, length))]
         main()
     """
     command = [sys.executable, "-c", script, "mount", "-f", source, tmp_path / "mount", *key]

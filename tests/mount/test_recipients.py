@@ -178,7 +178,7 @@ def test_a_new_file_is_locked_to_both_own_credentials_and_to_each_recipient(moun
         with pytest.raises(Locked):
             read(source / "a.safe", keyring)
     assert header(source / "a.safe") != header(source / "b.safe")
-    assert layout_of(source / "a.safe").config == safe.Config(key_epoch=5, data_encoding="binary")
+    assert layout_of(source / "a.safe").config == safe.Config(key_epoch=5).adaptive()
 
 
 def test_the_default_key_and_a_profile_are_used(mount, source, home):

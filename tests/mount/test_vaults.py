@@ -12,7 +12,7 @@ from sixfs.errors import Failure
 from sixfs.keys.vault.files import lock_to
 from tests.mount.mounted import eventually, fails_with
 from tests.programs import DATA, PASSPHRASE, SIXFS, run
-from tests.safe_samples import write
+from tests.safe_samples import layout_of, write
 from tests.vaults import key_files, opens_with, stored_files, sync
 
 VIM = "vim -u NONE -N -i NONE -e --cmd 'set backupskip= backup backupcopy=no'"
@@ -170,8 +170,8 @@ def test_a_file_cannot_be_passed_off_as_a_symlink(vault, mount_as, alice):
     with safe.open(
         vault / "link.safe", keyring=safe.Keyring((), [key := alice.open(vault).head.key], [key.public])
     ) as link:
-        start, salt = len(link.layout.header.text), link.layout.salt
-    content = (vault / "a.safe").read_bytes()
+        salt = link.layout.salt
+    start, content = len(layout_of(vault / "a.safe").header.text), (vault / "a.safe").read_bytes()
     (vault / "forged.safe").write_bytes(content[:start] + salt + content[start + len(salt) :])
     with fails_with(errno.EIO):
         os.readlink(mounted / "forged")

@@ -194,9 +194,12 @@ class Draft:
         if self._linear:
             self._linear.close()
         self._linear = self._new_file()
-        with open(self._linear.fd, "wb", closefd=False) as stream:
-            stream.write(keys.envelope.header.text)
-            stream.writelines(payload)
+        pieces = chain([keys.envelope.header.text], payload)
+        if self.count == 1:
+            write_at(self._linear.fd, 0, b"".join(pieces))
+        else:
+            with open(self._linear.fd, "wb", closefd=False) as stream:
+                stream.writelines(pieces)
         return self._linear
 
     def _spill_if_full(self) -> None:

@@ -8,14 +8,16 @@ from typing import Self
 from formats.blocking import may_block, no_return
 from formats.cache import Cache
 from formats.errors import Damaged
+from formats.safe.aead import Bytes
 from formats.safe.editing.commits import Conflict, holds
 from formats.safe.editing.draft import Draft
 from formats.safe.editing.target import Target, Times
-from formats.safe.locks.header import Envelope
+from formats.safe.locks.header import Envelope, Header
 from formats.safe.locks.keyring import Keyring
 from formats.safe.payload.blocks import SALT_SIZE, PayloadKeys
 from formats.safe.payload.layout import Layout
 from formats.safe.payload.reader import MAX_BLOCKS, QUICK_BLOCKS, Reader, unlocked_reader
+from formats.safe.payload.runs import RUN_SIZE, RunReader
 from formats.source import Closing, chunks
 from formats.storage.capabilities import Capabilities
 from formats.storage.pending import PendingFile
@@ -37,16 +39,20 @@ class Editor(Closing):
     def __init__(
         self, dir_fd: int, name: str, cache: Cache | None, capabilities: Capabilities | None = None
     ) -> None:
-        super().__init__()
         self.place = Place(dir_fd, name, capabilities)
         self.target = Target(self.place)
         self.modified = False
         self._cache = cache
         self._base: Reader | None = None
+        self._runs: RunReader | None = None
         self._draft: Draft | None = None
         self._keeps_snapshot = False
-        self._resources.callback(self._drop_draft)
-        self._resources.callback(self.target.close)
+
+    def close(self) -> None:
+        try:
+            self.target.close()
+        finally:
+            self._drop_draft()
 
     @classmethod
     def existing(
@@ -56,12 +62,16 @@ class Editor(Closing):
         keyring: Keyring,
         cache: Cache | None = None,
         capabilities: Capabilities | None = None,
+        *,
+        likely: Header | None = None,
     ) -> Self:
-        """`cache` remembers checked block tables, so that opening a large file again costs little."""
+        """`cache` remembers checked block tables, so that opening a large file again costs little.
+
+        If the file still has the `likely` header, that is not parsed again.
+        """
         self = cls(dir_fd, name, cache, capabilities)
         with self._closed_on_error():
-            self.target.open()
-            layout = self.target.read_layout()
+            layout = self.target.open(likely)
             known = cache.peek(self._table_key(layout)) if cache and layout.count > QUICK_BLOCKS else None
             self._set_base(unlocked_reader(layout, keyring, known))
         return self
@@ -104,6 +114,11 @@ class Editor(Closing):
         return (self._draft or self._base or self._changing()).keys
 
     @property
+    def layout(self) -> Layout | None:
+        """That of the version that was opened or last saved."""
+        return self._base.layout if self._base else None
+
+    @property
     def fingerprint(self) -> Hashable:
         """Identifies the version that was opened or last saved."""
         return self._base.layout.fingerprint if self._base else None
@@ -116,6 +131,13 @@ class Editor(Closing):
     def read_at(self, offset: int, length: int) -> bytes:
         content = self._draft or self._base
         return content.read_at(offset, length) if content else b""
+
+    def view_at(self, offset: int, length: int) -> Bytes:
+        """As `read_at`, but quicker for one who reads a large file through, and does not need `bytes`."""
+        if self._draft or self.size <= RUN_SIZE or not self._base:
+            return self.read_at(offset, length)
+        self._runs = self._runs or RunReader(self._base)
+        return self._runs.read_at(offset, length)
 
     def write_at(self, offset: int, data: bytes) -> None:
         if data:
@@ -158,8 +180,8 @@ class Editor(Closing):
             return
         if self._base and not self._draft and not self._keeps_snapshot:
             layout = self.target.read_layout(snapshot=True)
-            if layout.fingerprint == self._base.layout.fingerprint:
-                self._base = Reader(layout, self._base.keys, self._base.table)
+            if layout.fingerprint == self.fingerprint:
+                self._set_base(Reader(layout, self._base.keys, self._base.table))
         self._keeps_snapshot = True
 
     def moved(self, dir_fd: int, name: str) -> None:
@@ -188,12 +210,13 @@ class Editor(Closing):
         draft, sync = self._changing(), self._must_sync(sync)
         try:
             changed = draft.settle()
-            with self.target.patched(draft, changed) as is_patched:
-                if is_patched:
-                    self.target.set_times(times)
-                    self._saved(draft)
-                    return
-            file, base = draft.write_out(changed), self._base.layout if self._base else None
+            if self.layout:
+                with self.target.patched(draft, changed) as is_patched:
+                    if is_patched:
+                        self.target.set_times(times)
+                        self._saved(draft)
+                        return
+            file, base = draft.write_out(changed), self.layout
             layout = self.target.replace(file, base, draft.keys.envelope, times, sync=sync)
         except Damaged:
             if not self.is_new and not self.is_current():
@@ -223,7 +246,7 @@ class Editor(Closing):
         self._set_base(Reader(layout, draft.keys, draft.table()))
 
     def _set_base(self, base: Reader) -> None:
-        self._base = base
+        self._base, self._runs = base, None
         if self._cache and base.layout.count > QUICK_BLOCKS:
             self._cache.put(self._table_key(base.layout), base.table)
 

@@ -26,11 +26,10 @@ class StoredFile(SharedFile):
     ) -> None:
         """`fresh` is the descriptor of a file that is about to get this name."""
         super().__init__(name if fresh is None else fresh, dir_fd, capabilities)
-        self.content: Source = self
-        """This file, or its view through a journal that could not be applied."""
+        self._patched: Patched | None = None
         if fresh is not None:
             return
-        with self._closed_on_error():
+        try:
             with self.commit_lock(fcntl.LOCK_SH):
                 self.refresh()
                 interrupted = has_journal(dir_fd, name)
@@ -38,10 +37,18 @@ class StoredFile(SharedFile):
                 may_block()
                 with self.commit_lock():
                     self.recover(dir_fd, name)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def content(self) -> Source:
+        """This file, or its view through a journal that could not be applied."""
+        return self._patched or self
 
     def can_patch(self) -> bool:
         """A file that is being read through a journal cannot be given a second one."""
-        return self.content is self and self.can_change_in_place()
+        return self._patched is None and self.can_change_in_place()
 
     def patch(
         self, dir_fd: int, name: str, size: int, landmarks: list[tuple[int, int]], patches: Iterable[Patch]
@@ -81,7 +88,7 @@ class StoredFile(SharedFile):
                     with self.for_writing() as fd:
                         found.apply(fd)
                 except OSError:
-                    self.content = Patched(self, found)
+                    self._patched = Patched(self, found)
                     self._resources.push(stack.pop_all())
                     return
         self.refresh()

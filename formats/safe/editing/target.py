@@ -4,12 +4,12 @@ import errno
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 
 from formats.safe.editing.commits import GONE, Conflict, committing
 from formats.safe.editing.draft import Draft
 from formats.safe.editing.stored import StoredFile
-from formats.safe.locks.header import Envelope, Header
+from formats.safe.locks.header import Envelope, Header, read_header
 from formats.safe.payload.layout import Layout, read_layout
 from formats.safe.payload.reader import checked_reader
 from formats.source import FileSource
@@ -31,14 +31,17 @@ class Target:
         """The version that was opened or last saved. A new file has none."""
         self._capabilities = place.capabilities
         self._spare: PendingFile | None = None  # a new file's first temporary file, until the draft takes it
+        self._first: PendingFile | None = None  # that file, which has the attributes from the start
         self._new_fd: int | None = None
         self._snapshot: Snapshot | None = None
 
-    def open(self) -> None:
+    def open(self, likely: Header | None) -> Layout:
         self.stored = StoredFile(self.place.dir_fd, self.place.name, self._capabilities)
+        content = self.stored.content
+        return read_layout(content, read_header(content, likely))
 
     def create(self, mode: int) -> None:
-        self._spare = self.place.new_file(mode)
+        self._first = self._spare = self.place.new_file(mode)
         self._new_fd = os.dup(self._spare.fd)
 
     def close(self) -> None:
@@ -72,18 +75,14 @@ class Target:
                 self._snapshot.release()
             self.stored.set_aside(if_small=if_small)
 
-    @contextmanager
-    def attribute_holder(self) -> Iterator[int]:
-        """Yield the descriptor that has the file's owner, mode and times.
+    def attribute_holder(self) -> AbstractContextManager[int]:
+        """The descriptor that has the file's owner, mode and times, for a `with` block.
 
         Without true inodes, that is whatever has the file's name, for as long as something has.
         """
-        with ExitStack() as stack:
-            fd = self.fd
-            if self.stored and not self._capabilities.has_true_inodes:
-                with suppress(OSError):
-                    fd = stack.enter_context(FileSource(self.place.name, dir_fd=self.place.dir_fd)).fd
-            yield fd
+        if self.stored and not self._capabilities.has_true_inodes:
+            return self._holder_of_the_name()
+        return nullcontext(self.fd)
 
     def status(self) -> os.stat_result:
         with self.attribute_holder() as fd:
@@ -145,22 +144,32 @@ class Target:
         self.stored = fresh
         return layout
 
+    @contextmanager
+    def _holder_of_the_name(self) -> Iterator[int]:
+        with ExitStack() as stack:
+            fd = self.fd
+            with suppress(OSError):
+                fd = stack.enter_context(FileSource(self.place.name, dir_fd=self.place.dir_fd)).fd
+            yield fd
+
     def _publish(
         self, file: PendingFile, base: Layout | None, envelope: Envelope, times: Times | None, *, sync: bool
     ) -> tuple[StoredFile, Layout | None]:
         dir_fd, name, is_local = self.place.dir_fd, self.place.name, self._capabilities.is_local
         if not is_local:
             os.fsync(file.fd)  # first, or a write that is still on its way would move the time
-        self._pass_attributes_to(file.fd)
+        if file is not self._first:
+            self._pass_attributes_to(file.fd)
         _set_times(file.fd, times)
         if sync and is_local:
             os.fsync(file.fd)
-        with ExitStack() as stack:
-            fresh = stack.enter_context(StoredFile(dir_fd, name, self._capabilities, fresh=file.fd))
+        fresh = StoredFile(dir_fd, name, self._capabilities, fresh=file.fd)
+        try:
             if not is_local:
                 fresh.set_aside(if_small=True)
             layout = None if is_local else read_layout(fresh, envelope.header)
-            with self._committing(base) as found:
+            # A new local file has no version to check, and the one step that names it fails on a taken name.
+            with nullcontext() if is_local and not self.stored else self._committing(base) as found:
                 is_put_back = base is not None and not found
                 if is_put_back:  # unchanged blocks were copied unread, from a file that nothing vouches for
                     _verify(file, envelope)
@@ -169,7 +178,9 @@ class Target:
                     file.publish(dir_fd, name, replace=bool(found) or may_be_cached)
                 except FileExistsError:
                     raise Conflict from None
-            stack.pop_all()
+        except BaseException:
+            fresh.close()
+            raise
         return fresh, layout
 
     @contextmanager
@@ -206,7 +217,8 @@ class Target:
             with suppress(OSError):  # as in `close_quietly`
                 self.stored.close()
         elif self._new_fd is not None:
-            close_quietly(self._new_fd)
+            fd, self._new_fd = self._new_fd, None
+            close_quietly(fd)
 
 
 def _verify(file: PendingFile, envelope: Envelope) -> None:

@@ -22,6 +22,9 @@ LONGEST_FENCE = 256
 
 _BEGIN = re.compile(rb"(?:[ \t]*\r?\n){0,16}-----BEGIN SAFE ([A-Z-]{1,32}?)-----[ \t]*\r?\n")
 _END = {kind: re.compile(rb"\n-----END SAFE %b-----[ \t]*\r?\n" % kind) for kind in (b"CONFIG", b"LOCK")}
+_PLAIN_BLOCK = rb"(-----BEGIN SAFE %b-----\n(?:[ 0-9A-Za-z+/=][ -~]*+\n)++-----END SAFE %b-----\n)"
+_USUAL = re.compile(_PLAIN_BLOCK % (b"CONFIG", b"CONFIG") + _PLAIN_BLOCK % (b"LOCK", b"LOCK"))
+"""CONFIG and one LOCK, with no unusual white space. One match then does for the whole of the parse."""
 _BYTE_ORDER_MARKS = codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 _NOT_TEXT = re.compile(rb"[^\x20-\x7e\t\r\n]")
 
@@ -47,9 +50,14 @@ class Header:
             return self
         return Header(config, _config_block(config), self.lock_blocks)
 
-    @cached_property
+    @property
     def text(self) -> bytes:
         return self.config_block + b"".join(self.lock_blocks)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether one like it can be kept in memory for every file of a large tree."""
+        return len(self.text) <= FIRST_READ // 2
 
     @cached_property
     def locks(self) -> tuple[Lock | FormatError, ...]:
@@ -74,7 +82,12 @@ class Envelope:
     cek: bytes = field(repr=False)
 
 
-def read_header(source: Source) -> Header:
+def read_header(source: Source, likely: Header | None = None) -> Header:
+    """If the file still has the `likely` header, that very object is the result, with its LOCKs parsed."""
+    if likely:
+        start = source.read_at(0, len(same := likely.text) + FIRST_READ)
+        if start.startswith(same) and not _BEGIN.match(start, len(same)):
+            return likely
     length = FIRST_READ
     while (header := _parse(source.read_at(0, length), is_all=length >= source.size)) is None:
         if length >= MAX_HEADER_SIZE:
@@ -86,6 +99,8 @@ def read_header(source: Source) -> Header:
 
 def _parse(data: bytes, *, is_all: bool) -> Header | None:
     """Parse the header at the start of `data`. The result is None if it may go on past the end."""
+    if (usual := _USUAL.match(data, 0, FIRST_READ // 2)) and not _BEGIN.match(data, usual.end()):
+        return Header(*_parse_config(usual[1]), (usual[2],))
     config_block = b""
     lock_blocks: list[bytes] = []
     position = 0
@@ -119,7 +134,7 @@ def _parse(data: bytes, *, is_all: bool) -> Header | None:
         raise Damaged("there is no LOCK" if begin or config_block else "not a SAFE file")
     if len(config_block) > MAX_CONFIG_SIZE:
         raise LimitExceeded(f"CONFIG is over the limit of {MAX_CONFIG_SIZE >> 10} KiB")
-    config = _parse_config(config_block)
+    config, config_block = _parse_config(config_block)
     if begin and config.data_encoding != "armored":
         raise Damaged(f"the data is armored, but CONFIG says {config.data_encoding}")
     return Header(config, config_block, tuple(lock_blocks))
@@ -131,8 +146,9 @@ def _config_block(config: Config) -> bytes:
 
 
 @lru_cache(maxsize=16)
-def _parse_config(block: bytes) -> Config:
+def _parse_config(block: bytes) -> tuple[Config, bytes]:
+    """The block comes back too, so that all files with the same one share it."""
     fields = text.fields(text.inner_lines(block))
     if any(name == "Key-Hash" for name, _ in fields):
         raise OlderVersion.having("a Key-Hash for its key ids")
-    return Config.parse(fields)
+    return Config.parse(fields), block

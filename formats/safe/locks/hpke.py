@@ -31,12 +31,12 @@ def encapsulate(hash: str, recipient: PublicKey, sender: Identity | None) -> tup
     if isinstance(recipient.key, mlkem.MLKEM768PublicKey):
         shared, kemct = recipient.key.encapsulate()
         return kemct, shared
-    ours = [Identity.generate(recipient.kem), *([sender] if sender else [])]
+    ephemeral = Identity.generate(recipient.kem)
     try:
-        dh = b"".join(key.exchange(recipient.raw) for key in ours)
+        dh = ephemeral.exchange(recipient.raw) + (sender.static_exchange(recipient) if sender else b"")
     except ValueError:
         raise InvalidInput("a recipient's public key is not a usable point") from None
-    kemct = ours[0].public.raw
+    kemct = ephemeral.public.raw
     context = kemct + recipient.raw + (sender.public.raw if sender else b"")
     return kemct, _dhkem_secret(hash, recipient.kem, dh, context)
 
@@ -45,9 +45,8 @@ def decapsulate(hash: str, kemct: bytes, recipient: Identity, sender: PublicKey 
     """The shared secret, or None if kemct is no valid point."""
     if isinstance(recipient.key, mlkem.MLKEM768PrivateKey):
         return recipient.key.decapsulate(kemct)
-    theirs = [kemct, *([sender.raw] if sender else [])]
     try:
-        dh = b"".join(map(recipient.exchange, theirs))
+        dh = recipient.exchange(kemct) + (recipient.static_exchange(sender) if sender else b"")
     except ValueError:
         return None
     context = kemct + recipient.public.raw + (sender.raw if sender else b"")
@@ -56,13 +55,18 @@ def decapsulate(hash: str, kemct: bytes, recipient: Identity, sender: PublicKey 
 
 def export(hash: str, kem: str, shared: bytes, context: bytes, *, authenticated: bool) -> bytes:
     """The key schedule with no PSK and info "SAFE-v1", then Export(context, 32)."""
-    suite = b"HPKE" + b"".join(n.to_bytes(2) for n in (KEMS[kem].hpke_id, KDF_IDS[hash], EXPORT_ONLY))
+    suite = _suite(kem, hash)
     mode = b"\x02" if authenticated else b"\x00"
     if hash == TURBOSHAKE:
         exporter = _derive(suite, encode(b"", shared), b"secret", mode + encode(b"", VERSION), TURBOSHAKE_NH)
         return _derive(suite, exporter, b"sec", context)
     exporter = _expand(suite, _extract(suite, shared, b"secret", b""), b"exp", mode + _schedule(suite))
     return _expand(suite, exporter, b"sec", context)
+
+
+@cache
+def _suite(kem: str, hash: str) -> bytes:
+    return b"HPKE" + b"".join(n.to_bytes(2) for n in (KEMS[kem].hpke_id, KDF_IDS[hash], EXPORT_ONLY))
 
 
 @cache

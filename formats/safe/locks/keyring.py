@@ -77,6 +77,10 @@ class Keyring:
     def unlock(self, header: Header) -> Envelope:
         return Envelope(header, pinned(self._search(header)[0]))
 
+    def still_opens(self, header: Header) -> bool:
+        """Whether a file that was unlocked and vetted before would be again. Credentials are only added."""
+        return True
+
     def vet(self, header: Header, salt: bytes, plaintext: Source) -> None:
         """Called with each file that was unlocked. A subclass can refuse one for its content."""
 
@@ -109,6 +113,8 @@ class Keyring:
 
     def _search(self, header: Header) -> tuple[bytes, list[Credential]]:
         """Return the CEK, and what opened the steps of the first LOCK that fitted."""
+        if len(header.lock_blocks) == 1 and (found := self._try_named_key(header)):
+            return found
         if len(header.lock_blocks) > QUICK_TRIALS:
             may_block()
         trials = 0
@@ -138,6 +144,15 @@ class Keyring:
             raise LimitExceeded(f"no LOCK opened within the limit of {limit}")
         raise _why_locked(header, tried_passphrase=bool(stretched))
 
+    def _try_named_key(self, header: Header) -> tuple[bytes, list[Credential]] | None:
+        """Most files have one LOCK that names one key, and then there is nothing to order or to limit."""
+        match header.locks:
+            case [Lock(steps=[HpkeStep(id=bytes()) as step]) as lock] if (
+                step.sid if step.authenticated else not self.require_sender
+            ):
+                return self._try(lock, header, [header.config.hash])
+        return None
+
     def _has_keys_for(self, lock: Lock | FormatError, header: Header) -> TypeGuard[Lock]:
         """No passphrase is asked for a LOCK whose keys cannot be here."""
         if not isinstance(lock, Lock):
@@ -152,15 +167,16 @@ class Keyring:
 
     def _key_pairs(self, step: HpkeStep, hash: str) -> list[tuple[Identity, PublicKey | None]]:
         """Key files carry no hints, so a hinted step is tried like an anonymous one."""
-
-        def fits(key: PublicKey, id: bytes | None) -> bool:
-            return key.kem == step.kem and id in (None, key.id(hash))
-
         senders: Sequence[PublicKey | None] = (
-            [key for key in self.senders if fits(key, step.sid)] if step.authenticated else [None]
+            [key for key in self.senders if _fits(key, step.kem, step.sid, hash)]
+            if step.authenticated
+            else [None]
         )
         return [
-            (ours, sender) for ours in self.identities if fits(ours.public, step.id) for sender in senders
+            (ours, sender)
+            for ours in self.identities
+            if _fits(ours.public, step.kem, step.id, hash)
+            for sender in senders
         ]
 
     def _try(
@@ -181,9 +197,14 @@ class Keyring:
         evaluated: list[tuple[Credential, Evaluated]] = []
         for ours, sender in self._key_pairs(step, hash):
             if shared := hpke.decapsulate(kem_hash, step.kemct, ours, sender):
-                named = replace(step, id=ours.public.id(hash), sid=sender.id(hash) if sender else None)
+                id, sid = ours.public.id(hash), sender.id(hash) if sender else None
+                named = step if (id, sid) == (step.id, step.sid) else replace(step, id=id, sid=sid)
                 evaluated.append((ours.public, evaluate_hpke(hash, named, shared)))
         return evaluated
+
+
+def _fits(key: PublicKey, kem: str, id: bytes | None, hash: str) -> bool:
+    return key.kem == kem and (id is None or id == key.id(hash))
 
 
 def _kem_hashes(lock: Lock, header: Header) -> list[str]:

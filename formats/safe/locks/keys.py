@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, mlkem, x25519
 
 from formats.errors import InvalidInput
 from formats.safe.derive import derive
+from formats.safe.memory import pinned
 
 X25519 = "x25519"
 P_256 = "p-256"
@@ -72,6 +73,7 @@ class Identity:
     ) -> None:
         self.key = key
         self.public = PublicKey(key.public_key())
+        self._static_secrets: dict[bytes, bytes] = {}
 
     @classmethod
     def generate(cls, kem: str = X25519) -> Self:
@@ -91,6 +93,13 @@ class Identity:
         return self.key.exchange(
             ec.ECDH(), ec.EllipticCurvePublicKey.from_encoded_point(ec.SECP256R1(), peer)
         )
+
+    def static_exchange(self, peer: PublicKey) -> bytes:
+        """As `exchange`, with a lasting key. Auth mode needs the same secret for every file of a sender."""
+        secret = self._static_secrets.get(peer.raw)
+        if secret is None:
+            secret = self._static_secrets[peer.raw] = pinned(self.exchange(peer.raw))
+        return secret
 
     def pem(self) -> bytes:
         return self.key.private_bytes(

@@ -12,11 +12,12 @@ from formats.errors import Damaged, LimitExceeded, Unsupported
 from formats.safe import text
 from formats.safe.aead import TAG_SIZE, Cipher
 from formats.safe.config import Config
-from formats.safe.derive import KEY_SIZE, decode, derive, encode
+from formats.safe.derive import KEY_SIZE, decode, derive_encoded, encode
 from formats.safe.locks import hpke
 from formats.safe.locks.steps import HpkeStep, PassStep, Step, parse_binding, parse_readable
 
 MAX_STEPS = 16
+_EMPTY = encode(b"")
 
 Evaluated = tuple[bytes, bytes]
 """A step's binding token and its secret."""
@@ -73,20 +74,22 @@ def wrap(config: Config, evaluated: Iterable[Evaluated], cek: bytes) -> bytes:
 def evaluate_hpke(hash: str, step: HpkeStep, shared: bytes) -> Evaluated:
     """Section 5.6.3.4, for a step that has its identifiers."""
     token = step.binding()
-    context = derive(hash, b"SAFE-STEP", [token], [b""])
+    context = derive_encoded(hash, b"SAFE-STEP", encode(token), _EMPTY)
     return token, hpke.export(hash, step.kem, shared, context, authenticated=step.authenticated)
 
 
 @cache
-def _first_aggregate(config: Config) -> bytes:
-    return derive(config.hash, b"kek_init", [b""], config.parameters)
+def _first_aggregate(hash: str, parameters: bytes) -> bytes:
+    return derive_encoded(hash, b"kek_init", _EMPTY, parameters)
 
 
 def _kek(config: Config, evaluated: Iterable[Evaluated]) -> Cipher:
-    aggregate = _first_aggregate(config)
+    aggregate = _first_aggregate(config.hash, config.encoded_parameters)
     for token, secret in evaluated:
-        aggregate = derive(config.hash, b"kek_step", [aggregate, secret], [token])
-    return config.cipher.keyed(derive(config.hash, b"kek", [aggregate], config.parameters))
+        aggregate = derive_encoded(config.hash, b"kek_step", encode(aggregate, secret), encode(token))
+    return config.cipher.keyed(
+        derive_encoded(config.hash, b"kek", encode(aggregate), config.encoded_parameters)
+    )
 
 
 def _parse_fields(fields: list[tuple[str, str]]) -> tuple[tuple[Step, ...], bytes]:

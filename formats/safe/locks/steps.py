@@ -70,7 +70,11 @@ class HpkeStep:
     label: str | None = None
 
     def __post_init__(self) -> None:
-        if any(id is not None and len(id) == OLDER_ID_SIZE for id in (self.id, self.sid)):
+        id_sizes = {
+            KEY_SIZE if self.id is None else len(self.id),
+            KEY_SIZE if self.sid is None else len(self.sid),
+        }
+        if OLDER_ID_SIZE in id_sizes:
             raise OlderVersion.having("16-byte key ids")
         if self.kem not in KEMS:
             raise Unsupported(f"unknown KEM {self.kem[:40]!r}")
@@ -78,7 +82,7 @@ class HpkeStep:
             raise Damaged(f"a kemct of {len(self.kemct)} bytes does not fit {self.kem}")
         if self.authenticated and not KEMS[self.kem].can_authenticate:
             raise Damaged(f"{self.kem} cannot have a sender")
-        if any(id is not None and len(id) != KEY_SIZE for id in (self.id, self.sid)):
+        if id_sizes != {KEY_SIZE}:
             raise Damaged(f"a key identifier does not have {KEY_SIZE} bytes")
 
     def binding(self) -> bytes:

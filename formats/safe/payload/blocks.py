@@ -8,7 +8,7 @@ from cryptography.exceptions import InvalidTag
 
 from formats.errors import Damaged
 from formats.safe.aead import TAG_SIZE, Bytes, Cipher
-from formats.safe.derive import KEY_SIZE, derive, deriver, encode
+from formats.safe.derive import KEY_SIZE, derive_encoded, deriver, encode
 from formats.safe.locks.header import Envelope
 
 SALT_SIZE = ACCUMULATOR_SIZE = KEY_SIZE
@@ -30,16 +30,13 @@ class PayloadKeys:
         self.envelope = envelope
         self.salt = salt
         self.config = config = envelope.header.config
-
-        def key(label: bytes, size: int = KEY_SIZE) -> bytes:
-            return derive(config.hash, label, [envelope.cek], [*config.parameters, salt], size)
-
-        self.commitment = key(b"commit")
-        self._payload_key = key(b"payload_key")
-        self._contribute = deriver(config.hash, b"acc_contrib", [key(b"acc_key")])
-        self._nonce_base = (
-            key(b"nonce_base", config.cipher.nonce_size) if config.cipher.derives_nonces else None
-        )
+        hash, ikm, info = config.hash, encode(envelope.cek), config.encoded_parameters + encode(salt)
+        self.commitment = derive_encoded(hash, b"commit", ikm, info)
+        self._payload_key = derive_encoded(hash, b"payload_key", ikm, info)
+        self._contribute = deriver(hash, b"acc_contrib", derive_encoded(hash, b"acc_key", ikm, info))
+        self._nonce_base = None
+        if config.cipher.derives_nonces:
+            self._nonce_base = derive_encoded(hash, b"nonce_base", ikm, info, config.cipher.nonce_size)
         self._ciphers: dict[int, Cipher] = {}  # by epoch
 
     def seal(self, index: int, plaintext: Bytes, *, is_final: bool) -> Sealed:
@@ -55,7 +52,16 @@ class PayloadKeys:
         try:
             return self._cipher(index).decrypt(nonce, sealed, _aad(index, is_final))
         except InvalidTag:
-            raise Damaged(f"block {index} fails its authentication tag") from None
+            raise _forged(index) from None
+
+    def open_into(self, index: int, entry: bytes, sealed: memoryview, plaintext: memoryview) -> None:
+        """Open a block that is not the final one. `sealed` is its ciphertext, with room for the tag."""
+        sealed[-TAG_SIZE:] = entry[-TAG_SIZE:]
+        nonce = self._nonce(index, entry[:-TAG_SIZE])
+        try:
+            self._cipher(index).decrypt_into(nonce, sealed, _aad(index, is_final=False), plaintext)
+        except InvalidTag:
+            raise _forged(index) from None
 
     def contribution(self, index: int, entry: bytes) -> int:
         """What a block adds to the accumulator, by XOR; the same again takes it out."""
@@ -74,9 +80,13 @@ class PayloadKeys:
                 self._ciphers = {}
             key = self._payload_key
             if config.key_epoch is not None:
-                key = deriver(config.hash, b"epoch_key", [key])(encode(epoch.to_bytes(8)))
+                key = derive_encoded(config.hash, b"epoch_key", encode(key), encode(epoch.to_bytes(8)))
             cipher = self._ciphers[epoch] = config.cipher.keyed(key)
         return cipher
+
+
+def _forged(index: int) -> Damaged:
+    return Damaged(f"block {index} fails its authentication tag")
 
 
 def _aad(index: int, is_final: bool) -> bytes:

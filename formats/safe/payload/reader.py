@@ -23,7 +23,6 @@ class Reader(Closing):
     """
 
     def __init__(self, layout: Layout, keys: PayloadKeys, table: bytes) -> None:
-        super().__init__()
         self.layout = layout
         self.keys = keys
         self.table = table
@@ -39,6 +38,8 @@ class Reader(Closing):
             return b""
         block_size = self.layout.config.block_size
         first, skip = divmod(offset, block_size)
+        if skip + end - offset <= block_size:
+            return self.block(first)[skip : skip + end - offset]
         blocks = [self.block(index) for index in range(first, -(-end // block_size))]
         return b"".join(blocks)[skip : skip + end - offset]
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import click
 
 from formats import FileSource, Unsupported, safe
+from formats.safe.config import DEFAULT_CONFIG
 from sixfs.cli import startup
 from sixfs.cli.assembly import Request
 from sixfs.cli.credential_options import credential_options
@@ -71,7 +72,7 @@ def _create(file: str, credentials: Credentials) -> None:
     with (
         locks_for_new_file(file, LockRequest(), credentials) as (locks, words),
         about(file),
-        safe.create(file, locks=locks),
+        safe.create(file, locks=locks, config=DEFAULT_CONFIG),
     ):
         pass
     say(f"{file} is new, and locked to {words}")

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 from blake3 import blake3
 
@@ -37,6 +38,7 @@ class VaultKeyring(Keyring):
         """`keys` is called for each file, as a mount outlasts changes to its vault."""
         super().__init__()
         self._keys = keys
+        self._ring_of = lru_cache(maxsize=4)(lambda key: Keyring((), [key], [key.public]))
 
     def unlock(self, header: Header) -> Envelope:
         if vault_key_id(header) is None:
@@ -44,14 +46,16 @@ class VaultKeyring(Keyring):
         keys = self._keys()
         for key in (*keys.current, *keys.older):
             if is_under(header, key):
-                return Keyring((), [key], [key.public]).unlock(header)
+                return self._ring_of(key).unlock(header)
         raise Locked("not synced yet: its key is in no key file that has arrived, or it is another vault's")
 
+    def still_opens(self, header: Header) -> bool:
+        return any(is_under(header, key) for key in self._keys().current)
+
     def vet(self, header: Header, salt: bytes, plaintext: Source) -> None:
-        keys = self._keys()
-        if not any(is_under(header, key) for key in keys.current):
+        if not self.still_opens(header):
             may_block()
-            if digest(plaintext, is_symlink=salts.is_symlink(salt)) not in keys.contents:
+            if digest(plaintext, is_symlink=salts.is_symlink(salt)) not in self._keys().contents:
                 raise Locked(f"foreign: it was written under a key that the vault has retired; {ADOPT}")
 
 

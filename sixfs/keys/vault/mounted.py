@@ -1,32 +1,63 @@
 """A vault under a mount: it follows changes to the key folder, and its policy infers nothing."""
 
+import os
 import time
+from collections import deque
 from dataclasses import dataclass
 
 from formats import Locked
 from formats.blocking import Lock, may_block
 from formats.safe import Config, Keyring
 from formats.safe.locks.header import Envelope, Header
+from formats.storage.capabilities import capabilities_of
+from formats.storage.leftovers import age
 from sixfs.errors import Failure
 from sixfs.keys.defaults import own_envelope
 from sixfs.keys.policy import DEFAULT, KEEP, OWN, Choice, File, Locks, Name, Origin
 from sixfs.keys.sealing import Sealer
 from sixfs.keys.vault import files
 from sixfs.keys.vault.files import Keys, VaultKeyring
+from sixfs.keys.vault.finding import KEY_FOLDER
 from sixfs.keys.vault.heads import Untrusted, Vault, key_file_names_now, open_vault
 from sixfs.keys.vault.keyfile import Label
 
 FREED_NAMES = 256
+SETTLING = 1.5
+"""A folder that changed fewer seconds ago may change again within the same step of its clock."""
 RETRY = 1.0
 """After how many seconds a vault that was refused is looked at again, as `trust` may have run."""
 
 
+class KeyFileNames:
+    """Lists the key folder, unless its status shows that the last listing still holds."""
+
+    def __init__(self, root_fd: int) -> None:
+        self._root_fd = root_fd
+        self._has_true_times = capabilities_of(root_fd).has_true_inodes
+        self._last: tuple[tuple[int, int] | None, list[str]] = None, []
+
+    def now(self) -> list[str]:
+        if not self._has_true_times:
+            return key_file_names_now(self._root_fd)
+        try:
+            status = os.stat(KEY_FOLDER, dir_fd=self._root_fd, follow_symlinks=False)
+        except OSError:
+            return []
+        (listed, names), version = self._last, (status.st_ino, status.st_ctime_ns)
+        if listed != version:
+            is_settled = age(status) > SETTLING
+            names = key_file_names_now(self._root_fd)
+            self._last = version if is_settled and names else None, names
+        return names
+
+
 class MountedVault:
-    """Another machine can change the key folder at any time, so it is listed before each use."""
+    """Another machine can change the key folder at any time, so it is checked before each use."""
 
     def __init__(self, root: str, root_fd: int, keyring: Keyring, vault: Vault | None = None) -> None:
         """Without `vault`, it is opened when a file first needs it."""
         self._root, self._root_fd, self._own_keyring = root, root_fd, keyring
+        self._key_files = KeyFileNames(root_fd)
         self._lock = Lock()  # guards the four fields below, and lets all who wait share one reading
         self._vault = vault
         self._names = list(vault.folder.versions) if vault else None
@@ -58,10 +89,11 @@ class MountedVault:
 
     def _has_same_key(self, vault: Vault) -> bool:
         """The names have to do for the files that cannot be opened."""
+        if not self._names or not (self._failure or vault.why_read_only):
+            return bool(self._names)
         known = vault.head.ancestors | {vault.head.version}
-        labels = [Label.of(name) for name in self._names or ()]
-        is_same = all(one.id_start == vault.head.id[:8] or one.version in known for one in labels)
-        return bool(labels) and (is_same or (not self._failure and not vault.why_read_only))
+        labels = map(Label.of, self._names)
+        return all(one.id_start == vault.head.id[:8] or one.version in known for one in labels)
 
     def _keys(self) -> Keys:
         vault, failure = self._latest()
@@ -71,7 +103,7 @@ class MountedVault:
 
     def _latest(self) -> tuple[Vault | None, Failure | None]:
         """The vault as it was when it last opened, and why it does not now."""
-        names = key_file_names_now(self._root_fd)
+        names = self._key_files.now()
         with self._lock:
             is_unsettled = self._failure or (self._vault and self._vault.why_read_only)
             if names != self._names or (is_unsettled and time.monotonic() > self._read_at + RETRY):
@@ -92,7 +124,7 @@ class VaultPolicy:
 
     def __init__(self, vault: MountedVault) -> None:
         self._vault = vault
-        self._freed: dict[str, None] = {}  # the names that older files have left last
+        self._freed: deque[str] = deque(maxlen=FREED_NAMES)  # the names that older files have left last
 
     def neighbours_wanted(self, path: str) -> list[str]:
         return []
@@ -113,9 +145,12 @@ class VaultPolicy:
     def conflict(self, ours: Header, theirs: Header | None) -> Choice:
         return DEFAULT if self._vault.is_current(ours) or not self._vault.why_read_only() else OWN
 
+    def lacks_readers(self, file: File) -> bool:
+        return False
+
     def left(self, old: Name, file: File, new: Name | None) -> None:
         if file.origin is Origin.OLDER:
-            self._freed = dict.fromkeys([*self._freed, old.path][-FREED_NAMES:])
+            self._freed.append(old.path)
 
     def seen(self, name: Name, file: File, *, is_opened: bool = False, was: File | None = None) -> None:
         return

@@ -11,11 +11,10 @@ PAUSE = 2.0
 
 
 class Timer:
-    def __init__(self) -> None:
-        self._first_change: float | None = None
-        self._last_change = 0.0
-        self._unsaved = 0
-        self._last_cost = 0.0
+    _first_change: float | None = None
+    _last_change = 0.0
+    _unsaved = 0
+    _last_cost = 0.0
 
     def changed(self, length: int) -> None:
         self._last_change = time.monotonic()

@@ -1,4 +1,4 @@
-"""A SAFE file that can be changed: one editor, shared by all who have it open."""
+"""A SAFE file that can be changed: what programs do with it."""
 
 import errno
 import os
@@ -9,28 +9,24 @@ from typing import Self
 
 from formats import Damaged, FormatError
 from formats.blocking import may_block
+from formats.safe.aead import Bytes
 from formats.safe.editing.editor import Editor
 from formats.source import chunks
-from formats.storage.capabilities import folded
 from formats.storage.place import is_full
 from sixfs.keys.policy import KEEP, Name
 from sixfs.keys.sealing import Seal
 from sixfs.tree.documents.neighbours import named
-from sixfs.tree.documents.saving import Saveable
+from sixfs.tree.documents.opening import Openable
 from sixfs.tree.documents.states import Event, Occasion, State
 from sixfs.tree.mirror.attributes import apply_changes, changed_times
-from sixfs.tree.mirror.entries import StoredFolder, signature
-from sixfs.tree.mirror.state import Mirror
+from sixfs.tree.mirror.entries import StoredFolder
 from sixfs.tree.mirror.translation import Claim
-from sixfs.tree.nodes import Attributes, Changes, Refused, Stale
+from sixfs.tree.nodes import Attributes, Changes, Refused
 
 
-class Document(Saveable):
-    def __init__(self, mirror: Mirror, parent: StoredFolder, claim: Claim, status: os.stat_result) -> None:
-        super().__init__(mirror, parent, claim, status)
-        self._users = 0
-        self._size: int | None = None
-        self._has_new_locks = False  # which the policy has not been told of
+class Document(Openable):
+    _has_new_locks = False  # which the policy has not been told of
+    _opened_as: str | None = None  # the policy has seen it opened under this path, and has nothing to add
 
     @classmethod
     def new(cls, folder: StoredFolder, claim: Claim, editor: Editor, *, replaces_older: bool) -> Self:
@@ -41,17 +37,8 @@ class Document(Saveable):
         self.state = State.CREATED if replaces_older else State.CHANGED
         self._timer.changed(0)
         editor.keep_snapshot()
-        folder.last_opened[folded(self.name)] = self
+        self._announce_open()
         return self
-
-    @property
-    def is_on_disk(self) -> bool:
-        editor = self._editor
-        return editor is None or not editor.is_new
-
-    @property
-    def is_open(self) -> bool:
-        return self._editor is not None
 
     def attributes(self) -> Attributes:
         size = self._measure() if self._size is None else self._size
@@ -61,44 +48,33 @@ class Document(Saveable):
         attributes.links = 0 if self.state is State.REMOVED else 1
         return attributes
 
-    def matches(self, status: os.stat_result) -> bool:
-        has_true_inodes = self.capabilities.has_true_inodes
-        skipped = 0 if has_true_inodes else 2  # a made-up inode number says nothing
-        if self.state is State.SAVING or signature(status)[skipped:] == signature(self.status)[skipped:]:
-            return True
-        # A backup tool's touch, chmod or hard link must not split an open file, and its locks, in two.
-        # Nor must rclone, where a read moves the time of a file that awaits its upload.
-        is_worth_reading = not has_true_inodes or (self.is_open and os.path.samestat(status, self.status))
-        if is_worth_reading and self._is_current():
-            self.status = status
-            return True
-        return False
-
-    def has_version_of(self, other: "Document") -> bool:
-        """Whether the two hold the same version of one file on disk, as two names of it or two copies do."""
-        self._measure()
-        other._measure()
-        return self._version is not None and self._version == other._version
-
     def open(self, flags: int, *, any_version: bool = False) -> None:
         is_writing = flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY
         if is_writing:
             self._check_writable()
-        sealer, name = self.mirror.sealer, named(self.home, self.shown_name)
+        is_news = is_writing or self._opened_as != self.path
+        name, sealer = named(self.home, self.shown_name) if is_news else None, self.mirror.sealer
         with self.lock:
-            if not (self._editor and (any_version or self.state is State.REMOVED)):
-                self._confirm()
-            with self.editing() as editor:
-                if is_writing:
+            editor = None
+            if is_writing or any_version or not self._enter_copy():
+                if not (self._editor and (any_version or self.state is State.REMOVED)):
+                    self._confirm()
+                editor = self._enter()
+            try:
+                if editor and is_writing:
                     editor.keep_snapshot()
-                elif not self.capabilities.is_local:
+                elif editor and not self.capabilities.is_local:
                     editor.target.set_aside(if_small=True)
-                if sealer and not self._has_new_locks and (file := self.identify()):
+                if name and sealer and not self._has_new_locks and (file := self.identify()):
                     sealer.policy.seen(name, file, is_opened=True)
-                if is_writing:
+                    is_settled = not (is_writing or sealer.policy.lacks_readers(file))
+                    self._opened_as = name.path if is_settled else None
+                if name and editor and is_writing:
                     self._prepare_write(editor, name, Event.OPEN_EMPTY if flags & os.O_TRUNC else None)
-                self._users += 1
-            self.home.last_opened[folded(self.name)] = self
+            except BaseException:
+                self._leave()
+                raise
+            self._announce_open()
 
     def flush(self) -> None:
         sealer = self.mirror.sealer
@@ -113,17 +89,19 @@ class Document(Saveable):
     def close(self) -> None:
         with self.lock:
             try:
-                if self._users == 1:
+                if self._editor and self._users == 1:
                     self.save(Occasion.LAST_CLOSE)
             except Exception:
                 self._leave()
                 raise
             self._leave()
 
-    def read(self, offset: int, length: int) -> bytes:
+    def read(self, offset: int, length: int) -> Bytes:
         with self.lock:
-            assert self._editor
-            return self._editor.read_at(offset, length)
+            if self._editor:
+                return self._editor.view_at(offset, length)
+            assert self._copy
+            return self._copy.read_at(offset, length)
 
     def write(self, offset: int, data: bytes) -> None:
         with self.lock:
@@ -155,21 +133,6 @@ class Document(Saveable):
                 self._times = (times[0], self.capabilities.stored_time(times[1])) if is_modified else None
             if rest != Changes():
                 self._change_status(rest)
-
-    @contextmanager
-    def editing(self) -> Iterator[Editor]:
-        """Yield the editor, which is opened just for this block if nobody has the file open.
-
-        The caller holds the lock.
-        """
-        if self._editor is None:
-            self._editor = self._adopted(self._open_editor())
-            self._on(Event.OPEN)
-        self._users += 1
-        try:
-            yield self._editor
-        finally:
-            self._leave()
 
     def reseal(self, seal: Seal) -> None:
         """The caller holds the lock."""
@@ -205,10 +168,15 @@ class Document(Saveable):
     def moved(self, folder: StoredFolder, claim: Claim, dir_fd: int) -> None:
         if self._editor:
             self._editor.moved(dir_fd, claim.stored)
-            folder.last_opened[folded(claim.stored)] = self
         super().moved(folder, claim, dir_fd)
+        self._opened_as = None
+        if self._announced:
+            self._announce_open()
 
     def let_go(self) -> None:
+        if self._copy and not self._editor:  # once it has no name, it can still be opened for writing
+            with suppress(OSError, FormatError), self.editing():
+                pass
         if self._editor and not self.capabilities.has_true_inodes:
             self._editor.target.set_aside(if_small=self.capabilities.keeps_deleted_files)
 
@@ -255,40 +223,6 @@ class Document(Saveable):
         if self.state is State.BROKEN:
             self.mirror.problems.save_failed(self.path, os.strerror(self._lost_write))
 
-    def _measure(self) -> int:
-        with self.lock:
-            if self._size is None:
-                try:
-                    layout, self.status = self._read_layout()
-                    self._size, self._version = layout.size, hash(layout.fingerprint)
-                except FormatError:  # it stays listed, and can be deleted
-                    self._size = self.status.st_size
-                except PermissionError:
-                    self.unlist()  # so that the size is looked for again after a chmod
-                    self._size = 0
-            return self._size
-
-    def _is_current(self) -> bool:
-        """Whether the content says that the name still holds this version."""
-        if editor := self._editor:
-            return editor.is_current()
-        with suppress(OSError, FormatError):
-            return self._version is not None and self._version == hash(self._read_layout()[0].fingerprint)
-        return False
-
-    def _confirm(self) -> None:
-        """Raise `Stale` unless the name still leads to this version."""
-        editor = self._editor if self.is_on_disk else None
-        is_replaced = editor and not self.capabilities.has_true_inodes and not editor.is_current()
-        with self.mirror.lock:
-            if (
-                is_replaced
-                or not self.is_listed
-                or (self.is_on_disk and not self.matches(self.status_on_disk()))
-            ):
-                self.unlist()
-                raise Stale
-
     def _check_writable(self, *, needs_room: bool = True) -> None:
         self.mirror.writable()
         if self.state is not State.REMOVED:
@@ -297,31 +231,6 @@ class Document(Saveable):
                     raise Refused(errno.EACCES, "its folder is read-only, and a safe save needs a file there")
                 if needs_room:
                     check_room(self.home, dir_fd)
-
-    def _open_editor(self) -> Editor:
-        self._measure()
-        try:
-            with self.place() as (dir_fd, name):
-                editor = Editor.existing(
-                    dir_fd, name, self.mirror.keyring, self.mirror.context.cache, self.capabilities
-                )
-        except FileNotFoundError:  # a network filesystem's cache still showed it
-            self.unlist()
-            raise Stale from None
-        if hash(editor.fingerprint) != self._version:
-            editor.close()
-            self.unlist()
-            raise Stale
-        return editor
-
-    def _leave(self) -> None:
-        self._users -= 1
-        if self._editor and not self._users:
-            editor, self._editor, self._times = self._editor, None, None
-            self._on(Event.CLOSE)
-            if editor.modified:
-                self.unlist()
-            editor.close()
 
     def _resize(self, size: int, name: Name) -> None:
         may_block()

@@ -5,8 +5,12 @@ import os
 import re
 import stat
 
+from formats import FormatError
 from formats.blocking import may_block, no_return
 from formats.safe.editing.editor import Editor
+from formats.safe.editing.glimpse import Glimpse
+from formats.safe.editing.stored import has_journal
+from formats.safe.payload.layout import Layout
 from formats.storage.capabilities import folded
 from formats.storage.syscalls import if_allowed
 from sixfs.tree.documents import renaming
@@ -21,6 +25,9 @@ from sixfs.tree.mirror.translation import Claim
 from sixfs.tree.nodes import Caller, FolderNode, Refused, failure, read_only
 from sixfs.tree.views.kinds import SAFE
 
+QUICK_TO_DELETE = 1 << 20
+"""The time that a filesystem takes to free a file grows with its size."""
+
 _IN_TRASH = re.compile(r"\.Trash(-|/)[0-9]+/(files|expunged)/")
 
 
@@ -30,23 +37,25 @@ class DocumentFolder(Folder):
     def node_class(self, fd: int, claim: Claim, status: os.stat_result) -> type[Stored]:
         return Document if claim.layers == (SAFE,) else super().node_class(fd, claim, status)
 
-    def lookup(self, name: str) -> Stored | None:
+    def child(self, fd: int, claim: Claim, status: os.stat_result) -> Stored:
         """Where the source ignores case, an open document is the one node for every spelling of its name.
 
         A closed one is not, because the kernel would then take `mv a A` for a rename of a file to itself.
         """
-        node = super().lookup(name)
-        if isinstance(node, Document) and not node.is_open:
-            with self.mirror.lock:
-                twin = self.last_opened.get(folded(node.name))
-                if (
-                    isinstance(twin, Document)
-                    and twin.is_open
-                    and twin.is_listed
-                    and is_same_entry(node, twin)
-                ):
-                    return twin
+        if claim.layers != (SAFE,):
+            return super().child(fd, claim, status)
+        node = self.children.get(claim.stored)
+        if not (isinstance(node, Document) and node.matches(status)):
+            glimpsed = None if node or has_journal(fd, claim.stored) else self._glimpsed(fd, claim)
+            node = glimpsed or super().child(fd, claim, status)
+        if self.open_documents and isinstance(node, Document) and not node.is_open:
+            twin = self.open_documents.get(folded(node.name))
+            if twin and twin.is_listed and is_same_entry(node, twin):
+                return twin
         return node
+
+    def is_document(self, layout: Layout) -> bool:
+        return True
 
     def create(self, name: str, mode: int, caller: Caller) -> Document:
         sealer = self.mirror.writable()
@@ -65,12 +74,12 @@ class DocumentFolder(Folder):
                 cache=self.mirror.context.cache,
                 capabilities=self.capabilities,
             )
-            with if_allowed():
-                apply_changes(editor.fd, ownership(caller, fd), self.status)
+            if owner := ownership(caller, fd):
+                with if_allowed():
+                    apply_changes(editor.fd, owner, self.status)
             document = Document.new(self, claim, editor, replaces_older=choice.replaces_older)
-            numbering = self.mirror.numbering
-            document.number = numbering.number(
-                self.scope, editor.fd, claim.stored, document.status, is_new=True
+            document.number = self.mirror.numbering.number(
+                self.scope, claim.stored, document.status, editor.fd
             )
             self.children[claim.stored] = document
             self.translator.admit(claim.stored)
@@ -78,8 +87,9 @@ class DocumentFolder(Folder):
 
     def remove(self, name: str) -> None:
         self.mirror.writable()
-        may_block()
         node = self._existing(name)
+        if not self.capabilities.has_true_inodes or node.status.st_size > QUICK_TO_DELETE:
+            may_block()
         # People trust `rmdir` to spare what is not empty.
         if isinstance(node, ContainerFolder) and not _IN_TRASH.match(node.path) and node.is_readable():
             raise Refused(errno.EROFS, "read-only: move it to the trash, or delete it in the source")
@@ -92,6 +102,33 @@ class DocumentFolder(Folder):
         folder.mirror.writable()
         may_block()
         renaming.rename(self._existing(name), folder, new_name, folder.lookup(new_name), flags)
+
+    def _listed(self, claim: Claim, mode: int) -> Stored | None:
+        if claim.layers == (SAFE,) and not self.open_documents:
+            with self.mirror.lock, self.opened() as fd:
+                if claim.stored not in self.children and (document := self._glimpsed(fd, claim)):
+                    return document
+        return super()._listed(claim, mode)
+
+    def _glimpsed(self, fd: int, claim: Claim) -> Document | None:
+        """Make the node of a file that has no journal, with its size and its number, by opening it once.
+
+        The result is None for whatever may be slow or has a fault, which is left to the usual way.
+        """
+        if not self.capabilities.has_true_inodes:
+            return None
+        try:
+            with Glimpse(claim.stored, dir_fd=fd) as file:
+                layout = file.layout()
+                if not (layout and self.is_document(layout)):
+                    return None
+                number = self.mirror.numbering.number(self.scope, claim.stored, file.status, file.fd)
+        except (OSError, FormatError):
+            return None
+        document = self.children[claim.stored] = Document(self.mirror, self, claim, file.status)
+        document.number = number
+        document.take_note(layout)
+        return document
 
     def _existing(self, name: str) -> Stored:
         if node := self.lookup(name):

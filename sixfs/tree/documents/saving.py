@@ -13,6 +13,7 @@ from formats.safe import Conflict
 from formats.safe.editing.editor import Editor
 from formats.safe.editing.stored import StoredFile
 from formats.safe.editing.target import Times
+from formats.safe.locks.header import Header
 from formats.safe.payload.layout import Layout, read_layout
 from sixfs.keys.policy import File
 from sixfs.keys.sealing import Sealer
@@ -27,22 +28,26 @@ from sixfs.tree.nodes import FileNode, Refused
 
 
 class Saveable(Stored, FileNode):
-    """The part of a document that saves. `document.Document` adds what programs do with a file."""
+    """The part of a document that saves. `opening.Openable` and `document.Document` build on it."""
 
     home: StoredFolder
+    state = State.CLOSED
+    # Most documents are only ever listed, so these start as the class's, and take no room in each.
+    _editor: Editor | None = None
+    _size: int | None = None
+    _version: int | None = None
+    _outline: tuple[Header, bytes] | None = None  # that version's header, if it is small, and its salt
+    _cek: bytes | None = None  # its content key, once it has been opened
+    _times: Times | None = None  # what the mount shows, for the next save to store
+    _saved_at = 0.0
+    _replaces_older = False  # then even its first version must be synced
+    _lost_write = errno.EIO  # why it is BROKEN
 
     def __init__(self, mirror: Mirror, parent: StoredFolder, claim: Claim, status: os.stat_result) -> None:
         super().__init__(mirror, parent, claim, status)
         self.lock = Lock()
         """Held for every use of the editor, and every change of state. Lookups and attributes do without."""
-        self.state = State.CLOSED
-        self._editor: Editor | None = None
-        self._version: int | None = None
-        self._times: Times | None = None  # what the mount shows, for the next save to store
         self._timer = Timer()
-        self._saved_at = 0.0
-        self._replaces_older = False  # then even its first version must be synced
-        self._lost_write = errno.EIO  # why it is BROKEN
 
     def flush(self) -> None:
         with self.lock:
@@ -91,12 +96,20 @@ class Saveable(Stored, FileNode):
 
     def identify(self) -> File | None:
         """Describe the file for the recipient policy, if it has a header. The caller holds the lock."""
+        if self._outline and not self._editor and self.capabilities.has_true_inodes:
+            return self._sealer.identify(*self._outline)
         with suppress(FormatError, PermissionError):
             if self._editor:
                 return self._sealer.identify(self._editor.keys.envelope.header, self._editor.keys.salt)
             layout = self._read_layout()[0]
             return self._sealer.identify(layout.header, layout.salt)
         return None
+
+    def take_note(self, layout: Layout, cek: bytes | None = None) -> None:
+        """This is the version on disk. Remember what its size, its next open and its removal need."""
+        self._size, self._version = layout.size, hash(layout.fingerprint)
+        self._outline = (layout.header, layout.salt) if layout.header.is_small else None
+        self._cek = cek
 
     def _read_layout(self) -> tuple[Layout, os.stat_result]:
         with self.place() as (dir_fd, name), StoredFile(dir_fd, name, self.capabilities) as file:
@@ -129,12 +142,12 @@ class Saveable(Stored, FileNode):
         self._on(Event.SAVE)
         try:
             yield
-            assert self._editor
+            assert self._editor and self._editor.layout
             status = self._editor.target.status()
             with self.mirror.lock:
                 self.status = self._keep_number(self._editor, status)
-                self._version, self._times = hash(self._editor.fingerprint), None
-                self._saved_at = time.monotonic()
+                self.take_note(self._editor.layout, self._editor.keys.envelope.cek)
+                self._times, self._saved_at = None, time.monotonic()
                 self._on(Event.SUCCEED)
         except BaseException:
             self._timer.failed(time.monotonic() - started)
@@ -168,6 +181,9 @@ class Saveable(Stored, FileNode):
         """The file on disk may be another by now. Return its status, which a note on it changes."""
         if not self.is_listed:
             return status
+        is_same_file = self.capabilities.has_true_inodes and os.path.samestat(status, self.status)
+        if is_same_file and self.inode in (0, self.number):
+            return status
         self.number = self.inode or self.number
         is_noted = self.mirror.numbering.saved(self.number, self.home.scope, editor.fd, editor.name, status)
         return editor.target.status() if is_noted else status
@@ -195,7 +211,7 @@ class Saveable(Stored, FileNode):
         edits = conflicts.Edits(self._editor, envelope, stat.S_IMODE(self.status.st_mode), self._times)
         copy, folder, line = conflicts.save_copy(edits, self.home, self.shown_name, cause)
         self._editor.close()
-        self._editor, self.home = self._adopted(copy), folder
+        self._editor, self.home, self.capabilities = self._adopted(copy), folder, folder.capabilities
         copy.keep_snapshot()
         self.mirror.problems.report(self.path, line + remark)
         return copy

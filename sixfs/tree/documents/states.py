@@ -3,9 +3,13 @@
 from enum import Enum, auto
 
 
-class State(Enum):
+class _Key(Enum):
+    __hash__ = object.__hash__  # Enum's own is written in Python, and every request looks these up
+
+
+class State(_Key):
     CLOSED = auto()
-    """Nobody has it open."""
+    """It has no editor: nobody has it open, or only readers who have a copy in memory."""
     SAVED = auto()
     """It is open, and the disk has all of it."""
     CREATED = auto()
@@ -27,9 +31,9 @@ class State(Enum):
     """It was deleted or replaced through the mount. It can be used until it is closed, and is never saved."""
 
 
-class Event(Enum):
+class Event(_Key):
     OPEN = auto()
-    """The first user opens it."""
+    """It gets an editor."""
     OPEN_EMPTY = auto()
     """An open with O_TRUNC empties it."""
     TRUNCATE_EMPTY = auto()
@@ -51,7 +55,7 @@ class Event(Enum):
     """The last user closes it."""
 
 
-class Occasion(Enum):
+class Occasion(_Key):
     """What may make a document be saved."""
 
     FLUSH = auto()

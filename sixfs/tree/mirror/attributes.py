@@ -25,9 +25,9 @@ def changed_times(changes: Changes, times: tuple[int, int]) -> tuple[int, int]:
     )
 
 
-def ownership(caller: Caller, folder: int) -> Changes:
+def ownership(caller: Caller, folder: int) -> Changes | None:
     """Return the changes that make a new entry the caller's. Only root, mounting for others, needs any."""
     if os.geteuid() != 0 or caller == (0, os.getegid()):
-        return Changes()
+        return None
     inherits_group = os.fstat(folder).st_mode & stat.S_ISGID
     return Changes(uid=caller.uid, gid=None if inherits_group else caller.gid)

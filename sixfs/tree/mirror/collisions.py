@@ -7,7 +7,6 @@ import itertools
 import os
 import re
 import time
-from collections import Counter
 from collections.abc import Callable, Mapping
 
 from sixfs.keys.policy import SAVE_WINDOW
@@ -32,17 +31,23 @@ class Collisions:
     def resolve(self, dir_fd: int, name: str) -> Found | None:
         if self._kept:
             self._kept = {key: kept for key, kept in self._kept.items() if kept[1] > time.monotonic()}
-        if found := next((f for f in self._claimants(dir_fd, name) if f[0].stored not in self._kept), None):
-            return found
+        for found in self._claimants(dir_fd, name):
+            if found[0].stored not in self._kept:
+                return found
+        if " (" not in name:
+            return None
         stem, extension = os.path.splitext(name)
         match = _NUMBERED.fullmatch(stem)
         return self._numbered(dir_fd, match[1] + extension).get(name) if match else None
 
-    def shown_names(self, dir_fd: int, modes: Mapping[str, int]) -> list[str]:
-        claims = [claim for stored, mode in modes.items() if (claim := self.translator.claim(stored, mode))]
-        wanted = Counter(claim.shown for claim in claims)
-        contested = {c.shown for c in claims if wanted[c.shown] > 1 or c.stored in self._kept}
-        return [*wanted, *(alias for name in contested for alias in self._numbered(dir_fd, name))]
+    def shown_names(self, dir_fd: int, modes: Mapping[str, int]) -> dict[str, Claim | None]:
+        """Each name comes with its claim if there is no other, and else has to be resolved."""
+        names: dict[str, Claim | None] = {}
+        for stored, mode in modes.items():
+            if claim := self.translator.claim(stored, mode):
+                names[claim.shown] = None if claim.shown in names or stored in self._kept else claim
+        contested = [name for name, claim in names.items() if claim is None]
+        return names | {alias: None for name in contested for alias in self._numbered(dir_fd, name)}
 
     def keep_numbers(self, dir_fd: int, name: str) -> None:
         """Keep the numbered names as they are for a while. Call this before an entry that wants `name` goes.
@@ -62,11 +67,13 @@ class Collisions:
             status = self._status_of(dir_fd, stored)
             if status and (claim := self.translator.claim(stored, status.st_mode)) and claim.shown == name:
                 found.append((claim, status))
-        return sorted(found, key=lambda pair: pair[0].rank())
+        return sorted(found, key=lambda pair: pair[0].rank()) if len(found) > 1 else found
 
     def _numbered(self, dir_fd: int, name: str) -> dict[str, Found]:
         found = self._claimants(dir_fd, name)
         kept = self._kept
+        if len(found) < 2 and not kept:
+            return {}
         aliases = {kept[f[0].stored][0]: f for f in found if f[0].stored in kept}
         free = (
             alias

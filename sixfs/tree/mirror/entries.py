@@ -3,8 +3,7 @@
 import errno
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from weakref import WeakValueDictionary
 
 from formats.storage.capabilities import Capabilities
@@ -12,13 +11,12 @@ from formats.storage.leftovers import SILLY_NAME
 from formats.storage.probing import takes_name
 from sixfs.tree.mirror.attributes import apply_changes
 from sixfs.tree.mirror.collisions import Collisions
+from sixfs.tree.mirror.descriptors import OpenFolder, OpenPlace, kept_folders, walk
 from sixfs.tree.mirror.numbering import Scope
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.translation import Claim, Translator
 from sixfs.tree.nodes import Changes, FolderNode, Node, Refused, Stale, failure
 from sixfs.tree.views.nested import Layers
-
-_FOLDER = os.O_DIRECTORY | os.O_NOFOLLOW
 
 
 def signature(status: os.stat_result) -> tuple[int, ...]:
@@ -41,11 +39,8 @@ class Stored(Node):
         """
         self.name, self.shown_name, self.layers = claim
         self.status = status
-
-    @property
-    def capabilities(self) -> Capabilities:
+        self.capabilities: Capabilities = parent.capabilities if parent else mirror.capabilities
         """Those of the filesystem that holds the entry, or for a folder, that holds its entries."""
-        return self.home.capabilities if self.home else self.mirror.capabilities
 
     @property
     def stored_path(self) -> str:
@@ -56,16 +51,11 @@ class Stored(Node):
         """Whether this node can go on standing for the entry that has `status`. The mirror is locked."""
         return signature(status) == signature(self.status)
 
-    @contextmanager
-    def place(self) -> Iterator[tuple[int, str]]:
-        """A descriptor of the folder that holds it, and its name there."""
+    def place(self) -> OpenPlace:
+        """A descriptor of the folder that holds it, and its name there, for a `with` block."""
         with self.mirror.lock:
-            fd = self.home.open_folder() if self.home else os.dup(self.mirror.root_fd)
-            name = self.name
-        try:
-            yield fd, name
-        finally:
-            os.close(fd)
+            folder = self.home.opened() if self.home else OpenFolder(os.dup(self.mirror.root_fd))
+            return OpenPlace((folder, self.name))
 
     def status_on_disk(self) -> os.stat_result:
         """Return the status of whatever has this node's name now. If nothing has, the node is stale."""
@@ -142,19 +132,15 @@ class StoredFolder(Stored, FolderNode):
         self.collisions = Collisions(Translator(mirror.depth), self._status_of)
         self.children: WeakValueDictionary[str, Stored] = WeakValueDictionary()
         """The entries' nodes by their names on disk. Each stays for as long as the kernel remembers it."""
-        self.last_opened: WeakValueDictionary[str, Stored] = WeakValueDictionary()
-        """Documents by their folded names, so that another spelling of an open one can find it."""
-        self.volume: tuple[int, Capabilities] | None = parent.volume if parent else None
-        """If the folder is on another filesystem than the root: the number of its top, and what it can do."""
-
-    @property
-    def capabilities(self) -> Capabilities:
-        return self.volume[1] if self.volume else self.mirror.capabilities
+        self.open_documents: dict[str, Stored] = {}
+        """By their folded names, so that another spelling of one can find it."""
+        self._known_route = -1, "", b""
+        self.volume: int = parent.volume if parent else 0
+        """If the folder is on another filesystem than the root, the number of that one's top."""
 
     @property
     def scope(self) -> Scope:
-        volume = self.volume[0] if self.volume else 0
-        return Scope(self.number, volume if self.capabilities.has_true_inodes else None)
+        return Scope(self.number, self.volume if self.capabilities.has_true_inodes else None)
 
     def is_silly_name(self, stored: str) -> bool:
         """Whether it is what the filesystem calls a file that was deleted while it was open."""
@@ -187,40 +173,36 @@ class StoredFolder(Stored, FolderNode):
         if (child := self.children.get(stored)) and not child.is_on_disk:
             return child.status
         if os.access(stored, os.F_OK, dir_fd=fd, follow_symlinks=False):  # cheaper than an exception
-            with suppress(FileNotFoundError):
+            try:
                 return os.stat(stored, dir_fd=fd, follow_symlinks=False)
+            except FileNotFoundError:
+                pass
         return child.status if child and child.was_saving_since(time.monotonic()) else None
+
+    def path_of(self, name: str) -> str:
+        return self._route()[1] + name
+
+    def moved(self, folder: "StoredFolder", claim: Claim, dir_fd: int) -> None:
+        super().moved(folder, claim, dir_fd)
+        self.mirror.moves.count += 1
 
     def open_folder(self) -> int:
         """Open the folder by walking down from the root, following no symlink. The caller closes it."""
-        names, folder = [], self
         with self.mirror.lock:
+            return walk(self.mirror.root_fd, self._route()[2], self.mirror.loop_guard)
+
+    def opened(self) -> OpenFolder:
+        """A descriptor of the folder, for a `with` block."""
+        return kept_folders.get_or_open(self, self.open_folder)
+
+    def _route(self) -> tuple[int, str, bytes]:
+        """The count of moves that it holds for, what its entries' paths start with, and its path on disk."""
+        route, moves = self._known_route, self.mirror.moves.count
+        if route[0] != moves:
+            names, folder = [], self
             while folder.home:
                 names.append(folder.name)
                 folder = folder.home
-            fd = root = self.mirror.root_fd
-            self.mirror.loop_guard.refresh()
-            for name in reversed(names or ["."]):
-                try:
-                    self.mirror.loop_guard.avoid(fd, name)
-                    below = _open_below(fd, name)
-                finally:
-                    if fd != root:
-                        os.close(fd)
-                fd = below
-        return fd
-
-    @contextmanager
-    def opened(self) -> Iterator[int]:
-        fd = self.open_folder()
-        try:
-            yield fd
-        finally:
-            os.close(fd)
-
-
-def _open_below(fd: int, name: str) -> int:
-    try:
-        return os.open(name, os.O_RDONLY | _FOLDER, dir_fd=fd)
-    except PermissionError:  # it may still be searched
-        return os.open(name, os.O_PATH | _FOLDER, dir_fd=fd)
+            path = "/".join(reversed(names))
+            route = self._known_route = moves, path and f"{path}/", os.fsencode(path or ".")
+        return route

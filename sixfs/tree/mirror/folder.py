@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 
 from formats.blocking import may_block, no_return
 from formats.storage.capabilities import capabilities_of, folded
@@ -19,6 +20,9 @@ from sixfs.tree.mirror.special import Link, Special
 from sixfs.tree.mirror.translation import Claim, is_private
 from sixfs.tree.nodes import Attributes, Caller, Changes, Entry, FolderNode, Refused
 from sixfs.tree.views.nested import is_folder
+
+QUICK_ENTRIES = 2000
+"""A folder with fewer is read in a few milliseconds."""
 
 
 class Folder(StoredFolder):
@@ -45,18 +49,29 @@ class Folder(StoredFolder):
             return found and self.child(fd, *found)
 
     def entries(self) -> Sequence[Entry]:
-        may_block()
+        if not self.capabilities.has_true_inodes:
+            may_block()
         with self.opened() as fd:
             if not os.fstat(fd).st_nlink:
                 raise Refused(errno.ENOENT, "the folder has been deleted")
             modes = self._scan(fd)
+            private = list(filter(is_private, modes))
             if self.mirror.is_writable:
-                for stored in filter(is_private, modes):
+                for stored in private:
                     sweep(fd, stored, self.capabilities)
             with self.mirror.lock:
                 self.translator.learn(modes)
                 names = self.collisions.shown_names(fd, modes)
-        return [(name, partial(self._listed, name)) for name in names]
+        listed = self._listed
+        return [
+            (
+                name,
+                partial(listed, claim, modes[claim.stored])
+                if claim and not private
+                else partial(self._looked_up, name),
+            )
+            for name, claim in names.items()
+        ]
 
     def make_folder(self, name: str, mode: int, caller: Caller) -> Stored:
         return self._make(name, stat.S_IFDIR, caller, partial(os.mkdir, mode=stat.S_IMODE(mode)))
@@ -85,7 +100,7 @@ class Folder(StoredFolder):
             return known
         is_volume = stat.S_ISDIR(status.st_mode) and status.st_dev != os.fstat(fd).st_dev
         scope = self.scope._replace(volume=None) if is_volume else self.scope
-        number = self.mirror.numbering.number(scope, fd, claim.stored, status)
+        number = self.mirror.numbering.number(scope, claim.stored, status, fd, claim.stored)
         if known and (number == known.number or isinstance(known, ContainerFolder)):
             known.number = number  # a container stays through its versions, so that a shell can stay in it
             return known
@@ -94,7 +109,7 @@ class Folder(StoredFolder):
         if isinstance(node, Folder):
             if is_volume:
                 with node.opened() as top:
-                    node.volume = number, capabilities_of(top)
+                    node.volume, node.capabilities = number, capabilities_of(top)
             if isinstance(known, Folder) and known.mirror is node.mirror:
                 node._take_over(known)
         return node
@@ -114,11 +129,13 @@ class Folder(StoredFolder):
         """Return the names on disk, each with S_IFREG or 0, and those that a save is bringing there."""
         new, started = self.names_not_on_disk(), time.monotonic()
         with os.scandir(fd) as found:
-            modes = {
-                entry.name: stat.S_IFREG * entry.is_file(follow_symlinks=False)
-                for entry in found
-                if not self.is_silly_name(entry.name)
-            }
+            entries = list(islice(found, QUICK_ENTRIES))
+            if len(entries) == QUICK_ENTRIES:
+                may_block()
+                entries += found
+            modes = {entry.name: stat.S_IFREG * entry.is_file(follow_symlinks=False) for entry in entries}
+        if not self.capabilities.has_true_inodes:
+            modes = {name: mode for name, mode in modes.items() if not self.is_silly_name(name)}
         with self.mirror.lock:
             saved = [name for name, child in self.children.items() if child.was_saving_since(started)]
         if saved:  # one may have been opened under another spelling than the listed one
@@ -129,10 +146,24 @@ class Folder(StoredFolder):
     def _take_over(self, earlier: "Folder") -> None:
         """Another folder had this name. Its open files go on here, and so does a shell that is in it."""
         self.children, self.collisions = earlier.children, earlier.collisions
+        self.open_documents = earlier.open_documents
         for child in self.children.values():
             child.parent = child.home = self
+            if not isinstance(child, Folder) or child.volume == earlier.volume:
+                child.capabilities = self.capabilities
 
-    def _listed(self, name: str) -> Stored | None:
+    def _listed(self, claim: Claim, mode: int) -> Stored | None:
+        """Return the node of a name that only `claim` wants, in a folder that had no journal.
+
+        That spares a lookup, unless the entry has gone or changed its type since.
+        """
+        with suppress(Refused), self.mirror.lock, self.opened() as fd:
+            status = self._status_of(fd, claim.stored)
+            if status and stat.S_ISREG(status.st_mode) == bool(mode):
+                return self.child(fd, claim, status)
+        return self._looked_up(claim.shown)
+
+    def _looked_up(self, name: str) -> Stored | None:
         try:
             return self.lookup(name)
         except Refused as error:
@@ -155,7 +186,7 @@ class Folder(StoredFolder):
                 raise Refused(errno.EPERM, f"the source's filesystem has no {kind}") from None
             self.translator.admit(claim.stored)
             node = self.child(fd, claim, os.stat(claim.stored, dir_fd=fd, follow_symlinks=False))
-            if (owner := ownership(caller, fd)) != Changes():
+            if owner := ownership(caller, fd):
                 with if_allowed():
                     node.status = node.change_on_disk(owner)
             return node

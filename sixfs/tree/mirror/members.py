@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 
 from formats import Source
 from formats.blocking import Lock, no_return
+from formats.source import view_at
 from sixfs.tree.inode_numbers import derived
 from sixfs.tree.mirror.versions import Version
 from sixfs.tree.nodes import Attributes, Entry, FileNode, FolderNode, LinkNode, Node, Stale, read_only
@@ -28,6 +29,10 @@ class ContentFolder(FolderNode):
 
     @abstractmethod
     def latest(self) -> tuple[Version, Directory]: ...
+
+    @property
+    def container(self) -> "ContentFolder":
+        return self
 
     def lookup(self, name: str) -> Node | None:
         version, directory = self.latest()
@@ -102,9 +107,9 @@ class ContentFile(FileNode):
                 self._source = None
                 self.version.release()
 
-    def read(self, offset: int, length: int) -> bytes:
+    def read(self, offset: int, length: int) -> bytes | memoryview:
         assert self._source
-        return self._source.read_at(offset, length)
+        return view_at(self._source, offset, length)
 
     def follow(self) -> None:
         with self._lock:
@@ -164,6 +169,14 @@ class Member(Node):
 
 
 class MemberFolder(Member, ContentFolder):
+    def __init__(self, parent: ContentFolder, name: str, version: Version, content: Content) -> None:
+        super().__init__(parent, name, version, content)
+        self._container = parent.container
+
+    @property
+    def container(self) -> ContentFolder:
+        return self._container
+
     def attributes(self) -> Attributes:
         return self._attributes(stat.S_IFDIR, 0o500, 0o555, 0)
 
@@ -171,10 +184,11 @@ class MemberFolder(Member, ContentFolder):
         return isinstance(content, Directory)
 
     def latest(self) -> tuple[Version, Directory]:
-        version, above = self.parent.latest()
+        version = self._container.latest()[0]
         with version.rebinding:
             is_current, content = self.is_current(version), self.content
         if not is_current:
+            version, above = self.parent.latest()
             found = above.lookup(self.shown_name)
             if not isinstance(found, Directory):
                 raise Stale
@@ -203,6 +217,10 @@ class MemberFile(Member, ContentFile):
 
     def carries_on_as(self, version: Version, content: Content) -> bool:
         return self.expires is None and self.is_continued_by(version)
+
+    def whole_content(self) -> bytes | None:
+        self.version.keep_open()
+        return self.content.whole_content()
 
     def file(self) -> File:
         return self.content

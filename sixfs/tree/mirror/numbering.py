@@ -48,21 +48,20 @@ class Numbering:
         if self._record:
             self._record.replace(self._kept)
 
-    def number(
-        self, scope: Scope, fd: int, name: str, status: os.stat_result, *, is_new: bool = False
-    ) -> int:
-        """`fd` is the folder, or with `is_new` the file itself, which has no name on disk yet."""
-        natural = _natural(scope, name, status, fd, "" if is_new else name)
+    def number(self, scope: Scope, name: str, status: os.stat_result, fd: int, path: str = "") -> int:
+        """The entry is `path` in the folder `fd`. With no `path`, `fd` is the file itself."""
+        natural = _natural(scope, name, status, fd, path)
         if natural in self._kept:
             return self._kept[natural]
-        if stat.S_ISREG(status.st_mode) and not is_new and not scope.goes_by_name(status):
-            note = read_note(fd, name)
+        if stat.S_ISREG(status.st_mode) and not scope.goes_by_name(status):
+            note = read_note(fd, path)
             if len(note) == _NOTE.size and _NOTE.unpack(note)[0] == natural:
                 return in_range(_NOTE.unpack(note)[1])
         number = natural
         while number in self._holders:  # an entry that had this name took the number along
             number = derived(number, b"/")
-        self._keep(natural, number)
+        if number != natural:
+            self._keep(natural, number)
         return number
 
     def saved(self, number: int, scope: Scope, fd: int, name: str, status: os.stat_result) -> bool:

@@ -36,6 +36,12 @@ class KeptOpen:
         self.replace(None, None)
 
 
+class Moves:
+    """Counts the folders that the mount has renamed. A path that was worked out holds until the next."""
+
+    count = 0
+
+
 @dataclass
 class Mirror:
     root_fd: int
@@ -53,6 +59,7 @@ class Mirror:
     """Those of the filesystem that holds the root."""
     numbering: Numbering = field(default_factory=Numbering)
     kept_open: KeptOpen = field(default_factory=KeptOpen)
+    moves: Moves = field(default_factory=Moves)
     lock: threading.RLock = field(default_factory=threading.RLock)
     """Whoever reads or changes a node's name or folder holds this, briefly. Take a document's lock first."""
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from formats.blocking import may_block, no_return
 from formats.safe.editing.editor import Editor
+from formats.safe.payload.layout import Layout
 from formats.storage.syscalls import if_allowed
 from sixfs.keys import salts
 from sixfs.keys.vault.finding import has_key_folder, hidden_names
@@ -42,6 +43,9 @@ class VaultFolder(SafeOnlyFolder):
             return type(known)
         return EncryptedLink if is_link(fd, claim.stored) else Document
 
+    def is_document(self, layout: Layout) -> bool:
+        return not salts.is_symlink(layout.salt)
+
     def make_link(self, name: str, target: str, caller: Caller) -> Stored:
         envelope, salt = self.mirror.writable().default(), salts.marked(salts.SYMLINK)
         if not self.capabilities.is_local:
@@ -53,8 +57,9 @@ class VaultFolder(SafeOnlyFolder):
             with Editor.new(
                 fd, claim.stored, lambda: envelope, mode=0o644, salt=salt, capabilities=self.capabilities
             ) as editor:
-                with if_allowed():
-                    apply_changes(editor.fd, ownership(caller, fd), self.status)
+                if owner := ownership(caller, fd):
+                    with if_allowed():
+                        apply_changes(editor.fd, owner, self.status)
                 editor.write_at(0, os.fsencode(target))
                 editor.save(sync=False)
             with self.mirror.lock:

@@ -5,7 +5,7 @@ formats, and so makes nodes of them. Names are `str` as `os.fsdecode` makes them
 from several threads at once, and calls `may_block()` before slow work.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -29,7 +29,7 @@ class Content:
         return None
 
 
-class File(Content, ABC):
+class File(Content):
     """Bytes that never change."""
 
     __slots__ = ()
@@ -49,12 +49,16 @@ class File(Content, ABC):
     def open(self) -> Source:
         """The bytes. Raises `Locked` if they need a key that is not at hand."""
 
+    def whole_content(self) -> bytes | None:
+        """All the bytes of a small file, if it is worth reading ahead of a search."""
+        return None
+
     def continued_by(self, later: "File") -> "File":
         """What a reader of a file that `grows` goes on with, given the file at its path in a `successor`."""
         return later
 
 
-class Directory(Content, ABC):
+class Directory(Content):
     __slots__ = ()
 
     @abstractmethod

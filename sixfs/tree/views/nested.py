@@ -49,8 +49,11 @@ def peeled(name: str, depth: int) -> tuple[str, Layers]:
     At depth 2, `log.slz.safe` gives `log` and (SAFE, SLZ). At depth 1, it gives `log.slz` and (SAFE,).
     """
     layers: Layers = ()
-    while len(layers) < depth and not is_folder(layers) and (kind := kind_by_name(name)):
-        name, layers = kind.shown_name(name), (*layers, kind)
+    while len(layers) < depth and (kind := kind_by_name(name)):
+        layers += (kind,)
+        if kind.is_folder:
+            break
+        name = name[: -len(kind.suffix)]
     return name, layers
 
 

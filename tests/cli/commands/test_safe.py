@@ -76,7 +76,7 @@ def test_the_default_key_is_used_unasked_unless_the_file_is_for_others_only():
     ("options", "config"),
     [
         *((f"--profile {name}", config) for name, config in safe.PROFILES.items()),
-        ("--aead aes-256-gcm-siv", safe.Config(aead="aes-256-gcm-siv", data_encoding="binary")),
+        ("--aead aes-256-gcm-siv", safe.Config(aead="aes-256-gcm-siv").adaptive()),
         ("--profile objects --aead chacha20-poly1305", safe.Config(aead="chacha20-poly1305", key_epoch=0)),
         ("--key-epoch none --data-encoding armored", safe.Config()),
         (

@@ -1,19 +1,21 @@
 """The folders and files of an archive. A file is only a number until somebody asks for it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from formats import Source
 from formats.sixcy import Archive, Member, MemberType
+from formats.source import view_at
 from sixfs.tree.views.content import Content, Directory, File, Symlink
 
 
 class MemberFile(File):
-    __slots__ = ("_archive", "_mode", "_mtime_ns", "_position", "_size")
+    __slots__ = ("_archive", "_has_opened", "_mode", "_mtime_ns", "_position", "_size")
 
     def __init__(self, archive: Archive, position: int, member: Member) -> None:
         self._archive = archive
         self._position = position
         self._size, self._mode, self._mtime_ns = member.size, member.mode, member.mtime_ns
+        self._has_opened = False
 
     @property
     def mode(self) -> int | None:
@@ -27,7 +29,31 @@ class MemberFile(File):
         return self._size
 
     def open(self) -> Source:
+        """The kernel mostly has the pages of a member that is opened again, and then reads nothing."""
+        if self._has_opened:
+            return _OpenedOnRead(self._size, self._open)
+        source, self._has_opened = self._open(), True
+        return source
+
+    def whole_content(self) -> bytes:
+        return self.open().read_at(0, self._size)
+
+    def _open(self) -> Source:
         return self._archive.open(self._archive.members[self._position])
+
+
+class _OpenedOnRead:
+    def __init__(self, size: int, open: Callable[[], Source]) -> None:
+        self.size, self._open = size, open
+        self._source: Source | None = None
+
+    def read_at(self, offset: int, length: int) -> bytes:
+        return bytes(self.view_at(offset, length))
+
+    def view_at(self, offset: int, length: int) -> bytes | memoryview:
+        if self._source is None:
+            self._source = self._open()
+        return view_at(self._source, offset, length)
 
 
 class Folder(Directory):
