@@ -63,8 +63,10 @@ class Archive(Closing):
         if len(member.packed_refs) > QUICK_REFS * REF.size:
             may_block()
         layout = lay_out(self._source, member, scanned=self._scanned)
-        if sealed := next((extent.header for extent in layout.extents if extent.header.encrypted), None):
-            self._blocks.unlock(sealed)
+        for extent in layout.extents:
+            if extent.header.encrypted:
+                self._blocks.unlock(extent.header)
+                break
         return Content(self._blocks, member.size, layout)
 
     def read(self, member: Member | str) -> bytes:

@@ -18,9 +18,9 @@ MAX_BYTES_IN_FLIGHT = 256 << 20
 
 
 class Batches(Closing, Generic[Job, Result]):
-    """Runs `work` on other threads, and `deliver` on the caller's, in the order of the jobs."""
+    """Runs `work` on batches of jobs on other threads, and `deliver` on the caller's, in order."""
 
-    def __init__(self, work: Callable[[Job], Result], deliver: Callable[[list[Result]], None]) -> None:
+    def __init__(self, work: Callable[[list[Job]], Result], deliver: Callable[[Result], None]) -> None:
         super().__init__()
         self._work = work
         self._deliver = deliver
@@ -28,7 +28,7 @@ class Batches(Closing, Generic[Job, Result]):
         self._resources.callback(self._pool.shutdown, cancel_futures=True)
         self._batch: list[Job] = []
         self._batch_size = 0
-        self._running: deque[tuple[Future[list[Result]], int]] = deque()
+        self._running: deque[tuple[Future[Result], int]] = deque()
 
     def add(self, job: Job, size: int) -> None:
         self._batch.append(job)
@@ -44,11 +44,8 @@ class Batches(Closing, Generic[Job, Result]):
             self._deliver(self._running.popleft()[0].result())
 
     def _start_batch(self) -> None:
-        self._running.append((self._pool.submit(self._run, self._batch), self._batch_size))
+        self._running.append((self._pool.submit(self._work, self._batch), self._batch_size))
         self._batch, self._batch_size = [], 0
-
-    def _run(self, batch: list[Job]) -> list[Result]:
-        return [self._work(job) for job in batch]
 
     def _is_full(self) -> bool:
         return len(self._running) > 2 * CORES or sum(size for _, size in self._running) > MAX_BYTES_IN_FLIGHT

@@ -90,6 +90,8 @@ class Blocks:
                     yield self._payload(header)
 
     def _payload(self, header: Header) -> bytes:
+        if is_quick(header) and header.end <= self.source.size:  # within every limit
+            return self.source.read_at(header.payload_offset, header.comp_size)
         what = str(header)
         limits.BLOCK.check(what, max(header.orig_size, header.comp_size), header.comp_size)
         return read_exact(self.source, header.payload_offset, header.comp_size, what)

@@ -30,9 +30,18 @@ class Codec:
     """None if the codec takes any level."""
     default_level: int = 3
 
+    def compress_each(self, blocks: list[bytes], level: int) -> list[bytes]:
+        if self is ZSTD and len(blocks) > 1 and "multi_compress_to_buffer" in zstandard.backend_features:
+            # One call takes the GIL back once, where waiting for it costs more than a small block does.
+            payloads = _zstd_compressor(level).multi_compress_to_buffer(list(blocks))
+            return [payloads[number].tobytes() for number in range(len(blocks))]
+        return [self.compress(block, level) for block in blocks]
+
     def decompress(self, payload: bytes, size: int) -> Plaintext:
         """Decode a payload, which must give exactly `size` bytes."""
         data: Plaintext = b""
+        if self is ZSTD and (whole := _one_zstd_frame(payload, size)) is not None:
+            return whole
         for piece in self.pieces(payload, size):
             if len(data) + len(piece) > size:
                 raise Damaged(f"it unpacks to more than the {size} bytes that it declares")
@@ -61,10 +70,24 @@ class _ZstdContexts(threading.local):
 _zstd = _ZstdContexts()
 
 
-def _zstd_compress(data: bytes, level: int) -> bytes:
+def _zstd_compressor(level: int) -> zstandard.ZstdCompressor:
     if level not in _zstd.compressors:
         _zstd.compressors[level] = zstandard.ZstdCompressor(level)
-    return _zstd.compressors[level].compress(data)
+    return _zstd.compressors[level]
+
+
+def _zstd_compress(data: bytes, level: int) -> bytes:
+    return _zstd_compressor(level).compress(data)
+
+
+def _one_zstd_frame(payload: bytes, size: int) -> bytes | None:
+    """A frame that states the right size is decoded straight into its place, with no window to copy from."""
+    try:
+        if 0 < size <= STEP and zstandard.frame_content_size(payload) == size:
+            return _zstd.decompressor.decompress(payload, allow_extra_data=False)
+    except zstandard.ZstdError:  # several frames, or damage, which the stream will tell
+        pass
+    return None
 
 
 def _zstd_pieces(payload: bytes, size: int) -> Iterator[bytes]:

@@ -81,6 +81,8 @@ class Members(Sequence[Member]):
     @overload
     def __getitem__(self, position: slice) -> list[Member]: ...
     def __getitem__(self, position: int | slice) -> Member | list[Member]:
+        if isinstance(position, int) and 0 <= position < len(self._starts) - 1:
+            return self._row(position)
         chosen = range(len(self._starts) - 1)[position]
         return self._row(chosen) if isinstance(chosen, int) else list(map(self._row, chosen))
 
@@ -91,7 +93,7 @@ class Members(Sequence[Member]):
         target_end = name_end + target_size
         return Member(
             id,
-            rows[start + ROW.size : name_end].decode(errors="surrogateescape"),
+            rows[start + ROW.size : name_end].decode("utf-8", "surrogateescape"),
             size,
             bytes(rows[target_end : self._starts[position + 1]]),
             _TYPES[type],
@@ -103,7 +105,7 @@ class Members(Sequence[Member]):
 
 
 def raw(name: str) -> bytes:
-    return name.encode(errors="surrogateescape")
+    return name.encode("utf-8", "surrogateescape")
 
 
 def nameless(file_id: int) -> str:

@@ -85,12 +85,12 @@ def to_record(member: Member, refs: list[Ref], compressed_size: int) -> Record:
     name = member.name
     if member.type is MemberType.FOLDER:
         name = f"{name}/{FOLDER_MARKER}" if name else FOLDER_MARKER
-    unicode_name = raw(name).decode(errors="replace")
+    unicode_name = name if name.isascii() else raw(name).decode(errors="replace")
     metadata = Metadata(
         type="" if member.type is MemberType.FILE else member.type.name.lower(),
         mode="" if member.mode is None else f"{member.mode:o}",
         mtime_ns="" if member.mtime_ns is None else str(member.mtime_ns),
-        target=quote(raw(member.target)),
+        target=member.target and quote(raw(member.target)),
         name="" if unicode_name == name else quote(raw(name)),
     )
     return Record(

@@ -42,7 +42,7 @@ def verify_blocks(blocks: Blocks, members: Sequence[Member], index: Header, prog
         return header.end - header.offset
 
     progress(superblock.SIZE)
-    with Batches(check, lambda sizes: progress(sum(sizes))) as batches:
+    with Batches[tuple[Header, str | None], int](lambda jobs: sum(map(check, jobs)), progress) as batches:
         for header in _chain(blocks.source, index):
             batches.add((header, users.pop(header.offset, None)), header.orig_size)
         for offset, user in users.items():  # those that lie after the INDEX, or inside another block

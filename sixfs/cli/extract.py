@@ -7,16 +7,35 @@ import errno
 import os
 import secrets
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, suppress
+from typing import NamedTuple
 
 from formats import Damaged, FormatError
 from formats.source import Progress, chunks
-from formats.storage.syscalls import RENAME_NOREPLACE, if_allowed, parent_of, rename, sync_filesystem
+from formats.storage.syscalls import (
+    RENAME_NOREPLACE,
+    if_allowed,
+    open_beneath,
+    parent_of,
+    rename,
+    sync_filesystem,
+    write_at,
+)
+from sixfs.cli.workers import WORKERS, in_processes
+from sixfs.tree.mirror.descriptors import OpenFolder
 from sixfs.tree.views.content import Content, Directory, File, Symlink
 
 RESTORED_BITS = 0o1777
 """Not setuid or setgid: an archive must not hand out the rights of whoever unpacks it."""
+SMALL_FILE = 1 << 20
+"""A larger one is decoded by several threads at once."""
+JOB_SIZE = 4 << 20
+FILE_OVERHEAD = 16 << 10
+"""To make a file takes about as long as to write this many bytes."""
+FEW_JOBS = 4
+
+_FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 
 
 def total_size(root: Directory) -> int:
@@ -80,52 +99,141 @@ class _Extraction:
     def place(self, node: Content, dir_fd: int, name: str, path: str) -> None:
         hidden = f".sixfs-{secrets.token_hex(8)}.unpacking"  # a mount keeps the suffix .tmp to itself
         try:
-            self._write(node, dir_fd, hidden, path, sync=True)
+            if isinstance(node, Directory):
+                _Tree(node, path, self._progress).write(dir_fd, hidden)
+            else:
+                _write_entry(node, dir_fd, hidden, path, self._progress, sync=True)
             rename(dir_fd, hidden, dir_fd, name, 0 if self._overwrite else RENAME_NOREPLACE)
         except BaseException:
             with suppress(OSError):
                 _remove(dir_fd, hidden)
             raise
 
-    def _write(self, node: Content, dir_fd: int, name: str, path: str, *, sync: bool = False) -> None:
-        """Write an entry. If it has a mode, only its owner can reach it until that mode is set."""
-        if isinstance(node, Directory):
-            with _naming(path):
-                os.mkdir(name, 0o777 if node.mode is None else 0o700, dir_fd=dir_fd)
-            with _folder(name, dir_fd) as fd:
-                for child_name, child, below in _entries(node, path):
-                    self._write(child, fd, child_name, below)
-                _restore(node, fd)
-                if sync:
-                    sync_filesystem(fd)
-        elif isinstance(node, Symlink):
-            with _naming(path):
-                os.symlink(node.target, name, dir_fd=dir_fd)
-                if node.mtime_ns is not None:
-                    os.utime(name, ns=(node.mtime_ns, node.mtime_ns), dir_fd=dir_fd, follow_symlinks=False)
-        elif isinstance(node, File):
-            with _naming(path):
-                self._write_file(node, dir_fd, name, sync=sync)
 
-    def _write_file(self, file: File, dir_fd: int, name: str, *, sync: bool) -> None:
-        content = file.open()
-        mode = 0o666 if file.mode is None else 0o600
-        fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_WRONLY, mode, dir_fd=dir_fd)
-        with open(fd, "wb") as stream:
-            for chunk in chunks(content):
-                stream.write(chunk)
-                self._progress(len(chunk))
-            stream.flush()
-            _restore(file, fd)
-            if sync:
-                os.fsync(fd)
+class _Folder(NamedTuple):
+    node: Directory
+    names: tuple[str, ...]
+    """The way to it from the tree's top."""
+    path: str
+
+
+Part = tuple[int, list[str]]
+"""Some files of one folder, which is given by its place in the tree's list."""
+
+
+class _Tree:
+    """A new folder with all that is in it. Only its owner can reach an entry until its mode is set."""
+
+    def __init__(self, top: Directory, path: str, progress: Progress) -> None:
+        self._folders = [_Folder(top, (), path)]
+        self._progress = progress
+        self._jobs: list[list[Part]] = []  # the small files, in runs of about JOB_SIZE
+        self._room = 0
+
+    def write(self, dir_fd: int, name: str) -> None:
+        _make_folder(self._folders[0], dir_fd, name)
+        with _folder(name, dir_fd) as self._top_fd:
+            self._write_all_but_small_files(0, self._top_fd)
+            is_worth_it = len(self._jobs) > FEW_JOBS and WORKERS > 1
+            if is_worth_it:
+                self._folders[0].node.unlock()  # or each worker would ask for the passphrase
+            sizes = (in_processes if is_worth_it else _in_turn)(self._write_small_files, self._jobs)
+            with closing(sizes):
+                for size in sizes:
+                    self._progress(size)
+            for folder in reversed(self._folders):
+                with self._opened(folder) as fd:
+                    _restore(folder.node, fd)
+            sync_filesystem(self._top_fd)
+
+    def _write_all_but_small_files(self, number: int, fd: int) -> None:
+        folder = self._folders[number]
+        for name, node, path in _entries(folder.node, folder.path):
+            if isinstance(node, Directory):
+                self._folders.append(_Folder(node, (*folder.names, name), path))
+                _make_folder(self._folders[-1], fd, name)
+                with _folder(name, fd) as inner:
+                    self._write_all_but_small_files(len(self._folders) - 1, inner)
+            elif isinstance(node, File) and (size := node.known_size()) is not None and size <= SMALL_FILE:
+                self._put_off(number, name, size)
+            else:
+                _write_entry(node, fd, name, path, self._progress)
+
+    def _put_off(self, number: int, name: str, size: int) -> None:
+        if self._room <= 0:
+            self._jobs.append([])
+            self._room = JOB_SIZE
+        job = self._jobs[-1]
+        if not job or job[-1][0] != number:
+            job.append((number, []))
+        job[-1][1].append(name)
+        self._room -= size + FILE_OVERHEAD
+
+    def _write_small_files(self, job: list[Part]) -> int:
+        sizes: list[int] = []
+        for number, names in job:
+            folder = self._folders[number]
+            with self._opened(folder) as fd:
+                for name in names:
+                    _write_entry(folder.node.lookup(name), fd, name, _below(folder.path, name), sizes.append)
+        return sum(sizes)
+
+    def _opened(self, folder: _Folder) -> OpenFolder:
+        fd = open_beneath(self._top_fd, os.fsencode("/".join((".", *folder.names))))
+        if fd is None:
+            fd = os.dup(self._top_fd)
+            for name in folder.names:
+                with OpenFolder(fd):
+                    fd = os.open(name, _FOLDER, dir_fd=fd)
+        return OpenFolder(fd)
+
+
+def _in_turn(work: Callable[[list[Part]], int], jobs: Iterable[list[Part]]) -> Generator[int]:
+    yield from map(work, jobs)
+
+
+def _make_folder(folder: _Folder, dir_fd: int, name: str) -> None:
+    with _naming(folder.path):
+        os.mkdir(name, 0o777 if folder.node.mode is None else 0o700, dir_fd=dir_fd)
+
+
+def _write_entry(
+    node: Content | None, dir_fd: int, name: str, path: str, progress: Progress, *, sync: bool = False
+) -> None:
+    with _naming(path):
+        if isinstance(node, File):
+            _write_file(node, dir_fd, name, progress, sync=sync)
+        elif isinstance(node, Symlink):
+            os.symlink(node.target, name, dir_fd=dir_fd)
+            if node.mtime_ns is not None:
+                os.utime(name, ns=(node.mtime_ns, node.mtime_ns), dir_fd=dir_fd, follow_symlinks=False)
+
+
+def _write_file(file: File, dir_fd: int, name: str, progress: Progress, *, sync: bool) -> None:
+    content, offset = file.open(), 0
+    mode = 0o666 if file.mode is None else 0o600
+    fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_WRONLY, mode, dir_fd=dir_fd)
+    try:
+        for chunk in chunks(content):
+            write_at(fd, offset, chunk)
+            offset += len(chunk)
+            progress(len(chunk))
+        _restore(file, fd)
+        if sync:
+            os.fsync(fd)
+    finally:
+        os.close(fd)
+
+
+def _below(path: str, name: str) -> str:
+    return f"{path}/{name}" if path else name
 
 
 def _entries(folder: Directory, path: str) -> Iterator[tuple[str, Content, str]]:
     for name, node in folder.entries():
         if name in ("", ".", "..") or "/" in name or "\0" in name:
             raise Damaged(f"no file can have the name {name!r}")
-        yield name, node, os.path.join(path, name)
+        yield name, node, _below(path, name)
 
 
 def _restore(node: Content, fd: int) -> None:
@@ -161,24 +269,26 @@ def _in_the_way(message: str) -> OSError:
     return OSError(errno.ENOTEMPTY, message)
 
 
-@contextmanager
-def _folder(name: str, dir_fd: int | None = None) -> Iterator[int]:
-    fd = os.open(name, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=dir_fd)
-    try:
-        yield fd
-    finally:
-        os.close(fd)
+def _folder(name: str, dir_fd: int | None = None) -> OpenFolder:
+    return OpenFolder(os.open(name, _FOLDER, dir_fd=dir_fd))
 
 
-@contextmanager
-def _naming(path: str) -> Iterator[None]:
+class _naming:
     """Say which entry failed."""
-    prefix = f"{path}: " if path else ""
-    try:
-        yield
-    except FormatError as error:
-        raise type(error)(f"{prefix}{error}") from error
-    except FileExistsError as error:
-        raise _in_the_way(f"{prefix}this filesystem takes its name for another entry's") from error
-    except OSError as error:
-        raise OSError(error.errno, f"{prefix}{error.strerror}") from error
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+
+    def __enter__(self) -> None:
+        return
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is None:
+            return
+        prefix = f"{self._path}: " if self._path else ""
+        if isinstance(error, FormatError):
+            raise type(error)(f"{prefix}{error}") from error
+        if isinstance(error, FileExistsError):
+            raise _in_the_way(f"{prefix}this filesystem takes its name for another entry's") from error
+        if isinstance(error, OSError):
+            raise OSError(error.errno, f"{prefix}{error.strerror}") from error

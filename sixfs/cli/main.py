@@ -25,6 +25,8 @@ COMMANDS = (
     "vault",
     "desktop",
 )
+GC_THRESHOLD = 20_000
+"""A large tree makes many objects that last. At Python's 700, it would search them again and again."""
 
 
 class Commands(click.Group):
@@ -57,6 +59,7 @@ def main() -> NoReturn:
         os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
     if sys.stderr is None:  # it was closed, and the next file to be opened must not take its number
         sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+    gc.set_threshold(GC_THRESHOLD)
     code = run(sys.argv[1:])
     gc.freeze()  # or the interpreter would search all that was imported once more, on its way out
     sys.exit(code)

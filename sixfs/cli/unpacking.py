@@ -43,7 +43,8 @@ class Unpacker:
             if is_link and output != "-":
                 self._symlinks[output] = link_target(_only_file(file, content).open())
             elif isinstance(content, Directory) and output != "-":
-                with progress_bar(file, total_size(content)) as progress, _about_output(output):
+                total = total_size(content) if sys.stderr.isatty() else None
+                with progress_bar(file, total) as progress, _about_output(output):
                     extract(content, output, overwrite=self._overwrite, progress=progress)
             else:
                 mode = 0o600 if kind is SAFE else 0o666

@@ -1,15 +1,17 @@
 import io
+import multiprocessing
 import os
 
 import pytest
 
 from formats import BytesSource, Damaged, Locked, sixcy
+from formats.safe import Keyring
 from sixfs.cli.extract import extract, total_size
 from sixfs.tree.views.content import Directory, Symlink
 from sixfs.tree.views.protocol import Context
 from sixfs.tree.views.sixcy import view
 from tests.formats.sixcy.forging import Forge, offsets
-from tests.formats.sixcy.samples import flipped, packed, sample
+from tests.formats.sixcy.samples import flipped, packed, sample, text
 from tests.formats.sixcy.trees import make_tree, snapshot
 
 
@@ -127,3 +129,22 @@ def test_a_folder_is_never_replaced_by_a_file_nor_the_target_by_a_folder(tmp_pat
 def test_the_deepest_tree_is_extracted(tmp_path):
     unpack(packed({"d/" * 5000 + "x": b"deep"}), tmp_path / "out")
     assert (tmp_path / "out" / ("d/" * 256) / "x").read_bytes() == b"deep"
+
+
+MANY = {f"d{number % 7}/e{number % 3}/{number}": text(50 + number, number) for number in range(2000)}
+
+
+@pytest.mark.parametrize("settings", [{}, {"solid": True}, {"passphrase": "secret"}])
+def test_many_small_files_are_written_by_several_processes(tmp_path, settings):
+    data, counts = packed(MANY | {"large": text(3 << 20)}, **settings), []
+    root = view(BytesSource(data), Context(Keyring(["secret"])))
+    extract(root, str(tmp_path / "out"), overwrite=False, progress=counts.append)
+    assert files_in(tmp_path / "out") == MANY | {"large": text(3 << 20)}
+    assert sum(counts) == total_size(root) and not multiprocessing.active_children()
+
+
+def test_a_failure_in_a_worker_names_the_member_and_leaves_nothing(tmp_path):
+    data = packed(MANY)
+    with pytest.raises(Damaged, match=r"^d6/e1/1000: "):
+        unpack(flipped(data, offsets(data)[1000] + 100), tmp_path / "out")
+    assert os.listdir(tmp_path) == [] and not multiprocessing.active_children()

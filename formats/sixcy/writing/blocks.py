@@ -28,7 +28,7 @@ class BlockWriter:
         self._codec = codec
         self._level = level
         self._cipher = cipher
-        self._batches = Batches(self._encode, self._append)
+        self._batches = Batches(self._encode_all, self._append)
         self.count = 0
         self.offsets = array("Q", [superblock.SIZE])
         """Where each written block starts, and then where the next will."""
@@ -50,8 +50,15 @@ class BlockWriter:
     def close(self) -> None:
         self._batches.close()
 
-    def _encode(self, block: Block) -> tuple[Header, bytes]:
-        codec, payload = self._codec, self._codec.compress(block.data, self._level)
+    def _encode_all(self, blocks: list[Block]) -> tuple[list[Header], bytes]:
+        """Return their headers, and the blocks as they are stored."""
+        payloads = self._codec.compress_each([block.data for block in blocks], self._level)
+        encoded = list(map(self._encode, blocks, payloads))
+        stored = b"".join([part for fields, payload in encoded for part in (bytes(fields), payload)])
+        return [fields for fields, _ in encoded], stored
+
+    def _encode(self, block: Block, payload: bytes) -> tuple[Header, bytes]:
+        codec = self._codec
         if len(payload) >= len(block.data):
             codec, payload = NONE, block.data
         if self._cipher:
@@ -69,11 +76,11 @@ class BlockWriter:
             content_hash=block.content_hash or blake3(block.data).digest(),
         ), payload
 
-    def _append(self, encoded: list[tuple[Header, bytes]]) -> None:
-        for block_header, payload in encoded:
-            self._stream.write(bytes(block_header))
-            self._stream.write(payload)
-            self.offsets.append(self.offsets[-1] + header.SIZE + len(payload))
+    def _append(self, encoded: tuple[list[Header], bytes]) -> None:
+        headers, stored = encoded
+        self._stream.write(stored)
+        for block_header in headers:
+            self.offsets.append(self.offsets[-1] + header.SIZE + block_header.comp_size)
             self.sizes.append(block_header.orig_size)
             self.codecs_used.add(block_header.codec_uuid)
         self._stream.flush()

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import BinaryIO
 
 import msgspec
@@ -16,6 +16,7 @@ from formats.sixcy.header import INDEX, NO_FILE, Header
 from formats.sixcy.records import Record
 
 CHECKPOINT = b'{"archive_offset":%d,"last_file_id":%d,"timestamp":%d}'
+RECORDS_AT_ONCE = 64
 SKIPPABLE_FRAME = struct.Struct("<II")
 SKIPPABLE_MAGIC = 0x184D2A50
 
@@ -61,16 +62,21 @@ def patch(stream: BinaryIO, offset: int, data: bytes) -> None:
 def _index_json(records: Iterable[Record]) -> Iterator[bytes]:
     root, encode = blake3(), msgspec.json.Encoder().encode
 
-    def encoded(record: Record) -> bytes:
-        for ref in record.block_refs:
-            root.update(bytes(ref.content_hash))
-        return encode(record)
+    def encoded(some: list[Record]) -> bytes:
+        root.update(b"".join([bytes(ref.content_hash) for record in some for ref in record.block_refs]))
+        return encode(some)[1:-1]
 
     yield b'{"records":['
-    yield from _with_commas(map(encoded, records))
+    yield from _with_commas(map(encoded, _in_lists(records)))
     yield b'],"root_hash":%s}' % encode(list(root.digest()))
 
 
 def _with_commas(items: Iterable[bytes]) -> Iterator[bytes]:
     for number, item in enumerate(items):
         yield b"," + item if number else item
+
+
+def _in_lists(records: Iterable[Record]) -> Iterator[list[Record]]:
+    remaining = iter(records)
+    while some := list(islice(remaining, RECORDS_AT_ONCE)):
+        yield some

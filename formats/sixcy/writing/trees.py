@@ -2,8 +2,11 @@
 
 import os
 import stat
-from collections.abc import Iterator
-from typing import BinaryIO, NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+SMALL_READ = 16 << 10
 
 
 class Entry(NamedTuple):
@@ -12,10 +15,29 @@ class Entry(NamedTuple):
     status: os.stat_result
     is_top: bool = False
 
-    def open(self) -> BinaryIO:
+    def chunks(self, size: int) -> Iterator[bytes]:
         """What has become a symlink or a FIFO since it was listed is neither followed nor waited for."""
-        extra = 0 if self.is_top else os.O_NOFOLLOW | os.O_NONBLOCK
-        return open(self.path, "rb", buffering=0, opener=lambda path, flags: os.open(path, flags | extra))
+        fd = os.open(self.path, os.O_RDONLY | (0 if self.is_top else os.O_NOFOLLOW | os.O_NONBLOCK))
+        try:
+            yield from full_chunks(partial(os.read, fd), size, self.path, self.status.st_size)
+        finally:
+            os.close(fd)
+
+
+def full_chunks(read: Callable[[int], bytes], size: int, name: object, expected: int = 0) -> Iterator[bytes]:
+    """Full chunks but for the last, however little a read gives. A small file needs no large buffer."""
+    missing, most = 0, max(expected, SMALL_READ) if expected else size
+    while not missing:
+        parts, missing = [], size
+        try:
+            while missing and (part := read(min(missing, most))):
+                parts.append(part)
+                missing -= len(part)
+        except OSError as error:  # or it would pass for a fault of the archive
+            error.filename = name
+            raise
+        if parts:
+            yield b"".join(parts)
 
 
 def walk(path: str, name: str) -> Iterator[Entry]:
@@ -28,6 +50,6 @@ def walk(path: str, name: str) -> Iterator[Entry]:
         yield (entry := waiting.pop())
         if stat.S_ISDIR(entry.status.st_mode):
             prefix = f"{entry.name}/" if entry.name else ""
+            folder = os.path.join(entry.path, "")
             for child in sorted(os.listdir(entry.path), reverse=True):
-                child_path = os.path.join(entry.path, child)
-                waiting.append(Entry(child_path, prefix + child, os.lstat(child_path)))
+                waiting.append(Entry(folder + child, prefix + child, os.lstat(folder + child)))

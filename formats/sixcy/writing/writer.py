@@ -6,7 +6,7 @@ import stat
 import time
 import uuid
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import BinaryIO
 
@@ -23,7 +23,7 @@ from formats.sixcy.superblock import Superblock
 from formats.sixcy.writing.blocks import Block, BlockWriter
 from formats.sixcy.writing.index import patch, write_index, write_recovery_map
 from formats.sixcy.writing.settings import Settings
-from formats.sixcy.writing.trees import walk
+from formats.sixcy.writing.trees import full_chunks, walk
 from formats.source import Progress, StrPath
 
 
@@ -63,26 +63,9 @@ class Writer:
         progress: Progress = lambda count: None,
     ) -> None:
         """Add a file. `/` in a name separates folders, which need no member of their own."""
-        member = self._new_member(name, MemberType.FILE, mode, mtime_ns)
-        settings, refs, size, shared = self._settings, bytearray(), 0, False
-        for chunk in _chunks(
-            io.BytesIO(content) if isinstance(content, bytes) else content, settings.chunk_size
-        ):
-            if len(refs) == limits.MAX_BLOCKS_A_MEMBER * REF.size:
-                raise LimitExceeded(
-                    f"{name} is over the limit of {limits.MAX_BLOCKS_A_MEMBER:,} chunks; use larger ones"
-                )
-            shared = (
-                settings.solid and not size and len(chunk) < min(settings.chunk_size, settings.solid_size)
-            )
-            refs += self._store(Block(SOLID if shared else DATA, chunk, None, member.id, size))
-            size += len(chunk)
-            progress(len(chunk))
-        self._members.append(member._replace(size=size, packed_refs=bytes(refs)))
-        if size and not shared:
-            checkpoint = (self._blocks.count, member.id, int(time.time()))
-            for column, value in zip(self._checkpoints, checkpoint, strict=True):
-                column.append(value)
+        stream = io.BytesIO(content) if isinstance(content, bytes) else content
+        chunks = full_chunks(stream.read, self._settings.chunk_size, getattr(stream, "name", None))
+        self._add_file(self._new_member(name, MemberType.FILE, mode, mtime_ns), chunks, progress)
 
     def add_folder(self, name: str, *, mode: int | None = None, mtime_ns: int | None = None) -> None:
         """Add a folder without its content. The empty name is the archive's root."""
@@ -110,7 +93,7 @@ class Writer:
         """
         if not isinstance(self._stream, io.BytesIO):
             exclude = (*exclude, os.fstat(self._stream.fileno()))
-        special = []
+        special, excluded = [], {(status.st_dev, status.st_ino) for status in exclude}
         for entry in walk(os.fspath(path), name):
             mode, mtime_ns = stat.S_IMODE(entry.status.st_mode), entry.status.st_mtime_ns
             if stat.S_ISDIR(entry.status.st_mode):
@@ -119,9 +102,9 @@ class Writer:
                 self.add_symlink(entry.name, os.readlink(entry.path), mtime_ns=mtime_ns)
             elif not (stat.S_ISREG(entry.status.st_mode) or entry.is_top):
                 special.append(entry.path)
-            elif not any(os.path.samestat(entry.status, other) for other in exclude):
-                with entry.open() as content:
-                    self.add(entry.name, content, mode=mode, mtime_ns=mtime_ns, progress=progress)
+            elif (entry.status.st_dev, entry.status.st_ino) not in excluded:
+                member = self._new_member(entry.name, MemberType.FILE, mode, mtime_ns)
+                self._add_file(member, entry.chunks(self._settings.chunk_size), progress)
         return special
 
     def finish(self) -> None:
@@ -158,8 +141,30 @@ class Writer:
         self._next_id += 1  # even if the member fails, since blocks with its id may have been written
         return Member(self._next_id - 1, name, type=type, mode=mode, mtime_ns=mtime_ns)
 
+    def _add_file(self, member: Member, chunks: Iterable[bytes], progress: Progress) -> None:
+        settings, refs, size, shared = self._settings, bytearray(), 0, False
+        for chunk in chunks:
+            if len(refs) == limits.MAX_BLOCKS_A_MEMBER * REF.size:
+                limit = f"the limit of {limits.MAX_BLOCKS_A_MEMBER:,} chunks"
+                raise LimitExceeded(f"{member.name} is over {limit}; use larger ones")
+            shared = (
+                settings.solid and not size and len(chunk) < min(settings.chunk_size, settings.solid_size)
+            )
+            refs += self._store(
+                Block(SOLID if shared else DATA, chunk, blake3(chunk).digest(), member.id, size)
+            )
+            size += len(chunk)
+            progress(len(chunk))
+        self._members.append(Member(member.id, member.name, size, bytes(refs), *member[4:]))
+        if size and not shared:
+            counts, file_ids, times = self._checkpoints
+            counts.append(self._blocks.count)
+            file_ids.append(member.id)
+            times.append(int(time.time()))
+
     def _store(self, block: Block) -> bytes:
-        content_hash = blake3(block.data).digest()
+        content_hash = block.content_hash
+        assert content_hash
         if known := self._known.get(content_hash):
             return known
         if block.block_type == SOLID:
@@ -168,7 +173,7 @@ class Writer:
             ref = REF.pack(content_hash, len(self._solid_numbers), len(self._solid), len(block.data))
             self._solid += block.data
         else:
-            ref = REF.pack(content_hash, self._blocks.add(block._replace(content_hash=content_hash)), 0, 0)
+            ref = REF.pack(content_hash, self._blocks.add(block), 0, 0)
         if self._settings.dedup:
             self._known[content_hash] = ref
         return ref
@@ -186,19 +191,3 @@ class Writer:
             size = blocks.sizes[number]
             stored += blocks.stored_size(number) * (intra_length or size) // size
         return to_record(member, refs, stored)
-
-
-def _chunks(content: BinaryIO, size: int) -> Iterator[bytes]:
-    """Full chunks but for the last, however little a read gives."""
-    missing = 0
-    while not missing:
-        parts, missing = [], size
-        try:
-            while missing and (part := content.read(missing)):
-                parts.append(part)
-                missing -= len(part)
-        except OSError as error:  # or it would pass for a fault of the archive
-            error.filename = getattr(content, "name", None)
-            raise
-        if parts:
-            yield b"".join(parts)

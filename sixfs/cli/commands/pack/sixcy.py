@@ -15,11 +15,10 @@ from formats.sixcy.writing.partial import SUFFIX
 from formats.sixcy.writing.trees import walk
 from formats.source import Progress
 from sixfs.cli import options
-from sixfs.cli.credential_options import credential_options
+from sixfs.cli.credential_options import Given, deferred_credential_options
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import Failure, about
-from sixfs.keys.credentials import Credentials
 
 
 @click.command("pack")
@@ -34,14 +33,14 @@ from sixfs.keys.credentials import Credentials
 @click.option("--solid-size", type=options.SIZE, help="The most in one shared block.  [default: 4M]")
 @click.option("--dedup/--no-dedup", default=True, help="Store equal chunks once.  [default: dedup]")
 @click.option("--stdin-name", metavar="NAME", default="stdin", show_default=True, help="Of the INPUT '-'.")
-@credential_options
+@deferred_credential_options
 def command(
     inputs: tuple[str, ...],
     output: str,
     force: bool,
     codec_plugins: tuple[str, ...],
     stdin_name: str,
-    credentials: Credentials,
+    credentials: Given,
     **choices: Any,
 ) -> None:
     """Pack files and folders into a .6cy archive, with their modes, times and symlinks.
@@ -56,7 +55,7 @@ def command(
       pg_dump shop | sixfs pack - --stdin-name shop.sql -o shop.6cy -p
     """
     settings = _settings(codec_plugins, choices)
-    if credentials.identity_files or credentials.sender_files:
+    if credentials["identity"] or credentials["sender"]:
         raise click.UsageError("a .6cy archive takes a passphrase, not keys; for keys, pack it into a .safe")
     former = _former_output(inputs, output)
     passphrase = _passphrase(credentials, inputs)
@@ -97,11 +96,14 @@ def _former_output(inputs: tuple[str, ...], output: str) -> tuple[os.stat_result
     return former
 
 
-def _passphrase(credentials: Credentials, inputs: tuple[str, ...]) -> bytes | None:
-    if len(credentials.sources) > 1:
-        raise click.UsageError("a .6cy archive has one passphrase")
+def _passphrase(given: Given, inputs: tuple[str, ...]) -> bytes | None:
     if inputs.count("-") > 1:
         raise click.UsageError("standard input can be packed only once")
+    if not any(given.values()):
+        return None
+    credentials = given.credentials()
+    if len(credentials.sources) > 1:
+        raise click.UsageError("a .6cy archive has one passphrase")
     return credentials.new_passphrase()
 
 

@@ -1,0 +1,57 @@
+"""Shares out many small jobs among processes, since threads would take turns at Python's lock."""
+
+import signal
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, TypeVar
+
+from formats.cache import CORES
+from sixfs.fuse.process import end_with_parent
+from sixfs.keys.hardening import guard_secrets
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+WORKERS = min(CORES, 8)
+
+_work: list[Callable[[Any], Any]] = []  # a worker's, which it inherits
+
+
+def in_processes(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Generator[Result]:
+    """As `map`. Close the iterator to stop early: no worker is still running after that.
+
+    The workers are forked at the first job, so only jobs, results and errors have to be pickled.
+    """
+    from concurrent.futures import Future
+    from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+    from multiprocessing import get_context
+
+    try:
+        pool = ProcessPoolExecutor(WORKERS, get_context("fork"), _start, (work,))
+    except (OSError, NotImplementedError):  # as with no /dev/shm
+        yield from map(work, jobs)
+        return
+    running: deque[Future[Result]] = deque()
+    try:
+        for job in jobs:
+            running.append(pool.submit(_run, job))
+            while running and (running[0].done() or len(running) > 4 * WORKERS):
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    except BrokenProcessPool:
+        raise ChildProcessError(0, "a worker process was killed") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _start(work: Callable[[Any], Any]) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and cleans up
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    end_with_parent()
+    guard_secrets()  # memory locks are not inherited
+    _work.append(work)
+
+
+def _run(job: Any) -> Any:
+    return _work[0](job)
