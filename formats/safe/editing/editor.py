@@ -8,7 +8,6 @@ from typing import Self
 from formats.blocking import may_block, no_return
 from formats.cache import Cache
 from formats.errors import Damaged
-from formats.safe.aead import Bytes
 from formats.safe.editing.commits import Conflict, holds
 from formats.safe.editing.draft import Draft
 from formats.safe.editing.target import Target, Times
@@ -17,7 +16,6 @@ from formats.safe.locks.keyring import Keyring
 from formats.safe.payload.blocks import SALT_SIZE, PayloadKeys
 from formats.safe.payload.layout import Layout
 from formats.safe.payload.reader import MAX_BLOCKS, QUICK_BLOCKS, Reader, unlocked_reader
-from formats.safe.payload.runs import RUN_SIZE, RunReader
 from formats.source import Closing, chunks
 from formats.storage.capabilities import Capabilities
 from formats.storage.pending import PendingFile
@@ -44,7 +42,6 @@ class Editor(Closing):
         self.modified = False
         self._cache = cache
         self._base: Reader | None = None
-        self._runs: RunReader | None = None
         self._draft: Draft | None = None
         self._keeps_snapshot = False
 
@@ -131,13 +128,6 @@ class Editor(Closing):
     def read_at(self, offset: int, length: int) -> bytes:
         content = self._draft or self._base
         return content.read_at(offset, length) if content else b""
-
-    def view_at(self, offset: int, length: int) -> Bytes:
-        """As `read_at`, but quicker for one who reads a large file through, and does not need `bytes`."""
-        if self._draft or self.size <= RUN_SIZE or not self._base:
-            return self.read_at(offset, length)
-        self._runs = self._runs or RunReader(self._base)
-        return self._runs.read_at(offset, length)
 
     def write_at(self, offset: int, data: bytes) -> None:
         if data:
@@ -246,7 +236,7 @@ class Editor(Closing):
         self._set_base(Reader(layout, draft.keys, draft.table()))
 
     def _set_base(self, base: Reader) -> None:
-        self._base, self._runs = base, None
+        self._base = base
         if self._cache and base.layout.count > QUICK_BLOCKS:
             self._cache.put(self._table_key(base.layout), base.table)
 

@@ -1,6 +1,5 @@
 """Where the parts of a payload lie: the linear and the aligned layout (section 6.4). No key is needed."""
 
-import os
 import struct
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,7 +10,7 @@ from formats.safe.locks.header import Header, read_header
 from formats.safe.locks.steps import OlderVersion
 from formats.safe.payload.armor import Armored, Wrapping
 from formats.safe.payload.blocks import ACCUMULATOR_SIZE, Sealed
-from formats.source import FileSource, Source, read_exact
+from formats.source import Source, read_exact
 
 LINEAR_START = struct.Struct("32s32s32s")  # salt, commitment, accumulator
 ALIGNED_START = struct.Struct(">32s32sII")  # salt, commitment, N, D
@@ -153,13 +152,6 @@ class Aligned(Layout):
 
     def read_ciphertext(self, index: int) -> bytes:
         return self._source.read_at((self.first + index) * self.config.block_size, self.block_length(index))
-
-    def read_blocks_into(self, first: int, buffers: list[memoryview]) -> bool:
-        """Fill each buffer with a whole block's ciphertext. Return whether the source could do that."""
-        source, block_size = self._source, self.config.block_size
-        return isinstance(source, FileSource) and len(buffers) * block_size == os.preadv(
-            source.fd, buffers, (self.first + first) * block_size
-        )
 
     def can_patch(self, count: int) -> bool:
         return least_first(self.header, count) <= self.first

@@ -9,7 +9,6 @@ from typing import Self
 
 from formats import Damaged, FormatError
 from formats.blocking import may_block
-from formats.safe.aead import Bytes
 from formats.safe.editing.editor import Editor
 from formats.source import chunks
 from formats.storage.place import is_full
@@ -96,10 +95,10 @@ class Document(Openable):
                 raise
             self._leave()
 
-    def read(self, offset: int, length: int) -> Bytes:
+    def read(self, offset: int, length: int) -> bytes:
         with self.lock:
             if self._editor:
-                return self._editor.view_at(offset, length)
+                return self._editor.read_at(offset, length)
             assert self._copy
             return self._copy.read_at(offset, length)
 
