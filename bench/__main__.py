@@ -34,7 +34,7 @@ NAMES = (*(row.name for row in ROWS), SCALING)
     "folder",
     metavar="DIR",
     type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
-    help="Keep the data here for the next run. Scale 1 needs 9 GiB.  [default: a temporary folder]",
+    help="Keep the data here for the next run. Scale 1 needs 10 GiB.  [default: a temporary folder]",
 )
 def main(
     quick: bool, only: tuple[str, ...], runs: int | None, scale: float | None, folder: Path | None

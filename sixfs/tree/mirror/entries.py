@@ -100,6 +100,7 @@ class Stored(Node):
     def moved(self, folder: "StoredFolder", claim: Claim, dir_fd: int) -> None:
         """The mount has renamed it. The mirror is locked."""
         self.parent = self.home = folder
+        self.capabilities = folder.capabilities
         self.name, self.shown_name, _ = claim
         folder.children[self.name] = self
         self.number = self.inode or self.number
