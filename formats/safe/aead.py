@@ -21,6 +21,9 @@ class Cipher(Protocol):
     def decrypt(self, nonce: bytes, data: Bytes, associated_data: bytes, /) -> bytes:
         """Raises `InvalidTag`."""
 
+    def decrypt_into(self, nonce: bytes, data: Bytes, associated_data: bytes, buffer: memoryview, /) -> int:
+        """As `decrypt`. After an error, nothing in `buffer` may be used."""
+
 
 class Aegis:
     def __init__(self, variant: str, key: bytes) -> None:
@@ -35,6 +38,10 @@ class Aegis:
             return bytes(self._variant.decrypt(self._key, nonce, data, associated_data, maclen=TAG_SIZE))
         except ValueError:
             raise InvalidTag from None
+
+    def decrypt_into(self, nonce: bytes, data: Bytes, associated_data: bytes, buffer: memoryview, /) -> int:
+        buffer[:] = self.decrypt(nonce, data, associated_data)
+        return len(buffer)
 
 
 @dataclass(frozen=True)

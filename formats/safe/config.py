@@ -109,7 +109,7 @@ class Config:
         """What is stored for a block besides its ciphertext: the nonce, unless it is derived, and the tag."""
         return TAG_SIZE + (0 if self.cipher.derives_nonces else self.cipher.nonce_size)
 
-    @property
+    @cached_property
     def is_aligned(self) -> bool:
         return self.data_encoding == "binary"
 

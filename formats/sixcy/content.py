@@ -27,12 +27,16 @@ class Content:
         self._checked_slices: set[int] = set()
         # These steer read-ahead and nothing else, so threads may race on them.
         self._run_start = self._run_end = self._ahead = self._behind = 0
+        self._passing = 0, memoryview(b"")  # the extent that a long read has reached: its start and its bytes
 
     def read_at(self, offset: int, length: int) -> bytes:
         return bytes(self.view_at(offset, length))
 
     def view_at(self, offset: int, length: int) -> bytes | memoryview:
         """As `read_at`, but what lies within one block is not copied."""
+        start, passing = self._passing
+        if start <= offset and offset + length <= start + len(passing):
+            return passing[offset - start : offset - start + length]
         end = min(offset + length, self.size)
         number = bisect_right(self._ends, offset)
         if len(self._extents) > 1:
@@ -44,7 +48,10 @@ class Content:
                 raise Damaged(f"the data at byte {offset} is missing: {self._fault}")
             shift = extent.ref.intra_offset - extent.start
             stop = min(end, extent.end)
-            parts.append(memoryview(self._block(extent, stop - offset))[offset + shift : stop + shift])
+            block = memoryview(self._block(extent, stop - offset))
+            parts.append(block[offset + shift : stop + shift])
+            if offset - self._run_start > LONG_RUN and len(block) <= SEQUENTIAL_SLACK:
+                self._passing = extent.start, block[extent.start + shift : extent.end + shift]
             offset, number = stop, number + 1
         return parts[0] if len(parts) == 1 else b"".join(parts)
 

@@ -129,6 +129,12 @@ class Editor(Closing):
         content = self._draft or self._base
         return content.read_at(offset, length) if content else b""
 
+    def view_at(self, offset: int, length: int) -> bytes | memoryview:
+        """As `read_at`, with fewer copies while nothing has changed."""
+        if self._base and not self._draft:
+            return self._base.view_at(offset, length)
+        return self.read_at(offset, length)
+
     def write_at(self, offset: int, data: bytes) -> None:
         if data:
             self._check_room(offset + len(data))

@@ -36,6 +36,10 @@ class Header:
     config: Config
     config_block: bytes
     lock_blocks: tuple[bytes, ...]
+    text: bytes = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "text", b"".join((self.config_block, *self.lock_blocks)))
 
     @classmethod
     @cache
@@ -49,10 +53,6 @@ class Header:
         if config is self.config:
             return self
         return Header(config, _config_block(config), self.lock_blocks)
-
-    @property
-    def text(self) -> bytes:
-        return self.config_block + b"".join(self.lock_blocks)
 
     @property
     def is_small(self) -> bool:

@@ -52,7 +52,16 @@ class PayloadKeys:
         try:
             return self._cipher(index).decrypt(nonce, sealed, _aad(index, is_final))
         except InvalidTag:
-            raise Damaged(f"block {index} fails its authentication tag") from None
+            raise _forged(index) from None
+
+    def open_into(self, index: int, entry: bytes, sealed: memoryview, plaintext: memoryview) -> None:
+        """Open a block that is not the final one. `sealed` is its ciphertext, with room for the tag."""
+        sealed[-TAG_SIZE:] = entry[-TAG_SIZE:]
+        nonce = self._nonce(index, entry[:-TAG_SIZE])
+        try:
+            self._cipher(index).decrypt_into(nonce, sealed, _aad(index, is_final=False), plaintext)
+        except InvalidTag:
+            raise _forged(index) from None
 
     def contribution(self, index: int, entry: bytes) -> int:
         """What a block adds to the accumulator, by XOR; the same again takes it out."""
@@ -74,6 +83,10 @@ class PayloadKeys:
                 key = derive_encoded(config.hash, b"epoch_key", encode(key), encode(epoch.to_bytes(8)))
             cipher = self._ciphers[epoch] = config.cipher.keyed(key)
         return cipher
+
+
+def _forged(index: int) -> Damaged:
+    return Damaged(f"block {index} fails its authentication tag")
 
 
 def _aad(index: int, is_final: bool) -> bytes:

@@ -1,16 +1,18 @@
 """Where the parts of a payload lie: the linear and the aligned layout (section 6.4). No key is needed."""
 
+import os
 import struct
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 
 from formats.errors import Damaged
 from formats.safe.aead import TAG_SIZE, Bytes
+from formats.safe.config import Config
 from formats.safe.locks.header import Header, read_header
 from formats.safe.locks.steps import OlderVersion
 from formats.safe.payload.armor import Armored, Wrapping
 from formats.safe.payload.blocks import ACCUMULATOR_SIZE, Sealed
-from formats.source import Source, read_exact
+from formats.source import FileSource, Source, read_exact
 
 LINEAR_START = struct.Struct("32s32s32s")  # salt, commitment, accumulator
 ALIGNED_START = struct.Struct(">32s32sII")  # salt, commitment, N, D
@@ -22,6 +24,8 @@ Patch = tuple[int, Bytes]
 class Layout:
     """A file's structure, checked against its size."""
 
+    header: Header
+    config: Config
     salt: bytes
     commitment: bytes
     accumulator: bytes
@@ -29,10 +33,6 @@ class Layout:
     size: int
     """The size of the plaintext."""
     wrapping = Wrapping()
-
-    def __init__(self, header: Header) -> None:
-        self.header = header
-        self.config = header.config
 
     @property
     def fingerprint(self) -> tuple[bytes, bytes, bytes, int]:
@@ -48,6 +48,10 @@ class Layout:
 
     @abstractmethod
     def read_ciphertext(self, index: int) -> bytes: ...
+
+    def read_blocks_into(self, first: int, buffers: list[memoryview]) -> bool:
+        """Fill each buffer with a whole block's ciphertext, if one system call can. Return whether it did."""
+        return False
 
     @abstractmethod
     def can_patch(self, count: int) -> bool:
@@ -78,7 +82,7 @@ class Layout:
 
 class Linear(Layout):
     def __init__(self, source: Source, header: Header) -> None:
-        super().__init__(header)
+        self.header, self.config = header, header.config
         self._payload, self._start = source, len(header.text)
         if self.config.data_encoding == "armored":
             self._payload = armored = Armored(source, self._start)
@@ -132,7 +136,7 @@ class Aligned(Layout):
     """D: where the blocks start, counted in blocks."""
 
     def __init__(self, source: Source, header: Header) -> None:
-        super().__init__(header)
+        self.header, self.config = header, header.config
         self._source = source
         start = read_exact(source, len(header.text), ALIGNED_START.size, "the start of the payload")
         self.salt, self.commitment, self.count, self.first = ALIGNED_START.unpack(start)
@@ -152,6 +156,12 @@ class Aligned(Layout):
 
     def read_ciphertext(self, index: int) -> bytes:
         return self._source.read_at((self.first + index) * self.config.block_size, self.block_length(index))
+
+    def read_blocks_into(self, first: int, buffers: list[memoryview]) -> bool:
+        source, block_size = self._source, self.config.block_size
+        return isinstance(source, FileSource) and len(buffers) * block_size == os.preadv(
+            source.fd, buffers, (self.first + first) * block_size
+        )
 
     def can_patch(self, count: int) -> bool:
         return least_first(self.header, count) <= self.first

@@ -1,10 +1,12 @@
 """A file's plaintext, with random access."""
 
 import hmac
+import threading
 from contextlib import ExitStack
 
 from formats.blocking import may_block
 from formats.errors import Damaged, LimitExceeded
+from formats.safe.aead import TAG_SIZE
 from formats.safe.locks.header import Envelope
 from formats.safe.locks.keyring import Keyring
 from formats.safe.payload.blocks import ACCUMULATOR_SIZE, PayloadKeys, Sealed
@@ -13,6 +15,26 @@ from formats.source import Closing, Progress
 
 MAX_BLOCKS = 1 << 24
 QUICK_BLOCKS = 64
+LONGEST_RUN = 1 << 20
+"""The most that the kernel asks for at a time."""
+
+
+class _Scratch(threading.local):
+    """Room for the ciphertext of a run of blocks, with each block's tag behind it."""
+
+    def __init__(self) -> None:
+        self._shape = 0, 0
+        self._views: tuple[list[memoryview], list[memoryview]] = [], []
+
+    def for_run(self, block_size: int, count: int) -> tuple[list[memoryview], list[memoryview]]:
+        """The blocks with their tags, and without."""
+        if self._shape != (block_size, count):
+            sealed = [memoryview(bytearray(block_size + TAG_SIZE)) for _ in range(count)]
+            self._shape, self._views = (block_size, count), (sealed, [one[:block_size] for one in sealed])
+        return self._views
+
+
+_scratch = _Scratch()
 
 
 class Reader(Closing):
@@ -42,6 +64,27 @@ class Reader(Closing):
             return self.block(first)[skip : skip + end - offset]
         blocks = [self.block(index) for index in range(first, -(-end // block_size))]
         return b"".join(blocks)[skip : skip + end - offset]
+
+    def view_at(self, offset: int, length: int) -> bytes | memoryview:
+        """As `read_at`, but a run of blocks is read at once, and decrypted into one buffer."""
+        block_size, end = self.layout.config.block_size, offset + length
+        first, stop = offset // block_size, -(-end // block_size)
+        if stop - first < 2 or stop >= self.layout.count or length > LONGEST_RUN:
+            return self.read_at(offset, length)
+        latest = self._latest
+        start = first + (latest[0] == first)  # the last read may have ended inside the first block
+        sealed, ciphertexts = _scratch.for_run(block_size, stop - start)
+        if not self.layout.read_blocks_into(start, ciphertexts):
+            return self.read_at(offset, length)
+        run = memoryview(bytearray((stop - first) * block_size))
+        if start != first:
+            run[:block_size] = latest[1]
+        for index, block in enumerate(sealed, start):
+            plaintext = run[(index - first) * block_size : (index - first + 1) * block_size]
+            self.keys.open_into(index, self.entry(index), block, plaintext)
+        if end % block_size:
+            self._latest = stop - 1, bytes(plaintext)
+        return run[offset % block_size : end - first * block_size]
 
     def verify(self, progress: Progress | None = None) -> None:
         for index in range(self.layout.count):
