@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import partial
 from itertools import chain, islice
 from typing import cast
@@ -72,8 +72,11 @@ class Blocks:
                 raise Damaged(f"{header} fails its authentication tag")
             payload = opened
         try:
-            with _one_huge_block if header.orig_size > limits.BLOCK.free else nullcontext():
+            if header.orig_size <= limits.BLOCK.free:
                 data = codec.decompress(payload, header.orig_size)
+            else:
+                with _one_huge_block:
+                    data = codec.decompress(payload, header.orig_size)
         except Damaged as error:
             raise Damaged(f"{header} is damaged: {error}") from None
         if blake3(data).digest() != header.content_hash:

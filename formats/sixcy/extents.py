@@ -1,6 +1,5 @@
 """Where each block of a member lies in it. The index has no lengths, so they come from the headers."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -9,7 +8,7 @@ from formats.errors import Damaged, LimitExceeded
 from formats.sixcy import limits
 from formats.sixcy.codecs import Plaintext
 from formats.sixcy.header import DATA, SOLID, Header, read_header
-from formats.sixcy.members import BlockRef, Member
+from formats.sixcy.members import REF, BlockRef, Member
 from formats.source import Source
 
 MAX_SOLID_OVERHEAD = 16
@@ -33,12 +32,9 @@ class Layout(NamedTuple):
 
 def lay_out(source: Source, member: Member, *, scanned: bool) -> Layout:
     """`scanned` says that the member comes from a scan, so that its blocks need not be adjacent."""
+    if not scanned and (only := only_extent(source, member)):
+        return Layout([only], "")
     refs = member.refs
-    if len(refs) == 1 and member.size and not scanned:  # most members, and worth a short cut
-        with suppress(Damaged):
-            only = _header_of(source, refs[0])
-            if _length(refs[0], only) == member.size:
-                return Layout([Extent(0, member.size, refs[0], only)], "")
     headers: list[Header | None] = []
     fault = "the scan found no block for it" if scanned else ""
     for ref in refs:
@@ -62,6 +58,18 @@ def lay_out(source: Source, member: Member, *, scanned: bool) -> Layout:
     if len(extents) > 1:
         _limit_solid_overhead(member, extents)
     return Layout(extents, fault)
+
+
+def only_extent(source: Source, member: Member) -> Extent | None:
+    """Most members lie in one sound block, and are worth a short cut."""
+    if len(member.packed_refs) != REF.size or not member.size:
+        return None
+    ref = BlockRef(*REF.unpack(member.packed_refs))
+    try:
+        header = _header_of(source, ref)
+    except Damaged:
+        return None
+    return Extent(0, member.size, ref, header) if _length(ref, header) == member.size else None
 
 
 def check_slice(ref: BlockRef, block: Plaintext) -> None:

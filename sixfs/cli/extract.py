@@ -154,8 +154,8 @@ class _Tree:
                 _make_folder(self._folders[-1], fd, name)
                 with _folder(name, fd) as inner:
                     self._write_all_but_small_files(len(self._folders) - 1, inner)
-            elif isinstance(node, File) and (size := node.known_size()) is not None and size <= SMALL_FILE:
-                self._put_off(number, name, size)
+            elif isinstance(node, File) and _is_small(node):
+                self._put_off(number, name, node.size())
             else:
                 _write_entry(node, fd, name, path, self._progress)
 
@@ -210,11 +210,12 @@ def _write_entry(
 
 
 def _write_file(file: File, dir_fd: int, name: str, progress: Progress, *, sync: bool) -> None:
-    content, offset = file.open(), 0
+    whole = file.whole_content() if _is_small(file) else None
+    content, offset = chunks(file.open()) if whole is None else (whole,), 0
     mode = 0o666 if file.mode is None else 0o600
     fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_WRONLY, mode, dir_fd=dir_fd)
     try:
-        for chunk in chunks(content):
+        for chunk in content:
             write_at(fd, offset, chunk)
             offset += len(chunk)
             progress(len(chunk))
@@ -223,6 +224,11 @@ def _write_file(file: File, dir_fd: int, name: str, progress: Progress, *, sync:
             os.fsync(fd)
     finally:
         os.close(fd)
+
+
+def _is_small(file: File) -> bool:
+    size = file.known_size()
+    return size is not None and size <= SMALL_FILE
 
 
 def _below(path: str, name: str) -> str:

@@ -18,10 +18,21 @@ class Entry(NamedTuple):
     def chunks(self, size: int) -> Iterator[bytes]:
         """What has become a symlink or a FIFO since it was listed is neither followed nor waited for."""
         fd = os.open(self.path, os.O_RDONLY | (0 if self.is_top else os.O_NOFOLLOW | os.O_NONBLOCK))
+        expected = self.status.st_size
         try:
-            yield from full_chunks(partial(os.read, fd), size, self.path, self.status.st_size)
+            if 0 < expected < size and len(whole := _start_of(fd, expected + 1)) == expected:
+                yield whole  # it ended where it said that it would
+            else:
+                yield from full_chunks(partial(os.read, fd), size, self.path, expected)
         finally:
             os.close(fd)
+
+
+def _start_of(fd: int, length: int) -> bytes:
+    try:
+        return os.pread(fd, length, 0)
+    except OSError:  # `full_chunks` will meet it too, and name the file
+        return b""
 
 
 def full_chunks(read: Callable[[int], bytes], size: int, name: object, expected: int = 0) -> Iterator[bytes]:

@@ -15,6 +15,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from formats import InvalidInput, LimitExceeded, sixcy
 from formats.sixcy import Member, MemberType, Settings, limits
+from formats.sixcy.content import LONG_RUN
+from formats.sixcy.writing.trees import walk
 from tests.formats.sixcy import forging
 from tests.formats.sixcy.forging import DATA, INDEX, NO_FILE, SOLID, blocks, index_json, offsets
 from tests.formats.sixcy.samples import contents, opened, packed, sample, text
@@ -234,3 +236,21 @@ def test_the_writer_refuses_what_the_reader_would(monkeypatch, limit, value):
     monkeypatch.setattr(limits, limit, value)
     with pytest.raises(LimitExceeded):
         packed(FILES, chunk_size=1024)
+
+
+@pytest.mark.parametrize("size", [0, 999, 1000, 1001, 9000])
+def test_a_file_that_changed_its_size_since_it_was_listed_is_read_to_its_end(tmp_path, size):
+    (tmp_path / "a").write_bytes(text(1000))
+    _, entry = walk(str(tmp_path), "")
+    (tmp_path / "a").write_bytes(data := text(size, 1))
+    assert list(entry.chunks(4096)) == [data[start : start + 4096] for start in range(0, size, 4096)]
+
+
+@pytest.mark.parametrize("length", [4096, 100_000, 131072])
+def test_a_long_read_of_a_member_gives_its_bytes_and_so_does_a_step_back(length):
+    data = text(LONG_RUN + 3_000_001)
+    content = opened(packed({"a": data})).open("a")
+    views = [content.view_at(offset, length) for offset in range(0, len(data) + length, length)]
+    assert b"".join(views) == data
+    for offset in (len(data) - 5, len(data) - 1_500_000, 7):
+        assert content.read_at(offset, length) == data[offset : offset + length]

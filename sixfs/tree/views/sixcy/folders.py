@@ -36,7 +36,8 @@ class MemberFile(File):
         return source
 
     def whole_content(self) -> bytes:
-        return self.open().read_at(0, self._size)
+        content, self._has_opened = self._archive.read(self._archive.members[self._position]), True
+        return content
 
     def _open(self) -> Source:
         return self._archive.open(self._archive.members[self._position])
