@@ -34,8 +34,7 @@ def probed(dir_fd: int) -> Capabilities:
 
 def takes_name(dir_fd: int, name: str, capabilities: Capabilities) -> bool:
     """Whether a file can have the characters of `name`. FAT, for one, has no colon."""
-    risky = "".join(sorted(set(_RISKY_CHARACTER.findall(name))))
-    if capabilities.has_true_inodes or not risky:
+    if capabilities.has_true_inodes or not (risky := "".join(sorted(set(_RISKY_CHARACTER.findall(name))))):
         return True
     trial = f".{risky}{temporary_name(capabilities)}"
     try:

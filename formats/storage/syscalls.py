@@ -31,10 +31,9 @@ _OPEN_HOW = struct.pack(  # struct open_how: flags, mode, resolve
 _OPEN_HOW_SIZE = ctypes.c_size_t(len(_OPEN_HOW))
 
 
-class _FileHandle(ctypes.Structure):
-    _fields_ = (("length", ctypes.c_uint), ("type", ctypes.c_int), ("data", ctypes.c_ubyte * MAX_HANDLE_SZ))
-
-
+_HANDLE_START = struct.Struct("Ii")  # struct file_handle: length and type, which the handle follows
+_EMPTY_HANDLE = _HANDLE_START.pack(MAX_HANDLE_SZ, 0) + bytes(MAX_HANDLE_SZ)
+_HandleBuffer = ctypes.c_char * len(_EMPTY_HANDLE)
 _UNUSED_MOUNT_ID = ctypes.byref(ctypes.c_int())
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -113,12 +112,10 @@ def filesystem_type(fd: int) -> int:
 
 def file_handle(dir_fd: int, name: str) -> bytes | None:
     """name_to_handle_at(2), if the filesystem has handles."""
-    handle = _FileHandle(MAX_HANDLE_SZ)
-    if _libc.name_to_handle_at(
-        dir_fd, os.fsencode(name), ctypes.byref(handle), _UNUSED_MOUNT_ID, AT_EMPTY_PATH
-    ):
+    buffer, path = _HandleBuffer.from_buffer_copy(_EMPTY_HANDLE), os.fsencode(name) if name else b""
+    if _libc.name_to_handle_at(dir_fd, path, buffer, _UNUSED_MOUNT_ID, AT_EMPTY_PATH):
         return None
-    return bytes(handle)[_FileHandle.data.offset :][: handle.length]
+    return buffer.raw[_HANDLE_START.size : _HANDLE_START.size + _HANDLE_START.unpack_from(buffer)[0]]
 
 
 def write_at(fd: int, offset: int, data: bytes | bytearray | memoryview) -> None:

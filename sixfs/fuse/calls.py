@@ -23,6 +23,7 @@ _EVERYDAY = {errno.ENOENT, errno.EEXIST, errno.ENOTEMPTY, errno.ESTALE}
 _workers = trio.CapacityLimiter(WORKERS)
 _hurry = hurried()
 _waiting: list[None] = []  # outlasts the limiter's own count, until the caller has run again
+_ahead: list[Callable[[], object]] = []  # one at most
 
 
 async def call(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
@@ -41,6 +42,24 @@ def inline(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
     finally:
         if kept_folders:
             kept_folders.close()
+
+
+def attempt(function: Callable[[*Arguments], object], *arguments: *Arguments) -> None:
+    """Make a call that nobody has asked for yet. If it is slow or fails, their own request will tell."""
+    try:
+        inline(function, *arguments)
+    except (WouldBlock, Exception):  # noqa: BLE001
+        return
+
+
+def after_reply(work: Callable[[], object]) -> None:
+    """Have `work` attempted while the client takes in the reply, and gets to its next call."""
+    _ahead[:] = [work]
+
+
+def work_ahead() -> None:
+    if _ahead:
+        attempt(_ahead.pop())
 
 
 async def on_worker(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:

@@ -14,7 +14,7 @@ import trio
 
 from sixfs import mount_table
 from sixfs.fuse import control, eager, last_report, process
-from sixfs.fuse.calls import any_on_worker, call, on_worker
+from sixfs.fuse.calls import any_on_worker, call, on_worker, work_ahead
 from sixfs.fuse.handles import announce_growth, drop_pages
 from sixfs.fuse.operations import Operations
 from sixfs.tree.links import LinkGuard
@@ -50,7 +50,7 @@ def serve(root: FolderNode, mirror: Mirror, settings: Settings, on_ready: Callab
     }
     process.prepare_to_serve()
     kept_folders.thread = threading.get_ident()
-    if not eager.install(any_on_worker):
+    if not eager.install(any_on_worker, work_ahead):
         mirror.problems.report("", "this pyfuse3 is not one that sixfs knows: it is slower, and may stall")
     with last_report.offered(mirror.problems) as address:
         operations = Operations(root, mirror, settings.facts | {last_report.KEY: address}, settings.links)

@@ -48,10 +48,11 @@ class UnfairLock:
             self._waiters.unpark()
 
 
-def install(others_are_waiting: Callable[[], bool]) -> bool:
+def install(others_are_waiting: Callable[[], bool], between_requests: Callable[[], None]) -> bool:
     """Replace the way that pyfuse3 waits for a request. If it is not built as expected, return False instead.
 
     While `others_are_waiting` for a worker, trio runs as usual, so that their answers are not held up.
+    `between_requests` is called before each wait, when the last reply is on its way.
     """
     internals = vars(pyfuse3)
     if not (internals.get("trio") is trio and all(callable(internals.get(name)) for name in _EXPECTED)):
@@ -67,6 +68,7 @@ def install(others_are_waiting: Callable[[], bool]) -> bool:
 
     async def wait_readable(fd: int) -> None:
         nonlocal turn_ends
+        between_requests()
         if time.monotonic() > turn_ends or others_are_waiting() or not arrives_soon():
             if not turn_ends:
                 os.set_blocking(fd, False)

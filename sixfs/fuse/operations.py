@@ -219,12 +219,9 @@ class Operations(pyfuse3.Operations):
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         known = self.inodes[inode]
         node = cast(FileNode, known.node)
-        is_first_read = known.pages is not Pages.OPENS and flags & (os.O_ACCMODE | os.O_TRUNC) == os.O_RDONLY
-        if is_first_read:
-            self._ahead.before_open(known)
         await self.retries.open(ctx.pid, node, flags)
-        if is_first_read:
-            self._ahead.after_open(known)
+        if known.pages is not Pages.OPENS and flags & (os.O_ACCMODE | os.O_TRUNC) == os.O_RDONLY:
+            self._ahead.opened(known)
         if node.grows:
             with suppress(FormatError, OSError):  # the reads will tell
                 await announce_growth(node, known)

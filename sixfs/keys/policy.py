@@ -189,8 +189,8 @@ class InferringPolicy:
 
     def left(self, old: Name, file: File, new: Name | None) -> None:
         self.seen(old, file)
-        is_document = not self._is_temporary(old, file)
         choice = self._for_temporary(old)
+        is_document = choice is None or file.salt in self._parked
         passes_on = choice is None or choice.is_older
         with self._lock:
             self._parked.pop(file.salt, None)

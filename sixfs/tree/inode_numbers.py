@@ -5,10 +5,14 @@ from hashlib import blake2b
 LOWEST = 1 << 52
 """Numbers have 53 bits, which JavaScript keeps exactly. Those below are for entries that do not last."""
 
+_HASH = blake2b(digest_size=8)
+
 
 def derived(number: int, key: bytes) -> int:
     """Return the number of what `key` stands for below `number`, such as a name in a folder."""
-    return in_range(int.from_bytes(blake2b(number.to_bytes(8) + key, digest_size=8).digest()))
+    hash = _HASH.copy()  # which is quicker than to set one up
+    hash.update(number.to_bytes(8) + key)
+    return in_range(int.from_bytes(hash.digest()))
 
 
 def in_range(number: int) -> int:

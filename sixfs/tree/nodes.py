@@ -136,8 +136,8 @@ class FileNode(Node):
     @abstractmethod
     def read(self, offset: int, length: int) -> bytes | bytearray | memoryview: ...
 
-    def whole_content(self) -> bytes | None:
-        """All of a small file that nobody has opened, if the node has a quick way to read it ahead."""
+    def expect_open(self) -> bytes | None:
+        """It is small, and likely to be opened next. Prepare that, and perhaps return all of its content."""
         return None
 
     def follow(self) -> None:

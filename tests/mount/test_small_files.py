@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import time
+from pathlib import Path
 
 import pytest
 
@@ -12,7 +13,7 @@ from formats.safe.config import DEFAULT_CONFIG
 from sixfs.keys.vault.mounted import SETTLING
 from tests.formats.sixcy.forging import offsets
 from tests.formats.sixcy.samples import flipped, packed, text
-from tests.mount.mounted import fails_with
+from tests.mount.mounted import eventually, fails_with
 from tests.programs import run
 from tests.safe_samples import OUR_KEYRING, OURS, THEIRS, layout_of, noise, read, write
 from tests.vaults import sync
@@ -61,6 +62,49 @@ def test_damaged_and_locked_files_fail_alone_in_a_search(mount, source, key):
     (source / "040.safe").write_bytes(flipped((source / "040.safe").read_bytes(), 2000))
     mounted = mount(source, *key)
     assert contents(mounted) == contents(mounted) == FILES | {"040": errno.EIO, "041": errno.ENOKEY}
+
+
+def test_a_payload_under_another_files_lock_is_refused_at_open_in_a_search(mount, source, key):
+    for name, data in list(FILES.items())[:40]:
+        write(source / f"{name}.safe", data, DEFAULT_CONFIG, [OURS.public])
+    names = [name.removesuffix(".safe") for name in os.listdir(source)]
+    model, victim = (source / f"{name}.safe" for name in (names[0], names[30]))
+    header = layout_of(model).header.text
+    victim.write_bytes(header + victim.read_bytes()[len(header) :])
+    mounted = mount(source, *key)
+    assert os.listdir(mounted) == names
+    for name in names[:30]:
+        assert (mounted / name).read_bytes() == FILES[name]
+    with fails_with(errno.EIO):
+        os.open(mounted / names[30], os.O_RDONLY)
+
+
+def test_files_under_a_retired_key_are_refused_in_a_search(mount, source, alice, tmp_path):
+    alice.init(source)
+    former = shutil.copytree(source, tmp_path / "former")
+    alice.trust(former)
+    genuine = dict(list(FILES.items())[:40])
+    planted = [alice.write(former / f"planted-{number}.safe", b"forged") for number in range(8)]
+    for name, data in genuine.items():
+        alice.write(source / f"{name}.safe", data)
+    alice.rotate(source)
+    for path in planted:
+        shutil.copy(path, source)
+    expected = genuine | {path.stem: errno.ENOKEY for path in planted}
+    mounted = mount(source, *alice.options, env=alice.env)
+    assert contents(mounted) == contents(mounted) == expected
+    assert any("retired" in one["reason"] for one in mounted.report()["problems"])
+
+
+def test_a_tree_that_was_deleted_is_not_held_open(mount, source, key):
+    (source / "a/b").mkdir(parents=True)
+    for name, data in FILES.items():
+        store(source / f"a/b/{name}.safe", data)
+    mounted = mount(source, *key)
+    descriptors = Path(f"/proc/{mounted.report()['pid']}/fd")
+    run("rm", "-r", mounted / "a")
+    assert os.listdir(source) == []
+    eventually(lambda: str(source / "a") not in run("ls", "-l", descriptors, code=None).stdout.decode())
 
 
 def test_a_file_that_is_opened_again_reads_after_the_kernel_has_dropped_it(mount, source, key):

@@ -145,12 +145,15 @@ class Keyring:
         raise _why_locked(header, tried_passphrase=bool(stretched))
 
     def _try_named_key(self, header: Header) -> tuple[bytes, list[Credential]] | None:
-        """Most files have one LOCK that names one key, and then there is nothing to order or to limit."""
+        """Most files have one LOCK that names one key, and then there is nothing to order, limit or hide."""
         match header.locks:
             case [Lock(steps=[HpkeStep(id=bytes()) as step]) as lock] if (
                 step.sid if step.authenticated else not self.require_sender
             ):
-                return self._try(lock, header, [header.config.hash])
+                hash = header.config.hash
+                for credential, evaluated in self._evaluate(step, hash, hash):
+                    if cek := lock.unwrap(header.config, [evaluated]):
+                        return cek, [credential]
         return None
 
     def _has_keys_for(self, lock: Lock | FormatError, header: Header) -> TypeGuard[Lock]:

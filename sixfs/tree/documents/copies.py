@@ -7,17 +7,19 @@ from formats.safe.payload.reader import Reader, checked_reader, unlocked_reader
 
 
 class Copy:
-    def __init__(self, layout: Layout, keyring: Keyring, cek: bytes | None) -> None:
-        """`cek` is the content key, if `keyring` has opened this very version before.
+    def __init__(self, layout: Layout, keyring: Keyring, cek: bytes | None, *, was_checked: bool) -> None:
+        """`cek` is the content key, if `keyring` has opened this very version's LOCKs before.
 
-        The payload has passed its checks then. It goes through them again only if it is read, since the
-        kernel mostly has its pages still.
+        A payload that `was_checked` goes through its checks again only if it is read, since the kernel
+        mostly has its pages still.
         """
         self._layout = layout
         self._reader: Reader | None = None
         if cek is None or not keyring.still_opens(layout.header):
             self._reader = unlocked_reader(layout, keyring)
             cek = self._reader.keys.envelope.cek
+        elif not was_checked:
+            self._reader = checked_reader(layout, Envelope(layout.header, cek))
         self.cek = cek
 
     def read_at(self, offset: int, length: int) -> bytes:

@@ -95,10 +95,10 @@ class Document(Openable):
                 raise
             self._leave()
 
-    def read(self, offset: int, length: int) -> bytes:
+    def read(self, offset: int, length: int) -> bytes | memoryview:
         with self.lock:
             if self._editor:
-                return self._editor.read_at(offset, length)
+                return self._editor.view_at(offset, length)
             assert self._copy
             return self._copy.read_at(offset, length)
 
@@ -120,6 +120,8 @@ class Document(Openable):
     def change(self, changes: Changes) -> None:
         if not (self.is_open and self.mirror.is_writable):  # the kernel sets a time before each flush
             self.mirror.writable()
+        if not self._editor and changes == Changes(mtime_ns=self.status.st_mtime_ns):
+            return  # after an unlink, it sends back the time that it was given
         name = None if changes.size is None else named(self.home, self.shown_name)
         with self.lock:
             if name and changes.size is not None:
@@ -262,5 +264,6 @@ class Document(Openable):
 
 def check_room(folder: StoredFolder, dir_fd: int) -> None:
     """Refuse before the first write, because many programs never look at what `close` returns."""
+    folder.mirror.reclaimer.catch_up()
     if is_full(dir_fd, folder.capabilities):
         raise Refused(errno.ENOSPC, "not opened for writing: the source's disk is full")

@@ -25,9 +25,6 @@ from sixfs.tree.mirror.translation import Claim
 from sixfs.tree.nodes import Caller, FolderNode, Refused, failure, read_only
 from sixfs.tree.views.kinds import SAFE
 
-QUICK_TO_DELETE = 1 << 20
-"""The time that a filesystem takes to free a file grows with its size."""
-
 _IN_TRASH = re.compile(r"\.Trash(-|/)[0-9]+/(files|expunged)/")
 
 
@@ -88,7 +85,7 @@ class DocumentFolder(Folder):
     def remove(self, name: str) -> None:
         self.mirror.writable()
         node = self._existing(name)
-        if not self.capabilities.has_true_inodes or node.status.st_size > QUICK_TO_DELETE:
+        if not renaming.is_quick_to_delete(node):
             may_block()
         # People trust `rmdir` to spare what is not empty.
         if isinstance(node, ContainerFolder) and not _IN_TRASH.match(node.path) and node.is_readable():
@@ -106,7 +103,8 @@ class DocumentFolder(Folder):
     def _listed(self, claim: Claim, mode: int) -> Stored | None:
         if claim.layers == (SAFE,) and not self.open_documents:
             with self.mirror.lock, self.opened() as fd:
-                if claim.stored not in self.children and (document := self._glimpsed(fd, claim)):
+                known = self.children.get(claim.stored)
+                if document := self._glimpsed(fd, claim) if known is None else _unchanged(fd, known):
                     return document
         return super()._listed(claim, mode)
 
@@ -118,7 +116,7 @@ class DocumentFolder(Folder):
         if not self.capabilities.has_true_inodes:
             return None
         try:
-            with Glimpse(claim.stored, dir_fd=fd) as file:
+            with Glimpse(fd, claim.stored) as file:
                 layout = file.layout()
                 if not (layout and self.is_document(layout)):
                     return None
@@ -134,3 +132,13 @@ class DocumentFolder(Folder):
         if node := self.lookup(name):
             return node
         raise failure(errno.ENOENT)
+
+
+def _unchanged(fd: int, known: Stored) -> Document | None:
+    if not isinstance(known, Document):
+        return None
+    try:
+        known.mirror.loop_guard.avoid(fd, known.name)
+        return known if known.matches(os.stat(known.name, dir_fd=fd, follow_symlinks=False)) else None
+    except OSError:
+        return None

@@ -64,6 +64,12 @@ class Openable(Saveable):
         finally:
             self._leave()
 
+    def expect_open(self) -> None:
+        """Open its LOCKs, which takes only the header that a listing saw."""
+        with self.lock:
+            if self._outline and not self._cek:
+                self._cek = self.mirror.keyring.unlock(self._outline[0]).cek
+
     def _enter_copy(self) -> bool:
         """Open it for reading from a `Copy`, if it is small and plainly unchanged. Else an editor has to."""
         if self._editor or not (self._outline and self.capabilities.has_true_inodes and self.is_listed):
@@ -71,14 +77,14 @@ class Openable(Saveable):
         if self.status.st_size > LARGEST_COPY:
             return False
         try:
-            with self.place() as (dir_fd, name), Glimpse(name, dir_fd=dir_fd) as file:
+            with self.place() as (dir_fd, name), Glimpse(dir_fd, name) as file:
                 layout = file.copy(dir_fd, name, self._outline[0])
         except (OSError, FormatError):
             return False
         if not (layout and hash(layout.fingerprint) == self._version and self.matches(file.status)):
             return False
-        self._copy = Copy(layout, self.mirror.keyring, self._cek)
-        self._cek = self._copy.cek
+        self._copy = Copy(layout, self.mirror.keyring, self._cek, was_checked=self._was_checked)
+        self._cek, self._was_checked = self._copy.cek, True
         self._users += 1
         return True
 
@@ -118,7 +124,7 @@ class Openable(Saveable):
             editor.close()
             self.unlist()
             raise Stale
-        self._cek = editor.keys.envelope.cek
+        self._cek, self._was_checked = editor.keys.envelope.cek, True
         return editor
 
     def _announce_open(self) -> None:

@@ -4,7 +4,7 @@ import errno
 import os
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import NamedTuple
 
 from formats import FileSource, FormatError
@@ -16,6 +16,7 @@ from sixfs.keys.policy import KEEP, Choice, File, Locks, Name
 from sixfs.keys.sealing import Sealer
 from sixfs.tree.documents.document import Document
 from sixfs.tree.documents.neighbours import named
+from sixfs.tree.mirror.descriptors import OpenFolder
 from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mirror.readonly import ReadOnlyEntry
 from sixfs.tree.mirror.spellings import is_same_entry
@@ -24,6 +25,8 @@ from sixfs.tree.nodes import failure, read_only
 from sixfs.tree.views.kinds import SAFE
 
 SILLY_PATIENCE = 0.5
+QUICK_TO_DELETE = 1 << 20
+"""The time that a filesystem takes to free a file grows with its size."""
 
 
 class _Names(NamedTuple):
@@ -33,12 +36,19 @@ class _Names(NamedTuple):
     new: Name
 
 
+def is_quick_to_delete(node: Stored) -> bool:
+    return _home(node).capabilities.has_true_inodes and node.status.st_size <= QUICK_TO_DELETE
+
+
 def remove(node: Stored) -> None:
-    name = _name_of(node)
-    with _locked(node), _leaving(node, _Names(name, name), is_deleted=True):
+    name, policy = _name_of(node), _sealer(node).policy
+    with node.lock if isinstance(node, Document) else nullcontext():
+        file = _about_to_leave(node)
         node.let_go()
         with node.mirror.lock:
             _delete(node)
+        if file:
+            policy.left(name, file, None)
 
 
 def rename(node: Stored, folder: StoredFolder, name: str, target: Stored | None, flags: int) -> None:
@@ -199,27 +209,31 @@ def _rename(node: Stored, folder: StoredFolder, claim: Claim, flags: int) -> Non
 
 def _delete(node: Stored) -> None:
     no_return()
-    with node.place() as (dir_fd, name):
-        if isinstance(node, StoredFolder):
-            _make_empty(node)
-            os.rmdir(name, dir_fd=dir_fd)
-        elif node.is_on_disk:
-            os.unlink(name, dir_fd=dir_fd)
+    if isinstance(node, StoredFolder):
+        _make_empty(node)
+    if node.is_on_disk:
+        remove = os.rmdir if isinstance(node, StoredFolder) else os.unlink
+        with node.place() as (dir_fd, name):
+            if is_quick_to_delete(node):
+                node.mirror.reclaimer.delete(remove, dir_fd, name)
+            else:
+                remove(name, dir_fd=dir_fd)
     _forget_name(node)
     node.removed()
 
 
 def _forget_name(node: Stored) -> None:
     node.unlist()
-    _home(node).translator.dismiss(node.name)
-    _home(node).collisions.forget(node.name)
+    collisions = _home(node).collisions
+    collisions.translator.dismiss(node.name)
+    collisions.forget(node.name)
 
 
 def _make_empty(folder: StoredFolder) -> None:
     """Delete sixfs's own journals and temporary files, if the folder holds nothing else."""
     if folder.names_not_on_disk():
         raise failure(errno.ENOTEMPTY)
-    with suppress(OSError), folder.opened() as fd:
+    with suppress(OSError), OpenFolder(folder.open_folder()) as fd:  # closed before the folder is removed
         names, deadline = os.listdir(fd), time.monotonic() + SILLY_PATIENCE
         while any(map(folder.is_silly_name, names)) and time.monotonic() < deadline:
             time.sleep(0.01)  # the source hears of a close a moment after it has returned
@@ -230,20 +244,23 @@ def _make_empty(folder: StoredFolder) -> None:
 
 
 @contextmanager
-def _leaving(node: Stored, names: _Names, *, is_deleted: bool = False) -> Iterator[File | None]:
-    """Wrap whatever takes `node` from its name. This describes it for the policy, and tells that afterwards.
-
-    Entries whose names collided with it keep their numbered names for a while.
-    """
-    policy, file = _sealer(node).policy, _identified(node)
-    with node.mirror.lock, _home(node).opened() as fd:
-        _home(node).collisions.keep_numbers(fd, node.shown_name)
+def _leaving(node: Stored, names: _Names) -> Iterator[File | None]:
+    """Wrap whatever gives `node` another name, and tell the policy afterwards."""
+    policy, file = _sealer(node).policy, _about_to_leave(node)
     yield file
     if file:
-        policy.left(names.old, file, None if is_deleted else names.new)
+        policy.left(names.old, file, names.new)
         with suppress(OSError):
-            if not is_deleted and (renamed := _identified(node)):
+            if renamed := _identified(node):
                 policy.seen(names.new, renamed, was=file)
+
+
+def _about_to_leave(node: Stored) -> File | None:
+    """Describe it for the policy. Entries whose names collided with it keep their numbers for a while."""
+    file, home = _identified(node), _home(node)
+    with node.mirror.lock, home.opened() as fd:
+        home.collisions.keep_numbers(fd, node.shown_name)
+    return file
 
 
 def _identified(node: Stored) -> File | None:

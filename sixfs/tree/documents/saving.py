@@ -37,7 +37,8 @@ class Saveable(Stored, FileNode):
     _size: int | None = None
     _version: int | None = None
     _outline: tuple[Header, bytes] | None = None  # that version's header, if it is small, and its salt
-    _cek: bytes | None = None  # its content key, once it has been opened
+    _cek: bytes | None = None  # its content key, once its LOCKs have been opened
+    _was_checked = False  # whether its payload has passed the checks of an open
     _times: Times | None = None  # what the mount shows, for the next save to store
     _saved_at = 0.0
     _replaces_older = False  # then even its first version must be synced
@@ -109,7 +110,7 @@ class Saveable(Stored, FileNode):
         """This is the version on disk. Remember what its size, its next open and its removal need."""
         self._size, self._version = layout.size, hash(layout.fingerprint)
         self._outline = (layout.header, layout.salt) if layout.header.is_small else None
-        self._cek = cek
+        self._cek, self._was_checked = cek, cek is not None
 
     def _read_layout(self) -> tuple[Layout, os.stat_result]:
         with self.place() as (dir_fd, name), StoredFile(dir_fd, name, self.capabilities) as file:

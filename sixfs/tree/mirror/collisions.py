@@ -27,6 +27,7 @@ class Collisions:
         self.translator = translator
         self._status_of = status_of
         self._kept: dict[str, tuple[str, float]] = {}  # by name on disk: the numbered name, and until when
+        self._uncontested: str | None = None  # the name last looked for, if at most one entry wanted it
 
     def resolve(self, dir_fd: int, name: str) -> Found | None:
         if self._kept:
@@ -53,8 +54,10 @@ class Collisions:
         """Keep the numbered names as they are for a while. Call this before an entry that wants `name` goes.
 
         An editor that renames `x.txt` away expects that name to be free, and `rm -r` expects `x (2).txt` to
-        be where it was listed.
+        be where it was listed. The caller has just resolved the entry's name.
         """
+        if name == self._uncontested and not self._kept:
+            return
         for alias, (claim, _) in self._numbered(dir_fd, name).items():
             self._kept[claim.stored] = alias, time.monotonic() + SAVE_WINDOW
 
@@ -67,7 +70,8 @@ class Collisions:
             status = self._status_of(dir_fd, stored)
             if status and (claim := self.translator.claim(stored, status.st_mode)) and claim.shown == name:
                 found.append((claim, status))
-        return sorted(found, key=lambda pair: pair[0].rank()) if len(found) > 1 else found
+        self._uncontested = name if len(found) < 2 else None
+        return found if len(found) < 2 else sorted(found, key=lambda pair: pair[0].rank())
 
     def _numbered(self, dir_fd: int, name: str) -> dict[str, Found]:
         found = self._claimants(dir_fd, name)

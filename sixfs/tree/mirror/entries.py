@@ -173,7 +173,7 @@ class StoredFolder(Stored, FolderNode):
         self.mirror.loop_guard.avoid(fd, stored)
         if (child := self.children.get(stored)) and not child.is_on_disk:
             return child.status
-        if os.access(stored, os.F_OK, dir_fd=fd, follow_symlinks=False):  # cheaper than an exception
+        if child or os.access(stored, os.F_OK, dir_fd=fd, follow_symlinks=False):  # cheaper than an exception
             try:
                 return os.stat(stored, dir_fd=fd, follow_symlinks=False)
             except FileNotFoundError:

@@ -17,7 +17,7 @@ from sixfs.tree.mirror.attributes import ownership
 from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mirror.readonly import ContainerFolder, ReadOnlyFile
 from sixfs.tree.mirror.special import Link, Special
-from sixfs.tree.mirror.translation import Claim, is_private
+from sixfs.tree.mirror.translation import Claim, private_names
 from sixfs.tree.nodes import Attributes, Caller, Changes, Entry, FolderNode, Refused
 from sixfs.tree.views.nested import is_folder
 
@@ -32,6 +32,10 @@ class Folder(StoredFolder):
         with suppress(OSError):  # a shell may still be in a folder that is gone
             status = self.status_on_disk()
             self.status = status if stat.S_ISDIR(status.st_mode) else self.status
+        return self.listed_attributes()
+
+    def listed_attributes(self) -> Attributes:
+        """The listing has just had its status."""
         mode = self.status.st_mode | (0 if self.parent else stat.S_IXUSR)  # `sixfs status` looks in the root
         return Attributes.of(self.status, mode, self.status.st_size)
 
@@ -55,7 +59,7 @@ class Folder(StoredFolder):
             if not os.fstat(fd).st_nlink:
                 raise Refused(errno.ENOENT, "the folder has been deleted")
             modes = self._scan(fd)
-            private = list(filter(is_private, modes))
+            private = private_names(modes)
             if self.mirror.is_writable:
                 for stored in private:
                     sweep(fd, stored, self.capabilities)

@@ -218,7 +218,7 @@ class MemberFile(Member, ContentFile):
     def carries_on_as(self, version: Version, content: Content) -> bool:
         return self.expires is None and self.is_continued_by(version)
 
-    def whole_content(self) -> bytes | None:
+    def expect_open(self) -> bytes | None:
         self.version.keep_open()
         return self.content.whole_content()
 

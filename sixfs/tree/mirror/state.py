@@ -13,6 +13,7 @@ from formats.storage.capabilities import Capabilities, capabilities_of
 from sixfs.keys.sealing import Sealer
 from sixfs.tree.mirror.loops import LoopGuard
 from sixfs.tree.mirror.numbering import Numbering
+from sixfs.tree.mirror.reclaiming import Reclaimer
 from sixfs.tree.nodes import Refused
 from sixfs.tree.problems import Problems
 from sixfs.tree.views.protocol import Context
@@ -59,6 +60,7 @@ class Mirror:
     """Those of the filesystem that holds the root."""
     numbering: Numbering = field(default_factory=Numbering)
     kept_open: KeptOpen = field(default_factory=KeptOpen)
+    reclaimer: Reclaimer = field(default_factory=Reclaimer)
     moves: Moves = field(default_factory=Moves)
     lock: threading.RLock = field(default_factory=threading.RLock)
     """Whoever reads or changes a node's name or folder holds this, briefly. Take a document's lock first."""

@@ -18,7 +18,8 @@ from sixfs.tree.views.nested import Layers, peeled
 
 LISTING_LIFE = 1.0
 
-_DROPPED = [kind.suffix for kind in KINDS if not kind.is_folder]
+_DROPPED = tuple(kind.suffix for kind in KINDS if not kind.is_folder)
+_PRIVATE = re.compile(f"{HIDDEN_NAME.pattern}|{JOURNAL_NAME.pattern}")
 _ENDS_IN_DROPPED = re.compile(f"({'|'.join(map(re.escape, _DROPPED))})\\Z", re.IGNORECASE)
 
 
@@ -40,9 +41,11 @@ class Claim(NamedTuple):
 
 def is_private(stored: str) -> bool:
     """Whether it is one of sixfs's own journals, temporary files and lock files."""
-    return stored.startswith(".sixfs-") and bool(
-        HIDDEN_NAME.fullmatch(stored) or JOURNAL_NAME.fullmatch(stored)
-    )
+    return bool(_PRIVATE.fullmatch(stored))
+
+
+def private_names(listing: Iterable[str]) -> list[str]:
+    return list(filter(_PRIVATE.fullmatch, listing))
 
 
 class Translator:
@@ -69,8 +72,10 @@ class Translator:
 
     def learn(self, listing: Iterable[str]) -> None:
         self._unusual = {}
+        usual = _DROPPED if self._depth <= 1 else ()
         for stored in listing:
-            self.admit(stored)
+            if not stored.endswith(usual):
+                self.admit(stored)
 
     def new_claim(self, shown: str, mode: int, layers: Layers = (), suffix: str = "") -> Claim:
         """Return the claim of a new entry that will be called `shown`, unless it would be shown otherwise."""
@@ -92,7 +97,7 @@ class Translator:
         return
 
     def _by_name(self, stored: str, mode: int) -> Claim | None:
-        if is_private(stored):
+        if _PRIVATE.fullmatch(stored):
             return None
         return Claim(stored, *peeled(stored, self._depth if stat.S_ISREG(mode) else 0))
 
