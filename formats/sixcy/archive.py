@@ -7,11 +7,11 @@ from functools import partial
 from formats.blocking import may_block
 from formats.cache import Cache
 from formats.errors import Damaged
-from formats.sixcy.blocks import MAX_KEY_TRIALS, Blocks, is_quick, unknown_codec
-from formats.sixcy.content import Content
+from formats.sixcy.blocks import MAX_KEY_TRIALS, QUICK_SIZE, Blocks, unknown_codec
+from formats.sixcy.content import Content, read_small
 from formats.sixcy.encryption import KeySearch, Passphrases
 from formats.sixcy.extents import lay_out, only_extent
-from formats.sixcy.header import DATA, Header, read_header
+from formats.sixcy.header import Header, read_header
 from formats.sixcy.index import check_index, find_index, read_index
 from formats.sixcy.members import REF, Member, Members
 from formats.sixcy.plugins import registry
@@ -72,9 +72,9 @@ class Archive(Closing):
     def read(self, member: Member | str) -> bytes:
         if isinstance(member, str):
             member = self.find(member)
-        only = None if self._scanned else only_extent(self._source, member)
-        if only and only.header.block_type == DATA and is_quick(only.header):
-            return bytes(self._blocks.decode(only.header))
+        is_small = member.size <= QUICK_SIZE and not self._scanned
+        if is_small and (only := only_extent(self._source, member)):
+            return read_small(self._blocks, only)
         content = self.open(member)
         return content.read_at(0, content.size)
 

@@ -92,3 +92,13 @@ class Content:
             for extent in self._extents[self._behind : passed]:
                 self._blocks.forget(extent.header)
             self._behind = passed
+
+
+def read_small(blocks: Blocks, only: Extent) -> bytes:
+    """All of a small member that has one extent, with none of the state that a `Content` keeps."""
+    header, ref = only.header, only.ref
+    if header.block_type == DATA:
+        return bytes(blocks.decode(header) if is_quick(header) else blocks.cached(header))
+    block = blocks.cached(header)
+    check_slice(ref, block)
+    return bytes(block[ref.intra_offset : ref.intra_offset + ref.intra_length])
