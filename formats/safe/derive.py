@@ -52,9 +52,7 @@ def derive_encoded(hash: str, label: bytes, ikm: bytes, info: bytes, size: int =
         return turboshake(before + ikm + length + info, size)
     extract = _EXTRACT.copy()
     extract.update(before + ikm)
-    expand = HMAC(extract.finalize(), _SHA256)
-    expand.update(before + info + length + b"\x01")
-    return expand.finalize()[:size]
+    return hkdf_expand(extract.finalize(), before + info + length, size)
 
 
 def deriver(hash: str, label: bytes, key: bytes) -> Callable[[bytes], bytes]:
@@ -86,9 +84,7 @@ def hkdf_extract(salt: bytes, ikm: bytes) -> bytes:
 
 def hkdf_expand(prk: bytes, info: bytes, size: int) -> bytes:
     """RFC 5869 for up to 32 bytes, which is one HMAC."""
-    mac = HMAC(prk, _SHA256)
-    mac.update(info + b"\x01")
-    return mac.finalize()[:size]
+    return hkdf_extract(prk, info + b"\x01")[:size]
 
 
 def turboshake(message: bytes, size: int) -> bytes:

@@ -25,9 +25,9 @@ class Content:
         self._extents, self._fault = layout
         self._ends = [extent.end for extent in self._extents]
         self._checked_slices: set[int] = set()
+        self._passing = 0, memoryview(b"")  # the extent that a long read has reached: its start and its bytes
         # These steer read-ahead and nothing else, so threads may race on them.
         self._run_start = self._run_end = self._ahead = self._behind = 0
-        self._passing = 0, memoryview(b"")  # the extent that a long read has reached: its start and its bytes
 
     def read_at(self, offset: int, length: int) -> bytes:
         return bytes(self.view_at(offset, length))

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from formats.errors import Damaged
 from formats.safe.aead import TAG_SIZE, Bytes
-from formats.safe.config import Config
 from formats.safe.locks.header import Header, read_header
 from formats.safe.locks.steps import OlderVersion
 from formats.safe.payload.armor import Armored, Wrapping
@@ -24,8 +23,6 @@ Patch = tuple[int, Bytes]
 class Layout:
     """A file's structure, checked against its size."""
 
-    header: Header
-    config: Config
     salt: bytes
     commitment: bytes
     accumulator: bytes
@@ -33,6 +30,10 @@ class Layout:
     size: int
     """The size of the plaintext."""
     wrapping = Wrapping()
+
+    def __init__(self, header: Header) -> None:
+        self.header = header
+        self.config = header.config
 
     @property
     def fingerprint(self) -> tuple[bytes, bytes, bytes, int]:
@@ -82,7 +83,7 @@ class Layout:
 
 class Linear(Layout):
     def __init__(self, source: Source, header: Header) -> None:
-        self.header, self.config = header, header.config
+        super().__init__(header)
         self._payload, self._start = source, len(header.text)
         if self.config.data_encoding == "armored":
             self._payload = armored = Armored(source, self._start)
@@ -136,7 +137,7 @@ class Aligned(Layout):
     """D: where the blocks start, counted in blocks."""
 
     def __init__(self, source: Source, header: Header) -> None:
-        self.header, self.config = header, header.config
+        super().__init__(header)
         self._source = source
         start = read_exact(source, len(header.text), ALIGNED_START.size, "the start of the payload")
         self.salt, self.commitment, self.count, self.first = ALIGNED_START.unpack(start)

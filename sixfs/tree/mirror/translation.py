@@ -97,7 +97,7 @@ class Translator:
         return
 
     def _by_name(self, stored: str, mode: int) -> Claim | None:
-        if _PRIVATE.fullmatch(stored):
+        if is_private(stored):
             return None
         return Claim(stored, *peeled(stored, self._depth if stat.S_ISREG(mode) else 0))
 
