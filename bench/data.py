@@ -6,11 +6,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import zstandard
 
 from bench import content, flows, logs, mounts, real_tree
 from bench.programs import run, shell
+from formats import ntcf
+from formats.ntcf.logs import load_schema
 
 MIB = 1 << 20
 LOG_SEED = 5
@@ -40,6 +43,8 @@ class Data:
         self.log_size = self.scaled(96) * MIB
         self.random_reads = self.scaled(20_000)
         self.flow_count = self.scaled(2_000_000)
+        self.days = max(3, round(365 * min(1, 5 * scale)))
+        self.flows_a_day = self.scaled(20_000)
         self.log_lines = self.scaled(1_000_000)
 
     def scaled(self, amount: int) -> int:
@@ -48,6 +53,7 @@ class Data:
     def describe(self, work: str) -> str:
         counts = {tree.name: self.scaled(tree.files) for tree in (UNTARRED, SEARCHED, LISTED)}
         counts |= {"flows": self.flow_count, "reads": self.random_reads, "lines": self.log_lines}
+        counts |= {"days": self.days, "daily": self.flows_a_day}
         return work.format(
             big=_size(self.big_size), log=_size(self.log_size), **{key: f"{n:,}" for key, n in counts.items()}
         )
@@ -144,6 +150,21 @@ class Data:
     def ntcf(self) -> Path:
         script = 'zstd -dc "$1" | sixfs pack - --schema generic-flow -o "$2"'
         return self.kept("flows.ntcf", lambda path: shell(script, self.zstd_json_lines(), path))
+
+    def year(self) -> Path:
+        """A file for each day, in the folders `ntcf` and `parquet`."""
+
+        def make(folder: Path) -> None:
+            for kind in ("ntcf", "parquet"):
+                (folder / kind).mkdir(parents=True)
+            for day, batch in flows.days(self.days, self.flows_a_day, seed=6):
+                pq.write_table(pa.table(batch), folder / "parquet" / f"{day}.parquet", compression="zstd")
+                with ntcf.create(
+                    folder / "ntcf" / f"{day}.ntcf", load_schema("generic-flow").table
+                ) as writer:
+                    writer.write(batch)
+
+        return self.kept("year", make)
 
     def flow_log(self, name: str) -> Path:
         text = {"eve.json": logs.as_eve, "flows.csv": logs.as_csv, "access.log": logs.as_access_log}[name]

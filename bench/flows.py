@@ -28,15 +28,15 @@ SCHEMA = pa.schema(
 HEADER = ",".join(SCHEMA.names).encode() + b"\n"
 
 
-def batches(rows: int, seed: int) -> Iterator[pa.RecordBatch]:
+def batches(rows: int, seed: int, batch_rows: int = BATCH_ROWS) -> Iterator[pa.RecordBatch]:
     """A few sources send most flows, and each source keeps its network and country."""
     chance = np.random.default_rng(seed)
     sources, servers = addresses(chance, SOURCES), addresses(chance, 2000, 10, 1)
     networks = skewed(chance, 3000, len(sources))
     countries = picked(chance, [*COUNTRIES.split(), None], 3000).take(networks)
     now = START
-    for start in range(0, rows, BATCH_ROWS):
-        count = min(BATCH_ROWS, rows - start)
+    for start in range(0, rows, batch_rows):
+        count = min(batch_rows, rows - start)
         times = now + chance.exponential(40e6, count).cumsum().astype("m8[ns]")
         senders, packets = (
             skewed(chance, len(sources), count),
@@ -57,6 +57,15 @@ def batches(rows: int, seed: int) -> Iterator[pa.RecordBatch]:
         ]
         now = times[-1]
         yield pa.record_batch(columns, schema=SCHEMA)
+
+
+def days(count: int, rows: int, seed: int) -> Iterator[tuple[str, pa.RecordBatch]]:
+    """Each day's date, and its flows."""
+    chance, day = np.random.default_rng(seed), np.timedelta64(1, "D")
+    for number, batch in enumerate(batches(count * rows, seed, rows)):
+        date = START.astype("M8[D]") + number * day
+        times = date + np.sort(chance.integers(0, 86400 * 10**9, rows)).astype("m8[ns]")
+        yield str(date), batch.set_column(0, "timestamp", pa.array(times))
 
 
 def as_csv(batch: pa.RecordBatch) -> bytes:

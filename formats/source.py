@@ -149,6 +149,11 @@ def view_at(source: Source, offset: int, length: int) -> bytes | memoryview:
     return read(offset, length)
 
 
+def is_remote(source: Source) -> bool:
+    """Whether a read mostly waits for a server, so that it pays to make several at once."""
+    return getattr(source, "is_remote", False)
+
+
 def chunks(source: Source, size: int = CHUNK_SIZE) -> Iterator[bytes]:
     """All of a source, in order. An empty one is still read once, so that it can fail its checks."""
     for offset in range(0, source.size or 1, size):

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from formats import FormatError, InvalidInput, Locked
+from formats.remote.urls import shown
 from formats.source import StrPath
 
 FAILED = 1
@@ -24,19 +25,19 @@ class Failure(Exception):
 
 @contextmanager
 def about(file: StrPath) -> Iterator[None]:
-    """Turn what goes wrong inside into a `Failure` that names `file`."""
-    name = os.fspath(file)
+    """Turn what goes wrong inside into a `Failure` that names `file`, unless that is empty."""
+    name = f"{shown(os.fspath(file))}: " if file else ""
     try:
         yield
     except BrokenPipeError:
         raise
     except FileExistsError:
-        raise Failure(f"{name}: already exists; choose another name, or replace it with --force") from None
+        raise Failure(f"{name}already exists; choose another name, or replace it with --force") from None
     except OSError as error:
-        raise Failure(f"{name}: {error.strerror or error}") from error
+        raise Failure(f"{name}{error.strerror or error}") from error
     except Locked as error:
-        raise Failure(f"{name}: {error}", NO_KEY) from error
+        raise Failure(f"{name}{error}", NO_KEY) from error
     except InvalidInput as error:
-        raise Failure(f"{name}: {error}") from error
+        raise Failure(f"{name}{error}") from error
     except FormatError as error:
-        raise Failure(f"{name}: {error}", DAMAGED) from error
+        raise Failure(f"{name}{error}", DAMAGED) from error

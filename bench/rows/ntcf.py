@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import duckdb
@@ -34,12 +35,12 @@ def address_with_grep(trial: Trial) -> None:
 
 def address_as_csv(trial: Trial) -> None:
     found = _ask(trial, f"where/srcip={_address(trial.data)}/rows.csv")
-    check(digest([found]), _csv_digest(_address_rows(trial.data)))
+    check(digest([found]), csv_digest(_address_rows(trial.data)))
 
 
 def address_with_duckdb(trial: Trial) -> None:
     found = _export(trial, f"FROM flows WHERE srcip = '{_address(trial.data)}'")
-    check(_csv_digest(found), _csv_digest(_address_rows(trial.data)))
+    check(csv_digest(found), csv_digest(_address_rows(trial.data)))
 
 
 def countries(trial: Trial) -> None:
@@ -60,7 +61,7 @@ def all_rows(trial: Trial) -> None:
 
 
 def all_rows_with_duckdb(trial: Trial) -> None:
-    check(_csv_digest(_export(trial, "FROM flows")), _whole_csv(trial.data)[1])
+    check(csv_digest(_export(trial, "FROM flows")), _whole_csv(trial.data)[1])
 
 
 def _ask(trial: Trial, path: str) -> bytes:
@@ -77,9 +78,13 @@ def _query(trial: Trial, sql: str) -> list[tuple[Any, ...]]:
 
 
 def _export(trial: Trial, sql: str) -> Iterable[pa.RecordBatch]:
-    """DuckDB's CSV, parsed again, since it spells times in its own way."""
     path = trial.scratch / "rows.csv"
     _query(trial, "COPY ({}) TO '{}'".format(sql, str(path).replace("'", "''")))
+    return exported(path)
+
+
+def exported(path: Path) -> Iterable[pa.RecordBatch]:
+    """DuckDB's CSV, parsed again, since it spells times in its own way."""
     options = pyarrow.csv.ConvertOptions(column_types=flows.SCHEMA, strings_can_be_null=True)
     batches: Iterable[pa.RecordBatch] = pyarrow.csv.open_csv(path, convert_options=options)
     return batches
@@ -108,10 +113,10 @@ def _address_rows(data: Data) -> list[pa.RecordBatch]:
 @cache
 def _whole_csv(data: Data) -> tuple[int, str]:
     size = len(flows.HEADER) + sum(len(flows.as_csv(batch)) for batch in _all_batches(data))
-    return size, _csv_digest(_all_batches(data))
+    return size, csv_digest(_all_batches(data))
 
 
-def _csv_digest(batches: Iterable[pa.RecordBatch]) -> str:
+def csv_digest(batches: Iterable[pa.RecordBatch]) -> str:
     return digest(chain([flows.HEADER], map(flows.as_csv, batches)))
 
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 from formats.ntcf.schema import Column, Schema, Type
 from formats.ntcf.writing import create
 
-__all__ = ["Column", "Schema", "Table", "Type", "View", "create", "info", "open"]
+__all__ = ["Column", "Schema", "Table", "Type", "View", "create", "info", "open", "open_all"]
 
 if TYPE_CHECKING:
-    from formats.ntcf.table import Table, View, info, open
+    from formats.ntcf.table import Table, View, info, open, open_all
 else:
 
     def __getattr__(name: str) -> object:

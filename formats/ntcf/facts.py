@@ -8,49 +8,50 @@ from formats.ntcf import arrays
 from formats.ntcf.arrays import Array
 from formats.ntcf.decoding.chunk import EARLIEST, LATEST, zone
 from formats.ntcf.footer import VERSION
+from formats.ntcf.many.union import Union
 from formats.ntcf.query.numeric import numeric
 from formats.ntcf.query.ranking import Ranking
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.rendering import escaping, spelling
 from formats.ntcf.schema import Type, legible
-from formats.ntcf.store import Store
+from formats.ntcf.store import FileStore, Store
 
 
 def table_facts(store: Store) -> dict[str, Any]:
-    schema, header = store.schema, store.outline.header
-    first, last = _times(*_time_range(store)) or (None, None)
+    schema = store.shown
+    first, last = spelled_times(*time_range(Selection(store))) or (None, None)
+    contents = {"rows": store.rows, "first_time": first, "last_time": last, "segments": len(store.segments)}
+    columns = [
+        {"name": label, "type": str(column.type), "indexed": column.indexed, "nullable": column.nullable}
+        for label, column in zip(schema.labels, schema.columns, strict=True)
+    ]
+    if isinstance(store, Union):
+        recovered = any(member.recovery for member in store.members)
+        files = {"files": len(store.members), **contents, "recovered": recovered}
+        return {"format": "ntcf", **files, "schema": {"columns": columns}}
+    assert isinstance(store, FileStore)
+    header = store.outline.header
     return {
         "format": "ntcf",
         "version": VERSION,
-        "created": _times(header.created_ns)[0] if header.created_ns else None,
+        "created": spelled_times(header.created_ns)[0] if header.created_ns else None,
         "writer_id": header.writer_id.hex(),
-        "source_type": legible(store.footer.source_type),
-        "rows": store.footer.rows,
-        "first_time": first,
-        "last_time": last,
-        "segments": len(store.segments),
+        "source_type": legible(store.outline.footer.source_type),
+        **contents,
         "recovered": store.outline.recovery is not None,
         "ignored_bytes": store.outline.ignored_bytes,
         "schema": {
             "id": schema.id,
             "name": legible(schema.name),
             "version": schema.version,
-            "columns": [
-                {
-                    "name": label,
-                    "type": str(column.type),
-                    "indexed": column.indexed,
-                    "nullable": column.nullable,
-                }
-                for label, column in zip(schema.labels, schema.columns, strict=True)
-            ],
+            "columns": columns,
         },
     }
 
 
 def column_facts(selection: Selection, column: int) -> dict[str, Any]:
     type = selection.store.schema.columns[column].type
-    summary = Ranking.of(selection, column).summary()
+    summary = Ranking(selection, column).summary()
     numbers = numeric(selection, column)
     extremes = arrays.from_strings(numbers.extremes) if numbers else summary.extremes
     least, greatest = json_values(type, extremes) or (None, None)
@@ -70,22 +71,23 @@ def json_values(type: Type, entries: Array) -> list[Any]:
     return [string.decode() for string in strings.to_pylist()]
 
 
-def _times(*nanoseconds: int) -> list[str]:
+def spelled_times(*nanoseconds: int) -> list[str]:
     return json_values(Type.TIMESTAMP, arrays.from_numpy(np.array(nanoseconds, np.int64)))
 
 
-def _time_range(store: Store) -> tuple[int, ...]:
-    """Find the time range from the zone maps.
+def time_range(selection: Selection) -> tuple[int, ...]:
+    """Find the time range of the segments that may have selected rows, from their zone maps.
 
     Only a segment with times on both sides of 1970 has to be decoded.
     """
-    column = store.schema.time_column
+    store = selection.store
+    column = store.shown.time_column
     if column is None:
         return ()
     bounds = []
-    for number, segment in enumerate(store.segments):
-        if segment.chunks[column].non_null:
-            low, high = zone(Type.TIMESTAMP, segment.chunks[column])
+    for number in selection.segments():
+        if (entry := store.segments[number].chunks[column]).non_null:
+            low, high = zone(Type.TIMESTAMP, entry)
             if (low, high) == (EARLIEST, LATEST):
                 vector = store.vector(number, column)
                 times = vector.spread(arrays.to_numpy(vector.entries))

@@ -1,9 +1,9 @@
 """The header, the footer with its directory of segments, and recovery (sections 5, 10 and 11)."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Protocol, Self
 
 from crc32c import crc32c
 
@@ -46,9 +46,8 @@ class Header:
     writer_id: bytes
 
 
-@dataclass(frozen=True, slots=True)
-class ChunkEntry:
-    """Where one column of one segment is, and its zone map."""
+class ChunkEntry(NamedTuple):
+    """Where one column of one segment is, and its zone map. A tuple is the quickest to make."""
 
     offset: int
     length: int
@@ -130,6 +129,24 @@ class Footer:
             raise Damaged("the rows of the segments do not add up to the footer's total")
         _check_extents(segments, end - TRAILER.size - len(body))
         return cls(schema, source_type, rows, min_time, max_time, segments, end)
+
+
+class Zones(Protocol):
+    """What a question needs to know of a segment."""
+
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def chunks(self) -> Sequence[ChunkEntry]: ...
+
+
+@dataclass(frozen=True)
+class Directory:
+    """Columns and their zone maps: those of one footer, or of many."""
+
+    schema: Schema
+    segments: Sequence[Zones]
 
 
 def _check_extents(segments: tuple[Segment, ...], footer_start: int) -> None:

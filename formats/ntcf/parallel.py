@@ -15,6 +15,8 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 THREADS = min(CORES, 4)
+REQUESTS = 8
+"""So many jobs run at once if each mostly waits for a server."""
 SHORT_JOB = 0.001
 """A shorter job is not worth a thread.
 
@@ -26,18 +28,20 @@ in_turn = threading.BoundedSemaphore(2 * THREADS)
 does not grow with the number of questions, and each still gets its turns."""
 
 
-def in_order(work: Callable[[Job], Result], jobs: Iterable[Job], ahead: int = THREADS) -> Iterator[Result]:
+def in_order(
+    work: Callable[[Job], Result], jobs: Iterable[Job], ahead: int = THREADS, threads: int = 0
+) -> Iterator[Result]:
     """Like `map`, a few jobs ahead. Each call has its own threads, so none waits behind a slower one.
 
     A job starts only once those that are more than `ahead` before it have ended.
     """
     may_block()
-    jobs = iter(jobs)
+    jobs, threads = iter(jobs), threads or THREADS
     first = list(islice(jobs, 2))
-    if len(first) < 2 or THREADS == 1 or ahead < 2:
+    if len(first) < 2 or threads == 1 or ahead < 2:
         yield from map(work, chain(first, jobs))
         return
-    with ThreadPoolExecutor(THREADS, thread_name_prefix="ntcf") as pool:
+    with ThreadPoolExecutor(threads, thread_name_prefix="ntcf") as pool:
         running = deque[Future[Result]](pool.submit(work, job) for job in first)
         first.clear()
         for job in jobs:
@@ -59,3 +63,8 @@ def in_order_if_slow(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iter
         yield result
         if credit < 0:
             yield from in_order(work, jobs)
+
+
+def in_order_from(is_remote: bool, work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
+    """For jobs that read from a disk, or else from a server."""
+    return in_order(work, jobs, REQUESTS, REQUESTS) if is_remote else in_order_if_slow(work, jobs)

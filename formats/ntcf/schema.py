@@ -1,6 +1,7 @@
 """A table's columns and their types (sections 10.1 and 13)."""
 
 import struct
+import sys
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -91,7 +92,7 @@ class Schema:
                 uses[wanted] += 1
                 label = f"{wanted} ({uses[wanted]})"
             uses[label] = 1
-        return tuple(uses)
+        return tuple(map(sys.intern, uses))  # thousands of files may have nearly the same
 
     @property
     def time_column(self) -> int | None:

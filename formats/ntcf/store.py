@@ -1,18 +1,23 @@
-"""An open file's columns and indexes, decoded on demand."""
+"""A table's columns and indexes, decoded on demand."""
 
 import time
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
 
 from formats.cache import Cache
 from formats.errors import FormatError
 from formats.ntcf.arrays import Numbers
 from formats.ntcf.decoding.chunk import decode_chunk
 from formats.ntcf.decoding.indexes import Index
+from formats.ntcf.footer import ChunkEntry, Directory, Zones
 from formats.ntcf.limits import MAX_CHUNK_SIZE, MAX_ROW_SIZE, MAX_SEGMENT_SIZE, check_limit
 from formats.ntcf.outline import Outline
 from formats.ntcf.parallel import in_turn
+from formats.ntcf.query.filters import Filter, parse_filter
+from formats.ntcf.schema import Schema, Type
 from formats.ntcf.vector import Block, Vector, longest_row, row_bound
+from formats.source import Source, is_remote
 
 SPARSE = 16
 """With fewer than one row in so many wanted, only those rows are decoded."""
@@ -25,25 +30,46 @@ With it, a search of a large table neither empties the main cache nor has to tou
 """
 
 
+Warn = Callable[[str], None]
+"""Tells the person what they should know about an answer."""
+
+
 class Store:
+    """The segments of one file or of many. A column is given by its position in `schema`."""
+
+    remarks: Sequence[str] = ()
+    """They hold for every answer."""
+    is_remote = False
+
     def __init__(
-        self,
-        outline: Outline,
-        cache: Cache,
-        resources: object = None,
-        *,
-        warn: Callable[[str], None] = lambda message: None,
+        self, schema: Schema, segments: Sequence[Zones], key: Hashable, cache: Cache, warn: Warn
     ) -> None:
-        """`warn` tells the person what they should know about an answer."""
-        self.warn = warn
+        """`key` starts the cache keys. A later state of the table keeps it, if it only adds segments."""
+        self.schema = self.named = self.shown = schema
+        """`named` has the first columns of `schema`, which can be named, and `shown` those of a row."""
+        self.segments, self.key, self.cache, self.warn = segments, key, cache, warn
+        self.rows = sum(segment.rows for segment in segments)
         self.opened_ns = time.time_ns()
-        self._resources = resources  # they close the source once dropped, and views can outlive a table
-        self.outline = outline
-        self.cache = cache
-        self.key: Hashable = outline.lineage.key
-        self.footer = outline.footer
-        self.schema = self.footer.schema
-        self.segments = self.footer.segments
+        self.state = object()
+        """It stands in the cache key of what any change of the table changes."""
+
+    @abstractmethod
+    def decode(self, segment: int, column: int, picks: Numbers | None = None) -> Vector:
+        """Decode a column from its file, even if the cache holds it."""
+
+    @abstractmethod
+    def index(self, segment: int, column: int) -> Index | None: ...
+
+    @abstractmethod
+    def placed(self, segment: int, column: int) -> AbstractContextManager[None]:
+        """Say where an error was met."""
+
+    @property
+    def directory(self) -> Directory:
+        return Directory(self.named, self.segments)
+
+    def filter(self, text: str, now: int) -> Filter:
+        return parse_filter(text, self.directory, now)
 
     def vector(self, segment: int, column: int, picks: Numbers | None = None) -> Vector:
         """One column of one segment, or its rows at `picks`."""
@@ -79,33 +105,49 @@ class Store:
     def is_decoded(self, segment: int, column: int) -> bool:
         return self._decoded(segment, column) is not None
 
+
+class FileStore(Store):
+    def __init__(
+        self, outline: Outline, cache: Cache, resources: object = None, *, warn: Warn = lambda message: None
+    ) -> None:
+        super().__init__(outline.footer.schema, outline.footer.segments, outline.lineage.key, cache, warn)
+        self._resources = resources  # they close the source once dropped, and views can outlive a table
+        self.outline = outline
+        self.is_remote = is_remote(outline.source)
+
     def decode(self, segment: int, column: int, picks: Numbers | None = None) -> Vector:
-        """Decode a column from the file, even if the cache holds it."""
-        entry = self.segments[segment].chunks[column]
+        zones, type = self.segments[segment], self.schema.columns[column].type
         with self.placed(segment, column):
-            data = self.outline.source.read_at(
-                entry.offset, check_limit(entry.length, MAX_CHUNK_SIZE, "bytes in a chunk")
-            )
-            with in_turn:
-                return decode_chunk(
-                    data, self.schema.columns[column].type, self.segments[segment].rows, entry, picks
-                )
+            return read_chunk(self.outline.source, zones.chunks[column], type, zones.rows, picks)
 
     def index(self, segment: int, column: int) -> Index | None:
-        entry = self.segments[segment].chunks[column]
-        if not entry.index_length:
-            return None
-        kind = self.schema.columns[column].type.kind
-        return Index(self.outline.source, entry, kind, self.segments[segment].rows)
+        zones, kind = self.segments[segment], self.schema.columns[column].type.kind
+        entry = zones.chunks[column]
+        return Index(self.outline.source, entry, kind, zones.rows) if entry.index_length else None
 
     def placed(self, segment: int, column: int) -> AbstractContextManager[None]:
-        """Say where an error was met."""
-        return _placed(segment, self.schema.labels[column])
+        return Placed(f"segment {segment}, column {self.schema.labels[column]}")
 
 
-@contextmanager
-def _placed(segment: int, label: str) -> Iterator[None]:
-    try:
-        yield
-    except FormatError as error:
-        raise type(error)(f"segment {segment}, column {label}: {error}") from None
+def read_chunk(source: Source, entry: ChunkEntry, type: Type, rows: int, picks: Numbers | None) -> Vector:
+    data = source.read_at(entry.offset, check_limit(entry.length, MAX_CHUNK_SIZE, "bytes in a chunk"))
+    with in_turn:
+        return decode_chunk(data, type, rows, entry, picks)
+
+
+class Placed:
+    """Puts a place in a table before the message of an error, and a file's name before that."""
+
+    __slots__ = ("_file", "_place")
+
+    def __init__(self, place: str = "", file: str = "") -> None:
+        self._place, self._file = place, file
+
+    def __enter__(self) -> None:
+        return
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, FormatError):
+            raise type(error)(": ".join(filter(None, (self._file, self._place, str(error))))) from None
+        if isinstance(error, OSError) and self._file:
+            raise OSError(error.errno, f"{self._file}: {error.strerror}") from None

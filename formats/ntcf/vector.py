@@ -1,6 +1,6 @@
 """A column in memory, for some rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -85,6 +85,15 @@ class Vector:
             return self
         return self.flat()
 
+    def compact(self) -> Self:
+        """With only the entries that a row has, in buffers of their own."""
+        if self.codes is None:
+            return self
+        used, codes = np.unique(self.codes, return_inverse=True)
+        return type(self)(
+            self.type, arrays.take(self.entries, used), codes.astype(self.codes.dtype), self.present
+        )
+
     def flat(self) -> Self:
         """With an entry for each row, and no others."""
         if self.codes is None:
@@ -94,6 +103,38 @@ class Vector:
 
 Block = Sequence[Vector]
 """Columns of equal length, at least one."""
+
+
+def coalesced(blocks: Iterable[Block], rows: int, size: int) -> Iterator[Block]:
+    """Join short blocks, up to about so many rows or bytes. Each block costs a fixed time to write out."""
+    waiting: list[Block] = []
+    count = weight = 0
+    for block in blocks:
+        is_short = len(block[0]) < rows
+        if is_short:
+            waiting.append([vector.trimmed(size // len(block)) for vector in block])
+            count, weight = count + len(block[0]), weight + sum(vector.nbytes for vector in waiting[-1])
+        if waiting and (count >= rows or weight >= size or not is_short):
+            yield joined(waiting)
+            waiting, count, weight = [], 0, 0
+        if not is_short:
+            yield block
+    if waiting:
+        yield joined(waiting)
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    return blocks[0] if len(blocks) == 1 else [Vector.joined(column) for column in zip(*blocks, strict=True)]
+
+
+def first_rows(blocks: Iterable[Block], limit: int) -> Iterator[Block]:
+    """No block is asked for once `limit` rows have come."""
+    blocks = iter(blocks)
+    while limit and (block := next(blocks, None)):
+        rows = min(limit, len(block[0]))
+        limit -= rows
+        if rows:
+            yield [vector.take(slice(rows)) for vector in block]
 
 
 def longest_row(block: Block) -> int:

@@ -11,22 +11,24 @@ from formats.ntcf.decoding.indexes import Index, rows_of
 from formats.ntcf.layout import bloom_digest
 from formats.ntcf.parallel import in_order
 from formats.ntcf.query.tally import Tally
-from formats.ntcf.store import Store
+from formats.ntcf.store import FileStore
 from formats.ntcf.vector import Value, Vector
 from formats.source import Progress
 
 
-def verify(store: Store, progress: Progress | None = None) -> None:
+def verify(store: FileStore, progress: Progress | None = None) -> None:
     advance = progress or (lambda count: None)
-    for length in in_order(lambda number: _verify_segment(store, number), range(len(store.segments))):
+    for length in in_order(
+        lambda number: _verify_segment(store, number), range(len(store.outline.footer.segments))
+    ):
         advance(length)
     if store.outline.recovery:
         raise Damaged(store.outline.recovery)
-    advance(store.outline.source.size - sum(segment.length for segment in store.segments))
+    advance(store.outline.source.size - sum(segment.length for segment in store.outline.footer.segments))
 
 
-def _verify_segment(store: Store, number: int) -> int:
-    segment = store.segments[number]
+def _verify_segment(store: FileStore, number: int) -> int:
+    segment = store.outline.footer.segments[number]
     for column, entry in enumerate(segment.chunks):
         vector = store.decode(number, column)
         with store.placed(number, column):

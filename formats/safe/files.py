@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO
 
+from formats import remote
+from formats.remote.urls import is_url
 from formats.safe.config import DEFAULT_PROFILE, FIELDS, PROFILES, Config, attribute
 from formats.safe.editing.editor import Editor
 from formats.safe.editing.stored import StoredFile
@@ -22,7 +24,9 @@ from formats.storage.syscalls import copy_attributes, parent_of, sync_folder
 @contextmanager
 def recovered(file: StrPath | Source) -> Iterator[Source]:
     """Like `opened`, but a save that was interrupted is finished first."""
-    if isinstance(file, str | os.PathLike):
+    if is_url(file):
+        yield remote.open(str(file))
+    elif isinstance(file, str | os.PathLike):
         with parent_of(os.path.realpath(file)) as (dir_fd, name):
             stored = StoredFile(dir_fd, name)
         with stored:

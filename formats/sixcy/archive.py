@@ -7,6 +7,7 @@ from functools import partial
 from formats.blocking import may_block
 from formats.cache import Cache
 from formats.errors import Damaged
+from formats.remote import opened
 from formats.sixcy.blocks import MAX_KEY_TRIALS, QUICK_SIZE, Blocks, unknown_codec
 from formats.sixcy.content import Content, read_small
 from formats.sixcy.encryption import KeySearch, Passphrases
@@ -18,7 +19,7 @@ from formats.sixcy.plugins import registry
 from formats.sixcy.recovery import Scan
 from formats.sixcy.superblock import read_superblock
 from formats.sixcy.verification import verify_blocks, verify_recovery_map
-from formats.source import Closing, Progress, Source, StrPath, opened
+from formats.source import Closing, Progress, Source, StrPath
 
 QUICK_REFS = 16
 

@@ -8,13 +8,14 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO
 
 from formats.cache import Cache
+from formats.remote import opened
 from formats.slz.decoding import MAX_DICTIONARY, checked_pages, make_plan
 from formats.slz.header import VERSION
 from formats.slz.layout import Layout
 from formats.slz.reader import Reader
 from formats.slz.settings import Settings
 from formats.slz.writer import Writer
-from formats.source import CHUNK_SIZE, FileSource, Source, StrPath, opened
+from formats.source import CHUNK_SIZE, FileSource, Source, StrPath
 from formats.storage.advisory import flock
 from formats.storage.pending import created
 from formats.storage.syscalls import copy_attributes

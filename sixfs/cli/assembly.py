@@ -1,12 +1,13 @@
 """Puts a mount's tree together: its root, its keys, and whether and how it can be written."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 from formats import Locked
 from formats.cache import DEFAULT_CAPACITY, Cache
+from formats.remote.urls import is_url, shown
 from formats.safe.config import DEFAULT_CONFIG, Config
 from formats.storage.probing import probed
 from sixfs import mount_table
@@ -23,6 +24,7 @@ from sixfs.tree.mirror.loops import LoopGuard
 from sixfs.tree.mirror.number_record import NumberRecord
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.survey import header_of, headers_below
+from sixfs.tree.mounts import Mount
 from sixfs.tree.nodes import FolderNode
 from sixfs.tree.problems import Problems
 from sixfs.tree.vaults.folders import OrdinaryFolder, VaultFolder
@@ -39,6 +41,7 @@ class Request:
     credentials: Credentials
     read_only: bool = False
     recursive: bool = False
+    tables: bool = False
     fuse_options: frozenset[str] = frozenset()
     cache_size: int = DEFAULT_CAPACITY
     idle: int | None = None
@@ -48,10 +51,14 @@ class Request:
     notify: bool = False
     is_quiet: bool = False
 
+    @property
+    def depth(self) -> int:
+        return MAX_DEPTH if self.recursive else 1
+
 
 class Tree(NamedTuple):
     root: FolderNode
-    mirror: Mirror
+    mount: Mount
     new_files: str | None
     """A sentence on who they are locked to."""
     vault: str | None = None
@@ -59,7 +66,36 @@ class Tree(NamedTuple):
 
 
 def tree_for(request: Request, source: str, problems: Problems) -> Tree:
-    """`source` is the real path of the request's."""
+    """`source` is the real path of the request's, unless that is a URL."""
+    request = replace(request, read_only=request.read_only or request.tables)
+    tree = _on_server(request, problems) if is_url(request.source) else _on_disk(request, source, problems)
+    if not request.tables:
+        return tree
+    tables = tree.root.tables() if is_url(request.source) or os.path.isdir(source) else None
+    if tables is None:
+        raise Failure(f"{shown(request.source)}: --tables needs a folder", BAD_USAGE)
+    tables.parent = None
+    return tree._replace(root=tables, new_files=None)
+
+
+def _on_server(request: Request, problems: Problems) -> Tree:
+    from formats.remote import requests
+    from sixfs.tree.remote.roots import headers_on_server, remote_root
+
+    name, credentials = shown(request.source), request.credentials
+    if request.recipients:
+        raise Failure(f"{name}: a URL is read-only, so it takes no --recipient", BAD_USAGE)
+    entry, keyring = requests.stat(request.source), credentials.keyring(name.rstrip("/"))
+    mount = Mount(Context(keyring, Cache(request.cache_size), request.codec_plugins), problems, request.depth)
+    root = remote_root(mount, entry)
+    if entry.is_folder:
+        defaults.for_folder(
+            name, list(headers_on_server(entry)), credentials, keyring, (), None, problems.remark
+        )
+    return Tree(root, mount, None)
+
+
+def _on_disk(request: Request, source: str, problems: Problems) -> Tree:
     is_folder = os.path.isdir(source)
     folder, name = (source, "") if is_folder else os.path.split(source)
     try:
@@ -72,7 +108,7 @@ def tree_for(request: Request, source: str, problems: Problems) -> Tree:
     keyring = access.member_keyring(vault, credentials) if vault else credentials.keyring(source)
     context = Context(keyring, Cache(request.cache_size), request.codec_plugins)
     loop_guard = LoopGuard(mount_table.mountpoints)
-    mirror = Mirror(root_fd, context, problems, loop_guard, MAX_DEPTH if request.recursive else 1)
+    mirror = Mirror(context, problems, request.depth, root_fd, loop_guard)
     if not mirror.capabilities.has_true_inodes:
         mirror.numbering.resume(NumberRecord(folder))
     if vault:
@@ -99,7 +135,7 @@ def _of_file(request: Request, mirror: Mirror, name: str) -> Tree:
         raise Failure(
             f"{request.source}: --recipient is for folders; use 'sixfs lock add' on a file", BAD_USAGE
         )
-    subject = roots.subject_claim(mirror.root_fd, name, mirror.depth)
+    subject = roots.subject_of(mirror, name)
     if credentials.require_sender and subject.layers[0] is not SAFE:
         raise Locked("no trusted sender locked it: it is not a SAFE file")
     if subject.layers == (SAFE,) and not (request.read_only or credentials.require_sender):
@@ -121,7 +157,7 @@ def _in_vault(request: Request, mirror: Mirror, top: str, source: str, name: str
     vault = access.check_sender(open_vault(top, top_fd, own), request.credentials)
     mounted = MountedVault(top, top_fd, own, vault)
     mirror.keyring = mounted.keyring
-    subject = roots.subject_claim(mirror.root_fd, name, mirror.depth) if name else None
+    subject = roots.subject_of(mirror, name) if name else None
     if subject and not (subject.layers[0] is SAFE and kind_by_name(name) is SAFE):
         raise Locked(f"foreign: a plain file; {VaultFolder.remedy}")
     if reason := vault.why_read_only:

@@ -3,11 +3,16 @@
 import os
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import nullcontext, suppress
+from functools import cache
 from typing import NamedTuple
 
+from formats.remote import requests
+from formats.remote.protocol import Entry
+from formats.remote.urls import is_url, name_of, shown
+from formats.remote.walking import files_below
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
-from sixfs.errors import Failure
+from sixfs.errors import Failure, about
 from sixfs.keys.vault.finding import VERSION_STORES, is_hidden
 from sixfs.paths import entries_below
 from sixfs.tree.views.kinds import Kind, kind_by_name
@@ -25,8 +30,9 @@ class Batch:
         self.code = 0
         """The highest exit code of any failure so far."""
         self._said: set[str] = set()
-        self.is_single = len(arguments) == 1 and not _is_folder(arguments[0])
-        self.subject = os.path.normpath(arguments[0]) if len(arguments) == 1 else "these files"
+        self._is_folder = cache(_is_folder)
+        self.is_single = len(arguments) == 1 and not self._is_folder(arguments[0])
+        self.subject = os.path.normpath(shown(arguments[0])) if len(arguments) == 1 else "these files"
         """What a passphrase is asked for."""
         self.items = [item for argument in dict.fromkeys(arguments) for item in self._items(argument, kinds)]
 
@@ -55,9 +61,20 @@ class Batch:
         self.code = max(self.code, failure.code)
 
     def _items(self, argument: str, kinds: Collection[Kind]) -> Iterator[Item]:
-        if not _is_folder(argument):
-            yield Item(argument, os.path.basename(argument))
+        if not self._is_folder(argument):
+            yield Item(argument, name_of(argument))
             return
+        if is_url(argument):
+            with about(argument):
+                below = files_below(Entry(argument, is_folder=True), lambda name: kind_by_name(name) in kinds)
+                items = [Item(entry.url, name) for name, entry in below]
+        else:
+            items = self._items_on_disk(argument, kinds)
+        if not items:
+            say(f"{argument}: it holds no {' or '.join(kind.suffix for kind in kinds)} file")
+        yield from items
+
+    def _items_on_disk(self, argument: str, kinds: Collection[Kind]) -> list[Item]:
         entries = entries_below(
             argument,
             _is_skipped,
@@ -68,9 +85,7 @@ class Batch:
             for one in entries
             if one.is_file(follow_symlinks=False) and kind_by_name(one.name) in kinds
         ]
-        if not paths:
-            say(f"{argument}: it holds no {' or '.join(kind.suffix for kind in kinds)} file")
-        yield from (Item(path, os.path.relpath(path, argument)) for path in paths)
+        return [Item(path, os.path.relpath(path, argument)) for path in paths]
 
 
 def _is_skipped(entry: os.DirEntry[str]) -> bool:
@@ -80,6 +95,9 @@ def _is_skipped(entry: os.DirEntry[str]) -> bool:
 
 
 def _is_folder(argument: str) -> bool:
+    if is_url(argument):
+        with about(argument):
+            return requests.stat(argument).is_folder
     return argument != "-" and os.path.isdir(argument)
 
 

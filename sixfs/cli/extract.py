@@ -46,13 +46,16 @@ def total_size(root: Directory) -> int:
     )
 
 
-def extract(root: Directory, target: str, *, overwrite: bool, progress: Progress) -> None:
+def extract(
+    root: Directory, target: str, *, overwrite: bool, progress: Progress, may_fork: bool = True
+) -> None:
     """Write `root` as the folder `target`, which appears only once it is whole.
 
     If `target` is a folder already, it gains the entries of `root`, each once it is whole. Only with
-    `overwrite` are folders merged and files replaced, and a folder is never replaced.
+    `overwrite` are folders merged and files replaced, and a folder is never replaced. A connection to a
+    server does not outlast a fork, so its files are written without `may_fork`.
     """
-    extraction = _Extraction(overwrite, progress)
+    extraction = _Extraction(overwrite, progress, may_fork)
     if os.path.isdir(target):
         with _folder(os.path.realpath(target)) as fd:
             extraction.check(root, fd, "")
@@ -67,8 +70,8 @@ def extract(root: Directory, target: str, *, overwrite: bool, progress: Progress
 class _Extraction:
     """`path` is always the node's path below the root, for messages."""
 
-    def __init__(self, overwrite: bool, progress: Progress) -> None:
-        self._overwrite = overwrite
+    def __init__(self, overwrite: bool, progress: Progress, may_fork: bool) -> None:
+        self._overwrite, self._may_fork = overwrite, may_fork
         self._progress = progress
 
     def check(self, folder: Directory, fd: int, path: str) -> None:
@@ -100,7 +103,7 @@ class _Extraction:
         hidden = f".sixfs-{secrets.token_hex(8)}.unpacking"  # a mount keeps the suffix .tmp to itself
         try:
             if isinstance(node, Directory):
-                _Tree(node, path, self._progress).write(dir_fd, hidden)
+                _Tree(node, path, self._progress).write(dir_fd, hidden, may_fork=self._may_fork)
             else:
                 _write_entry(node, dir_fd, hidden, path, self._progress, sync=True)
             rename(dir_fd, hidden, dir_fd, name, 0 if self._overwrite else RENAME_NOREPLACE)
@@ -130,11 +133,11 @@ class _Tree:
         self._jobs: list[list[Part]] = []  # the small files, in runs of about JOB_SIZE
         self._room = 0
 
-    def write(self, dir_fd: int, name: str) -> None:
+    def write(self, dir_fd: int, name: str, *, may_fork: bool) -> None:
         _make_folder(self._folders[0], dir_fd, name)
         with _folder(name, dir_fd) as self._top_fd:
             self._write_all_but_small_files(0, self._top_fd)
-            is_worth_it = len(self._jobs) > FEW_JOBS and WORKERS > 1
+            is_worth_it = may_fork and len(self._jobs) > FEW_JOBS and WORKERS > 1
             if is_worth_it:
                 self._folders[0].node.unlock()  # or each worker would ask for the passphrase
             sizes = (in_processes if is_worth_it else _in_turn)(self._write_small_files, self._jobs)

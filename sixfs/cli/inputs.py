@@ -5,20 +5,25 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO, NamedTuple
 
-from formats import FileSource, Locked, Source
+from formats import FileSource, Locked, Source, remote
+from formats.cache import Cache
+from formats.remote.urls import is_url, name_of, shown
 from formats.safe import Keyring
 from formats.safe.files import recovered
 from formats.safe.locks.header import read_header
 from sixfs.cli.messages import say
 from sixfs.errors import about
 from sixfs.keys.vault.access import Keyrings
+from sixfs.tree.views import tables
 from sixfs.tree.views.content import File
-from sixfs.tree.views.kinds import SAFE, SLZ, Kind, recognise
+from sixfs.tree.views.kinds import NTCF, SAFE, SLZ, Kind, recognise
 from sixfs.tree.views.protocol import Context
+
+_SHARED_CACHE = Cache(32 << 20)
 
 
 class Input(NamedTuple):
@@ -33,16 +38,16 @@ def opened(file: str, keyrings: Keyrings | None, codec_plugins: tuple[str, ...])
 
     With no `keyrings`, it can only be described.
     """
-    name = "standard input" if file == "-" else file
+    name = "standard input" if file == "-" else shown(file)
     with about(name), ExitStack() as stack:
         source: Source
         if file == "-":  # every format needs to seek
             copy = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(sys.stdin.buffer, copy)
             copy.flush()
-        source = stack.enter_context(FileSource(copy.fileno() if file == "-" else file))
-        kind = recognise(source, os.path.basename(file))
-        if kind is SAFE and file != "-":
+        source = stack.enter_context(FileSource(copy.fileno()) if file == "-" else remote.opened(file))
+        kind = recognise(source, name_of(file))
+        if kind is SAFE and _is_on_disk(file):
             source = stack.enter_context(recovered(file))
         keyring = _keyring_for(file, kind, source, keyrings) if keyrings else Keyring()
         yield Input(
@@ -60,6 +65,20 @@ def decoded_stream(name: str, keyrings: Keyrings) -> Iterator[BinaryIO]:
         if content.read_at(0, len(SLZ.magic)) == SLZ.magic:
             content = _decoded(SLZ, content, context)
         yield io.BufferedReader(_Stream(content))
+
+
+def decoded_table(file: str, open: Callable[[], Source], keyrings: Keyrings) -> Source:
+    """The table that a file is or holds. It keeps no descriptor, unless the source that `open` gives does."""
+    layers = tables.layers_of(name_of(file)) or (NTCF,)
+    if layers[0] is SAFE and _is_on_disk(file):
+        with recovered(file):
+            pass
+    source, context = open(), Context(keyrings.own, _SHARED_CACHE, warn=lambda text: say(f"{file}: {text}"))
+    return tables.decoded(source, layers, context, _keyring_for(file, layers[0], source, keyrings))
+
+
+def _is_on_disk(file: str) -> bool:
+    return file != "-" and not is_url(file)
 
 
 def _decoded(kind: Kind, source: Source, context: Context) -> Source:
@@ -91,7 +110,7 @@ class _Stream(io.RawIOBase):
 
 def _keyring_for(file: str, kind: Kind, source: Source, keyrings: Keyrings) -> Keyring:
     """Where only SAFE files count, one in another format may have been put in a SAFE file's place."""
-    root = None if file == "-" else keyrings.root_of(file)
+    root = keyrings.root_of(file) if _is_on_disk(file) else None
     if kind is SAFE:
         return keyrings.for_file(root, read_header(source))
     if root:

@@ -7,13 +7,14 @@ from collections.abc import Callable
 
 import click
 
+from formats.remote.urls import without_secrets
 from sixfs.cli.progress import print_line
 from sixfs.errors import BAD_USAGE, FAILED, Failure
 
 
 def say(message: str) -> None:
     """A line for the person, apart from the command's output."""
-    print_line(f"sixfs: {message}", err=True)
+    print_line(f"sixfs: {without_secrets(message)}", err=True)
 
 
 def reported(work: Callable[[], object]) -> int:

@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Callable
 from contextlib import suppress
 
+from formats.remote.urls import is_url, name_of, shown
 from sixfs.cli import assembly
 from sixfs.cli.assembly import Request
 from sixfs.cli.messages import say
@@ -15,6 +16,7 @@ from sixfs.fuse import control, mountpoints
 from sixfs.imports import imported
 from sixfs.keys.hardening import guard_secrets
 from sixfs.tree.links import LinkGuard
+from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.problems import Problem, Problems
 
 DEVICE = "/dev/fuse"
@@ -28,17 +30,23 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
     if request.mountpoint:
         with about(request.mountpoint):
             mountpoints.clear_dead(request.mountpoint)  # before all else, as it may be the source too
-    source = os.path.realpath(request.source)
+    is_remote = is_url(request.source)
+    source = shown(request.source) if is_remote else os.path.realpath(request.source)
     alerts = Alerts(source)
     problems = Problems(_announce, alerts.send if request.notify else lambda problem: None)
     with about(request.source):
-        root, mirror, new_files, vault = assembly.tree_for(request, source, problems)
-        stored = os.stat(vault) if vault else os.fstat(mirror.root_fd)
-    mirror.context.keyring.ask = None  # from here on there is nobody to ask
+        root, mount, new_files, vault = assembly.tree_for(request, source, problems)
+        stored = None
+        if isinstance(mount, Mirror) and mount.is_writable:
+            stored = os.stat(vault) if vault else os.fstat(mount.root_fd)
+    mount.context.keyring.ask = None  # from here on there is nobody to ask
     request.credentials.stop_asking()
     from sixfs.fuse import daemon
 
-    mountpoint = mountpoints.prepare(source, request.mountpoint, os.path.dirname(vault or source))
+    if is_remote:
+        mountpoint = mountpoints.prepare(name_of(request.source), request.mountpoint, os.curdir)
+    else:
+        mountpoint = mountpoints.prepare(source, request.mountpoint, os.path.dirname(vault or source))
 
     def ready() -> None:
         if new_files and not request.is_quiet:
@@ -48,12 +56,12 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
     try:
         with about(mountpoint):
             facts: dict[str, object] = {"new_files": new_files}
-            links = LinkGuard(root, mountpoint, stored) if mirror.is_writable else None
+            links = LinkGuard(root, mountpoint, stored) if stored else None
             settings = daemon.Settings(source, mountpoint, request.fuse_options, request.idle, facts, links)
-            daemon.serve(root, mirror, settings, ready)
+            daemon.serve(root, mount, settings, ready)
     finally:
         mountpoints.tidy(mountpoint)
-        mirror.numbering.finish()
+        mount.finish()
         alerts.finish()
     mountpoints.check_saved(mountpoint, problems.failed_saves())
 

@@ -1,127 +1,114 @@
-"""Several NTCF files asked as one, with each failure under its file's name."""
+"""The files, folders and URLs that `sixfs query` is given, as one table."""
 
-import resource
+import os
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
-import pyarrow as pa
-
-from formats import FileSource, InvalidInput
+from formats import InvalidInput
 from formats.cache import Cache
-from formats.ntcf import Type
-from formats.ntcf.outline import Outline
-from formats.ntcf.query.filters import find_column, find_columns, parse_filter
-from formats.ntcf.query.notes import notes_on
-from formats.ntcf.query.numeric import number_type
-from formats.ntcf.query.ranking import Ranking, counters_of
-from formats.ntcf.query.selection import Selection
-from formats.ntcf.query.union import Aligned, united
-from formats.ntcf.store import Store
-from formats.ntcf.vector import Block
-from sixfs.cli.messages import say
+from formats.ntcf.many.catalog import Catalog
+from formats.ntcf.many.finding import files_at
+from formats.ntcf.many.members import Found
+from formats.ntcf.many.runs import NO_EXTRA
+from formats.ntcf.query.selection import Selection, Workers
+from formats.remote.urls import shown
+from sixfs.cli.credential_options import Given
 from sixfs.errors import BAD_USAGE, Failure, about
+from sixfs.tree.views.nested import MAX_DEPTH
+from sixfs.tree.views.tables import Choice, layers_of
+
+if TYPE_CHECKING:
+    from sixfs.keys.vault.access import Keyrings
 
 CACHE_SIZE = 48 << 20
 
 
-@dataclass(frozen=True)
-class Result:
-    labels: Sequence[str]
-    types: Sequence[Type]
-    number_types: Sequence[pa.DataType | None]
-    blocks: Iterable[Block]
-
-
 class Tables:
-    """Every file is opened first, so that a wrong name or filter is found before anything is written."""
+    """Every footer is read first, so that a wrong name or filter is found before anything is written."""
 
-    def __init__(self, paths: Sequence[str], filters: Sequence[str], stack: ExitStack) -> None:
-        _soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-        self._cache, self._first = Cache(CACHE_SIZE), paths[0]
-        stores = [self._open(path, stack) for path in paths]
-        self._schema = united([store.schema for store in stores])
-        self._selections: list[tuple[str, Selection]] = []
-        now = time.time_ns()
-        for path, own in zip(paths, stores, strict=True):
-            store = own if own.schema == self._schema else Aligned(own, self._schema)
-            selection = Selection(store)
-            with _asking(path):
-                for text in filters:
-                    selection = selection.filtered(
-                        store.filter(text, now)
-                        if isinstance(store, Aligned)
-                        else parse_filter(text, store.footer, now)
-                    )
-            self._selections.append((path, selection))
+    def __init__(self, places: Sequence[str], credentials: Given, *, recursive: bool) -> None:
+        self.subject = shown(places[0]) if len(places) == 1 else ""
+        """What a message is about, if it is about no one file. It is empty for several arguments."""
+        self._first, self._credentials = shown(places[0]), credentials
+        self.files: list[Found] = []
+        self._remarks: list[str] = []
+        self._has_folder = False
+        for place in places:
+            self._find(place, recursive=recursive, short_names=len(places) == 1)
+        if not self.files:
+            raise Failure(f"{self._first}: {'; '.join(['it holds no .ntcf file', *self._remarks])}")
 
-    def count(self) -> int:
-        return sum(about(path)(selection.count)() for path, selection in self._selections)
+    @property
+    def encoded(self) -> list[Found]:
+        """The tables that are inside other files."""
+        return [file for file in self.files if _is_encoded(file.name)]
 
-    def rows(self, columns: str | None, *, typed: bool) -> Result:
-        """`columns` is a list of names with commas, or one name that has commas."""
-        names = None
-        if columns is not None:
-            names = [columns] if columns in self._schema.labels else list(map(str.strip, columns.split(",")))
-        with _asking(self._first):
-            chosen = find_columns(self._schema, names)
+    def selection(self, filters: Sequence[str], workers: Workers | None) -> Selection:
+        """Files that were all named one by one stay in that order."""
+        files = [self._decoded(file) if self._needs_keyrings(file) else file for file in self.files]
+        with about(""):
+            table = Catalog(Cache(CACHE_SIZE)).union(files, by_time=self._has_folder, remarks=self._remarks)
+        selection, now = Selection(table, workers=workers), time.time_ns()
+        with self.asking():
+            for text in filters:
+                selection = selection.filtered(table.filter(text, now))
+        return selection
 
-        def blocks() -> Iterator[Block]:
-            for path, selection in self._selections:
-                with about(path):
-                    yield from selection.blocks(chosen)
+    @contextmanager
+    def asking(self) -> Iterator[None]:
+        """A question that does not fit the table is bad usage. Any other failure has its file's name."""
+        with about(""):
+            try:
+                yield
+            except InvalidInput as error:
+                raise Failure(f"{self._first}: {error}", BAD_USAGE) from error
 
-        labels, types = (
-            [self._schema.labels[i] for i in chosen],
-            [self._schema.columns[i].type for i in chosen],
-        )
-        return Result(labels, types, [self._number_type(i) if typed else None for i in chosen], blocks())
+    def _find(self, place: str, *, recursive: bool, short_names: bool) -> None:
+        is_table = Choice(MAX_DEPTH if recursive else 1)
+        with about(""):
+            files, is_folder = files_at(place, is_table, short_names=short_names)
+        self.files += files
+        self._remarks += is_table.remarks()
+        self._has_folder |= is_folder
 
-    def top(self, name: str, *, typed: bool) -> Result:
-        with _asking(self._first):
-            column = find_column(self._schema, name)
-        label, type = self._schema.labels[column], self._schema.columns[column].type
-        counters = [
-            about(path)(counter) for path, one in self._selections for counter in counters_of(one, column)
-        ]
-        ranking = Ranking(type, lambda: counters, self._cache, object())
+    def _needs_keyrings(self, file: Found) -> bool:
+        return _is_encoded(file.name) or bool(self._credentials.get("require_sender"))
 
-        def blocks() -> Iterator[Block]:
-            with about(self._first):
-                yield from ranking.blocks()
+    def _decoded(self, file: Found) -> Found:
+        """One at a time, as a passphrase may have to be asked for."""
+        from sixfs.cli.inputs import decoded_table
 
-        labels = ["rows" if label == "count" else "count", label]
-        return Result(
-            labels, [Type.UINT, type], [None, self._number_type(column) if typed else None], blocks()
-        )
+        with about(file.path):
+            source = decoded_table(file.path, file.open, self._keyrings)
+        return replace(file, open=lambda: source)
 
-    def say_notes(self) -> None:
-        for path, selection in self._selections:
-            with about(path):
-                for note in notes_on(selection):
-                    say(f"{path}: {note}")
+    @cached_property
+    def _keyrings(self) -> "Keyrings":
+        from sixfs.keys.hardening import guard_secrets
+        from sixfs.keys.vault.access import Keyrings
 
-    def _open(self, path: str, stack: ExitStack) -> Store:
-        with about(path):
-            store = Store(Outline(stack.enter_context(FileSource(path))), self._cache)
-        if store.outline.recovery:
-            say(f"{path}: {store.outline.recovery}")
-        return store
-
-    def _number_type(self, column: int) -> pa.DataType | None:
-        def survey(path: str, selection: Selection) -> Selection:
-            about(path)(number_type)([selection], column)  # the answer is kept, and damage has its name
-            return selection
-
-        return number_type([survey(*one) for one in self._selections], column)
+        guard_secrets()
+        return Keyrings(self._credentials.credentials(), self.subject or "these files")
 
 
 @contextmanager
-def _asking(path: str) -> Iterator[None]:
-    """A question that does not fit the file is bad usage."""
+def cluster_at(address: str | None) -> Iterator[Workers | None]:
+    if address is None:
+        yield None
+        return
     try:
-        yield
-    except InvalidInput as error:
-        raise Failure(f"{path}: {error}", BAD_USAGE) from error
+        from formats.ntcf.many.cluster import Cluster
+    except ImportError:
+        raise Failure(f"--scheduler: {NO_EXTRA}") from None
+    with about(address):
+        cluster = Cluster(address)
+    with cluster:
+        yield cluster
+
+
+def _is_encoded(path: str) -> bool:
+    return len(layers_of(os.path.basename(path))) > 1

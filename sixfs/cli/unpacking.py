@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 
+from formats.remote.protocol import RemoteError
+from formats.remote.urls import is_url, name_of, shown
 from formats.safe.payload.layout import read_layout
 from formats.source import chunks
 from formats.storage.pending import created, refuse_to_replace
@@ -44,8 +46,14 @@ class Unpacker:
                 self._symlinks[output] = link_target(_only_file(file, content).open())
             elif isinstance(content, Directory) and output != "-":
                 total = total_size(content) if sys.stderr.isatty() else None
-                with progress_bar(file, total) as progress, _about_output(output):
-                    extract(content, output, overwrite=self._overwrite, progress=progress)
+                with progress_bar(shown(file), total) as progress, _about_output(output):
+                    extract(
+                        content,
+                        output,
+                        overwrite=self._overwrite,
+                        progress=progress,
+                        may_fork=not is_url(file),
+                    )
             else:
                 mode = 0o600 if kind is SAFE else 0o666
                 _write(_only_file(file, content), file, output, overwrite=self._overwrite, mode=mode)
@@ -77,6 +85,7 @@ class Unpacker:
 def _default_output(file: str, kind: Kind) -> str:
     if file == "-":
         return "-"
+    file = name_of(file) if is_url(file) else file
     if kind_by_name(os.path.basename(file)) is not kind:
         raise Failure(
             f"{file}: its name does not end in {kind.suffix}, so name the output with -o", BAD_USAGE
@@ -102,7 +111,7 @@ def _write(content: File, file: str, output: str, *, overwrite: bool, mode: int)
     with (
         _about_output("standard output" if output == "-" else output),
         created(sys.stdout.buffer if output == "-" else output, overwrite=overwrite, mode=mode) as stream,
-        progress_bar(file, source.size, beside_output=output == "-") as progress,
+        progress_bar(shown(file), source.size, beside_output=output == "-") as progress,
     ):
         for chunk in chunks(source):
             stream.write(chunk)
@@ -111,9 +120,11 @@ def _write(content: File, file: str, output: str, *, overwrite: bool, mode: int)
 
 @contextmanager
 def _about_output(output: str) -> Iterator[None]:
-    """Report an `OSError` under the output's name. A `FormatError` passes on, as it is the input's."""
+    """Report an `OSError` under the output's name. What is the input's passes on."""
     try:
         yield
+    except RemoteError:
+        raise
     except OSError as error:
         with about(
             error.filename if isinstance(error.filename, str) and output in error.filename else output

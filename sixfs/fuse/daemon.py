@@ -20,7 +20,7 @@ from sixfs.fuse.operations import Operations
 from sixfs.tree.links import LinkGuard
 from sixfs.tree.mirror.descriptors import kept_folders
 from sixfs.tree.mirror.members import ContentFolder
-from sixfs.tree.mirror.state import Mirror
+from sixfs.tree.mounts import Mount
 from sixfs.tree.nodes import FileNode, FolderNode
 
 TICK = 0.5
@@ -39,21 +39,21 @@ class Settings:
     links: LinkGuard | None = None
 
 
-def serve(root: FolderNode, mirror: Mirror, settings: Settings, on_ready: Callable[[], None]) -> None:
-    """Serve until the mount ends. The files that could not be saved are left in `mirror.problems`."""
+def serve(root: FolderNode, mount: Mount, settings: Settings, on_ready: Callable[[], None]) -> None:
+    """Serve until the mount ends. The files that could not be saved are left in `mount.problems`."""
     options = {
         f"fsname={control.filesystem_name(settings.source)}",
         f"subtype={mount_table.TYPE}",
         "default_permissions",
-        "rw" if mirror.is_writable else "ro",
+        "rw" if mount.is_writable else "ro",
         *settings.fuse_options,
     }
     process.prepare_to_serve()
     kept_folders.thread = threading.get_ident()
     if not eager.install(any_on_worker, work_ahead):
-        mirror.problems.report("", "this pyfuse3 is not one that sixfs knows: it is slower, and may stall")
-    with last_report.offered(mirror.problems) as address:
-        operations = Operations(root, mirror, settings.facts | {last_report.KEY: address}, settings.links)
+        mount.problems.report("", "this pyfuse3 is not one that sixfs knows: it is slower, and may stall")
+    with last_report.offered(mount.problems) as address:
+        operations = Operations(root, mount, settings.facts | {last_report.KEY: address}, settings.links)
         trio.run(_run, operations, options, settings, on_ready)
 
 
@@ -104,8 +104,7 @@ async def _keep_house(operations: Operations, settings: Settings) -> None:
             if node.is_autosave_due():
                 autosaving.add(node)
                 operations.background.start_soon(_autosave, operations, node, autosaving)
-        operations.mirror.reopen_root()
-        operations.mirror.kept_open.close()
+        operations.mount.keep_house()
         await operations.retries.expire()
         for node, inode in {h.node: h.inode for h in handles.values() if h.node.grows}.items():
             try:

@@ -22,7 +22,7 @@ from sixfs.fuse.listings import Listing
 from sixfs.fuse.retries import Retries
 from sixfs.tree.links import LinkGuard
 from sixfs.tree.mirror.entries import Stored, StoredFolder
-from sixfs.tree.mirror.state import Mirror
+from sixfs.tree.mounts import Mount
 from sixfs.tree.names import NAME_MAX
 from sixfs.tree.nodes import (
     Caller,
@@ -32,7 +32,7 @@ from sixfs.tree.nodes import (
     LinkNode,
     Node,
 )
-from sixfs.tree.views.kinds import SAFE
+from sixfs.tree.views import tables
 
 SPACE_FIELDS = ("f_bsize", "f_frsize", "f_blocks", "f_bfree", "f_bavail", "f_files", "f_ffree", "f_favail")
 
@@ -72,20 +72,20 @@ class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
     def __init__(
-        self, root: FolderNode, mirror: Mirror, facts: dict[str, Any], links: LinkGuard | None
+        self, root: FolderNode, mount: Mount, facts: dict[str, Any], links: LinkGuard | None
     ) -> None:
         """`facts` go into the status file. A read-only mount has no guard for its `links`."""
         super().__init__()
-        self.enable_writeback_cache = not mirror.keeps_own_times
+        self.enable_writeback_cache = not mount.keeps_own_times
         self.inodes = Inodes(root)
         self.handles = Handles()
         self._ahead = ReadAhead(self.inodes)
         self.listings: dict[int, Listing] = {}
         self.retries = Retries()
         self.background: trio.Nursery
-        self.mirror = mirror
+        self.mount = mount
         self._facts, self._links = facts, links
-        self._name_max = mirror.capabilities.name_max - len(SAFE.suffix) if mirror.is_writable else NAME_MAX
+        self._name_max = mount.name_max
 
     def subject(self, number: int, is_handle: bool) -> Node:
         """The root stands in for what the kernel has let go of meanwhile."""
@@ -97,7 +97,7 @@ class Operations(pyfuse3.Operations):
     def report(self, error: Exception, node: Node, name: str = "") -> int:
         code, reason = explain(error)
         if reason:
-            self.mirror.problems.report("/".join(filter(None, (node.path, name))), reason)
+            self.mount.problems.report("/".join(filter(None, (node.path, name))), reason)
         return code
 
     @guarded()
@@ -109,6 +109,8 @@ class Operations(pyfuse3.Operations):
             return self._status_file()
         find = functools.partial(folder.lookup, text)
         node = await (self.retries.lookup(ctx.pid, find) if ctx.pid in self.retries else call(find))
+        if node is None and text == tables.NAME and (below := folder.tables()):
+            node = below if await call(below.has_tables) else None
         if node is None:
             raise FUSEError(errno.ENAMETOOLONG if len(name) > self._name_max else errno.ENOENT)
         return await self._entry(node)
@@ -246,7 +248,7 @@ class Operations(pyfuse3.Operations):
 
     @guarded(by_handle=True)
     async def flush(self, fh: int) -> None:
-        if not self.mirror.is_writable:
+        if not self.mount.is_writable:
             raise FUSEError(errno.ENOSYS)  # the kernel then never asks again, which saves a request a file
         handle = self.handles[fh]
         if handle.is_writable:
@@ -285,7 +287,7 @@ class Operations(pyfuse3.Operations):
 
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
         try:
-            space = os.fstatvfs(self.mirror.root_fd)
+            space = self.mount.space()
         except OSError as error:
             raise FUSEError(explain(error)[0]) from None
         reply = pyfuse3.StatvfsData()
@@ -304,7 +306,7 @@ class Operations(pyfuse3.Operations):
         counts = {"open_files": len(self.handles), "inodes": len(self.inodes)}
         nodes = (handle.node for handle in self.handles.values() if handle.is_writable)
         written = {node.stored_path for node in nodes if isinstance(node, Stored) and node.is_listed}
-        file = status.StatusFile(self.mirror.problems, **self._facts, **counts, writing=sorted(written))
+        file = status.StatusFile(self.mount.problems, **self._facts, **counts, writing=sorted(written))
         reply = self.inodes.remember(file, file.attributes())
         reply.entry_timeout = 0
         return reply

@@ -188,6 +188,10 @@ class FolderNode(Node):
     @abstractmethod
     def entries(self) -> Sequence[Entry]: ...
 
+    def tables(self) -> "TablesNode | None":
+        """All the tables at or below it as one, if it is a folder of the source."""
+        return None
+
     def create(self, name: str, mode: int, caller: Caller) -> FileNode:
         """A new file, already open."""
         raise read_only()
@@ -210,3 +214,9 @@ class FolderNode(Node):
 
     def sync(self) -> None:
         return
+
+
+class TablesNode(FolderNode):
+    @abstractmethod
+    def has_tables(self) -> bool:
+        """Where there is none, the name `.tables` is free for a real entry."""

@@ -11,11 +11,10 @@ from sixfs.tree.documents.namespace import DocumentFolder
 from sixfs.tree.mirror.members import ContentFolder
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.survey import header_of
-from sixfs.tree.mirror.translation import Claim, SingleFileTranslator
+from sixfs.tree.mirror.translation import Claim, SingleFileTranslator, subject_claim
 from sixfs.tree.nodes import FileNode, FolderNode
 from sixfs.tree.vaults.folders import OrdinaryFolder
-from sixfs.tree.views.kinds import SAFE, recognise
-from sixfs.tree.views.nested import peeled
+from sixfs.tree.views.kinds import SAFE
 from sixfs.tree.views.protocol import ContainerModule
 
 
@@ -23,13 +22,9 @@ def folder_root(mirror: Mirror, kind: type[DocumentFolder] = OrdinaryFolder) -> 
     return kind(mirror, None, Claim(".", "", ()), os.fstat(mirror.root_fd))
 
 
-def subject_claim(dir_fd: int, name: str, depth: int) -> Claim:
-    """Work out how a single mounted file is shown. Its magic bytes decide, whatever its name."""
-    with FileSource(name, dir_fd=dir_fd) as file:
-        kind = recognise(file, name)
-    shown = kind.shown_name(name)
-    shown, inner = peeled(shown, 0 if kind.is_folder else depth - 1)
-    return Claim(name, shown, (kind, *inner))
+def subject_of(mirror: Mirror, name: str) -> Claim:
+    with FileSource(name, dir_fd=mirror.root_fd) as file:
+        return subject_claim(file, name, mirror.depth)
 
 
 def file_root(mirror: Mirror, subject: Claim, kind: type[DocumentFolder] = OrdinaryFolder) -> FolderNode:

@@ -19,7 +19,7 @@ import pyarrow as pa
 
 from formats.errors import InvalidInput
 from formats.ntcf import arrays
-from formats.ntcf.footer import Footer
+from formats.ntcf.footer import Directory
 from formats.ntcf.query import literals
 from formats.ntcf.query.conditions import Condition, Contains, Has, IsNull, Matches, all_of, any_of, negation
 from formats.ntcf.query.meaning import Item, Literal, Meaning
@@ -49,17 +49,18 @@ class Unfinished(InvalidInput):
 
 @dataclass(frozen=True)
 class Filter:
+    text: str
     condition: Condition
-    is_relative: bool
+    is_relative: bool = False
     """Whether it has a time such as `now`, and so means something else a moment later."""
-    remarks: tuple[str, ...]
+    remarks: tuple[str, ...] = ()
 
 
-def parse_filter(text: str, footer: Footer, now: int) -> Filter:
+def parse_filter(text: str, directory: Directory, now: int) -> Filter:
     """`now` is in nanoseconds since 1970."""
     if len(text) > MAX_LENGTH:
         raise InvalidInput(f"the filter has {len(text):,} characters, over the limit of {MAX_LENGTH:,}")
-    return _Parser(text, footer, now).parse()
+    return _Parser(text, directory, now).parse()
 
 
 def find_column(schema: Schema, name: str) -> int:
@@ -72,10 +73,7 @@ def find_column(schema: Schema, name: str) -> int:
     raise InvalidInput(f"there is no column {name!r}; {hint}")
 
 
-def find_columns(schema: Schema, names: Sequence[str] | None) -> Sequence[int]:
-    """Return the positions of the named columns, or of all of them if `names` is None."""
-    if names is None:
-        return range(len(schema.columns))
+def find_columns(schema: Schema, names: Sequence[str]) -> Sequence[int]:
     columns = tuple(find_column(schema, name) for name in ([names] if isinstance(names, str) else names))
     if not columns or len(set(columns)) < len(columns):
         raise InvalidInput("name at least one column, and each only once")
@@ -103,11 +101,11 @@ def _escaped(text: str) -> str:
 
 
 class _Parser:
-    def __init__(self, text: str, footer: Footer, now: int) -> None:
-        self._meaning = Meaning(footer, now)
+    def __init__(self, text: str, directory: Directory, now: int) -> None:
+        self._meaning = Meaning(directory, now)
         self._remarks: list[str] = []
         self._text = text
-        self._footer = footer
+        self._directory = directory
         self._position = 0
         self._tests = 0
         self._advance(0)
@@ -116,7 +114,7 @@ class _Parser:
         condition = self._filter(0)
         if self._position < len(self._text):
             self._expected("'and', 'or' or the end")
-        return Filter(condition, self._meaning.is_relative, tuple(dict.fromkeys(self._remarks)))
+        return Filter(self._text, condition, self._meaning.is_relative, tuple(dict.fromkeys(self._remarks)))
 
     def _filter(self, depth: int) -> Condition:
         return any_of(self._series("or", lambda: all_of(self._series("and", lambda: self._factor(depth)))))
@@ -139,7 +137,7 @@ class _Parser:
         return self._test(self._columns())
 
     def _columns(self) -> list[int]:
-        schema = self._footer.schema
+        schema = self._directory.schema
         name = self._quoted()
         if name is None:
             name = self._match(_NAME) or self._expected("a column")
@@ -156,11 +154,11 @@ class _Parser:
         """The text columns whose zone maps show an address: one odd value may be all that made them text."""
         return [
             self._label(column)
-            for column in range(len(self._footer.schema.columns))
+            for column in range(len(self._directory.schema.columns))
             if self._type(column).is_text
             and any(
                 isinstance(end, bytes) and literals.is_address(end.decode(errors="replace"))
-                for segment in self._footer.segments[:_SEGMENTS_FOR_HINT]
+                for segment in self._directory.segments[:_SEGMENTS_FOR_HINT]
                 for end in (segment.chunks[column].minimum, segment.chunks[column].maximum)
             )
         ]
@@ -253,10 +251,10 @@ class _Parser:
         return Literal(text)
 
     def _type(self, column: int) -> Type:
-        return self._footer.schema.columns[column].type
+        return self._directory.schema.columns[column].type
 
     def _label(self, column: int) -> str:
-        return self._footer.schema.labels[column]
+        return self._directory.schema.labels[column]
 
     def _count(self, tests: int) -> None:
         self._tests += tests

@@ -11,7 +11,8 @@ from formats.ntcf.schema import IPV4_PREFIX, Type
 
 MAX_PORT = 65535
 SECOND = 10**9
-HOUR = 3600 * SECOND
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -22,7 +23,7 @@ _TIME = re.compile(
     re.VERBOSE | re.ASCII | re.IGNORECASE,
 )
 _RELATIVE = re.compile(r"(now|today|yesterday)(?:([-+][0-9]{1,12})([smhdw]))?", re.IGNORECASE | re.ASCII)
-_UNITS = {"s": SECOND, "m": 60 * SECOND, "h": HOUR, "d": DAY, "w": 7 * DAY}
+_UNITS = {"s": SECOND, "m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
 _BOOLS = {"false": 0, "true": 1, "0": 0, "1": 1}
 _ESCAPE = re.compile(rb"\\x([01][0-9a-f]|7f|[89a-f][0-9a-f])")
 
@@ -103,7 +104,7 @@ def _time(text: str) -> Span:
             f"{text!r} is not a time such as 2024-06-01, 2024-06-01T12:30:00+02:00, today or now-15m"
         ) from None
     if match["sign"]:
-        offset = (60 * int(match["hours"]) + int(match["minutes"] or 0)) * 60 * SECOND
+        offset = (60 * int(match["hours"]) + int(match["minutes"] or 0)) * MINUTE
         start += -offset if match["sign"] == "+" else offset
     return _covered(text, start, length)
 
@@ -124,7 +125,7 @@ def _local_span(match: re.Match[str]) -> tuple[int, int]:
     if fraction := match["fraction"]:
         step = 10 ** (9 - len(fraction))
         return start + int(fraction) * step, step
-    for unit, length in (("second", SECOND), ("minute", 60 * SECOND), ("hour", HOUR), ("day", DAY)):
+    for unit, length in (("second", SECOND), ("minute", MINUTE), ("hour", HOUR), ("day", DAY)):
         if match[unit]:
             return start, length
     years, months = divmod(month, 12) if match["month"] else (1, 0)

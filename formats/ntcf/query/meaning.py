@@ -9,10 +9,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import cast
 
 from formats.errors import InvalidInput
-from formats.ntcf.footer import Footer
+from formats.ntcf.footer import Directory
 from formats.ntcf.query import literals
 from formats.ntcf.query.conditions import ByValue, Condition, Span, Within, WithZeros, any_of
 from formats.ntcf.query.readings import NUMBER, Domain
@@ -49,8 +48,8 @@ class Item:
 
 
 class Meaning:
-    def __init__(self, footer: Footer, now: int) -> None:
-        self._footer = footer
+    def __init__(self, directory: Directory, now: int) -> None:
+        self._directory = directory
         self._now = now
         self.is_relative = False
         """Whether a test had a time such as `now`."""
@@ -122,22 +121,22 @@ class Meaning:
             if self._type(columns) is Type.TIMESTAMP and (span := literals.relative(value.text, self._now)):
                 self.is_relative = True
                 return [span]
-            return value_spans(self._footer, columns, value.text)
+            return value_spans(self._directory, columns, value.text)
         except InvalidInput as error:
-            raise InvalidInput(f"{self._footer.schema.labels[columns[0]]}: {error}") from None
+            raise InvalidInput(f"{self._directory.schema.labels[columns[0]]}: {error}") from None
 
     def _type(self, columns: list[int]) -> Type:
-        return self._footer.schema.columns[columns[0]].type
+        return self._directory.schema.columns[columns[0]].type
 
 
-def value_spans(footer: Footer, columns: list[int], text: str) -> list[Span]:
+def value_spans(directory: Directory, columns: list[int], text: str) -> list[Span]:
     """What `text` stands for in these columns, which are of one type."""
-    type = footer.schema.columns[columns[0]].type
+    type = directory.schema.columns[columns[0]].type
     spans = literals.spans_of(type, text)
     if type is Type.PORT and spans[0][0] > literals.MAX_PORT:
         # Some files hold such ports all the same, and those rows must be within reach.
-        maxima = (segment.chunks[column].maximum for segment in footer.segments for column in columns)
-        if not any(cast(int, maximum) > literals.MAX_PORT for maximum in maxima):
+        maxima = (segment.chunks[column].maximum for segment in directory.segments for column in columns)
+        if not any(isinstance(maximum, int) and maximum > literals.MAX_PORT for maximum in maxima):
             raise InvalidInput(f"{text!r} is not a port from 0 to {literals.MAX_PORT}")
     return spans
 

@@ -18,7 +18,8 @@ from formats.ntcf.schema import legible
 
 
 def notes_on(selection: Selection) -> list[str]:
-    return [*selection.remarks, *_passed_over(selection)]
+    remarks = (remark for filter in selection.filters for remark in filter.remarks)
+    return [*selection.store.remarks, *remarks, *_passed_over(selection)]
 
 
 def _passed_over(selection: Selection) -> Iterator[str]:
@@ -26,8 +27,8 @@ def _passed_over(selection: Selection) -> Iterator[str]:
     store, condition = selection.store, selection.condition
     lenient = changed(condition, lambda test: any_of([test, *_doubts(test)]))
     for doubt in dict.fromkeys(doubt for test in tests_of(condition) for doubt in _doubts(test)):
-        count = Selection(store, all_of([doubt, lenient])).count()
-        if count and (count := count - Selection(store, all_of([doubt, condition])).count()):
+        count = selection.instead(all_of([doubt, lenient])).count()
+        if count and (count := count - selection.narrowed(doubt).count()):
             yield _worded(count, legible(store.schema.columns[doubt.column].name), doubt)
 
 

@@ -1,14 +1,15 @@
 """Text columns whose values are all numbers: their least and greatest, and their Arrow type."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import partial
 
 import pyarrow as pa
 
-from formats.ntcf.parallel import in_order_if_slow
 from formats.ntcf.query import readings
+from formats.ntcf.query.conditions import ALWAYS
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.query.tally import tally_segment
 
@@ -20,10 +21,12 @@ class Numeric:
     is_whole: bool
 
     @classmethod
-    def joined(cls, parts: Sequence["Numeric | None"]) -> "Numeric | None":
-        found = [part for part in parts if part]
-        if len(found) < len(parts):
-            return None
+    def joined(cls, parts: Iterable["Numeric | None"]) -> "Numeric | None":
+        found = []
+        for part in parts:
+            if part is None:
+                return None
+            found.append(part)
         extremes = readings.extremes_of([end for part in found for end in part.extremes])
         return cls(extremes, all(part.is_whole for part in found))
 
@@ -43,30 +46,25 @@ def numeric(selection: Selection, column: int) -> Numeric | None:
     if not selection.store.schema.columns[column].type.is_text:
         return None
 
-    def in_segment(segment: int) -> Numeric | None:
-        values = tally_segment(selection, column, segment).values
-        if not readings.are_numbers(values).all():
-            return None
-        extremes = readings.Decimals(values).extremes() if len(values) else []
-        return Numeric(extremes, bool(readings.are_whole(values).all()))
-
-    def work() -> Numeric | None:
-        parts = []
-        for part in in_order_if_slow(in_segment, selection.segments()):
-            if part is None:
-                return None
-            parts.append(part)
-        return Numeric.joined(parts)
-
-    return selection.answer(("numeric", column), work)
+    return selection.answer(
+        ("numeric", column),
+        lambda: Numeric.joined(selection.each(partial(_in_segment, column), Numeric.joined)),
+    )
 
 
-def number_type(selections: Sequence[Selection], column: int) -> pa.DataType | None:
+def _in_segment(column: int, selection: Selection, segment: int) -> Numeric | None:
+    values = tally_segment(selection, column, segment).values
+    if not readings.are_numbers(values).all():
+        return None
+    extremes = readings.Decimals(values).extremes() if len(values) else []
+    return Numeric(extremes, bool(readings.are_whole(values).all()))
+
+
+def number_type(selection: Selection, column: int) -> pa.DataType | None:
     """int64 or float64 for a text column of numbers.
 
-    The whole tables decide, so that all their views agree. Failing that, the selected rows do, since a
-    filter may have left the odd values out.
+    The whole table decides, so that all its views agree. Failing that, the selected rows do, since a filter
+    may have left the odd values out.
     """
-    found = Numeric.joined([numeric(Selection(one.store), column) for one in selections])
-    found = found or Numeric.joined([numeric(one, column) for one in selections])
+    found = numeric(selection.instead(ALWAYS), column) or numeric(selection, column)
     return found and found.arrow_type

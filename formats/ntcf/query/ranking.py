@@ -5,17 +5,14 @@ The most frequent values of all bands are kept. The rest, which share a few low 
 and a band at a time, by tallying that band again.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from formats.cache import Cache
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array
 from formats.ntcf.limits import MAX_ROW_SIZE, check_limit
-from formats.ntcf.parallel import in_order_if_slow
 from formats.ntcf.query.conditions import Within
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.query.tally import Tally, tally_segment
@@ -25,8 +22,21 @@ from formats.ntcf.vector import Block, Value, Vector
 BAND_SIZE = 16 << 20
 MAX_BANDS = 1024
 
-Counter = Callable[[Sequence[Within]], Tally]
-"""Tallies one segment: everything, or only the values that pass some tests."""
+
+@dataclass
+class _Counter:
+    """Tallies the values of a segment that may belong to a band."""
+
+    column: int
+    after: Value | None
+    last: Value | None = None
+    """It comes down as the band fills."""
+
+    def __call__(self, selection: Selection, segment: int) -> Tally:
+        if self.after is None:
+            return tally_segment(selection, self.column, segment)  # the first band has the nulls
+        bounds = [Within(0, ((None, self.after),), negated=True), Within(0, ((None, self.last),))]
+        return tally_segment(selection, self.column, segment, bounds[:1] if self.last is None else bounds)
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,21 +79,11 @@ class Summary:
 class Ranking:
     """Equal counts are in ascending order of value, after the nulls."""
 
-    def __init__(
-        self, type: Type, counters: Callable[[], Sequence[Counter]], cache: Cache, key: Hashable
-    ) -> None:
-        self.type = type
-        self.key = key
-        self._counters = counters
-        self._cache = cache
-
-    @classmethod
-    def of(cls, selection: Selection, column: int) -> "Ranking":
-        store = selection.store
-        key = selection.key_of(("ranking", column))
-        return cls(
-            store.schema.columns[column].type, partial(counters_of, selection, column), store.cache, key
-        )
+    def __init__(self, selection: Selection, column: int) -> None:
+        self.type = selection.store.schema.columns[column].type
+        self.key = selection.key_of(("ranking", column))
+        self._selection, self._column = selection, column
+        self._cache = selection.store.cache
 
     def summary(self) -> Summary:
         return self._cache.get(self.key, self._summarise)
@@ -133,36 +133,29 @@ class Ranking:
 
     def _tally_band(self, after: Value | None) -> Band:
         """The least values above `after` that fit. Once one is dropped, all beyond it are left out."""
-        last: Value | None = None
-
-        def tally(counter: Counter) -> Tally:
-            if after is None:
-                return counter([])  # the first band has the nulls
-            bounds = [Within(0, ((None, after),), negated=True), Within(0, ((None, last),))]
-            return counter(bounds[:1] if last is None else bounds)
+        counter = _Counter(self._column, after)
 
         def merge(tallies: list[Tally]) -> Tally:
-            nonlocal last
-            if last is not None:
-                tallies = [some.passing(Within(0, ((None, last),))) for some in tallies]
+            if counter.last is not None:
+                tallies = [some.passing(Within(0, ((None, counter.last),))) for some in tallies]
             merged = Tally.joined(tallies).merged()
             if (room := merged.fitting(BAND_SIZE)) < len(merged):
                 merged = merged.take(np.arange(room))
-                last = merged.values[-1].as_py()
+                counter.last = merged.values[-1].as_py()
             return merged
 
         pending, size = [Tally.empty(self.type)], 0
-        for some in in_order_if_slow(tally, self._counters()):
+        for some in self._selection.each(counter, _combined):
             pending.append(some)
             size += some.nbytes + 512
             if size > BAND_SIZE // 2:
                 pending, size = [merge(pending)], 0
         merged = merge(pending)
-        return Band(merged, last)
+        return Band(merged, counter.last)
 
 
-def counters_of(selection: Selection, column: int) -> list[Counter]:
-    return [partial(tally_segment, selection, column, segment) for segment in selection.segments()]
+def _combined(tallies: Iterable[Tally]) -> Tally:
+    return Tally.joined(list(tallies)).merged()
 
 
 def _ends(tally: Tally) -> Tally:

@@ -36,9 +36,13 @@ def are_whole(strings: Array) -> Mask:
     return arrays.matching(strings, f"^[{_PADDING}]*[-+]?[0-9]+[{_PADDING}]*$")
 
 
+def bare_numbers(strings: Array) -> Array:
+    """Without padding or a plus sign. Each of the strings must be a number."""
+    return _trimmed(strings, _PADDING + "+")
+
+
 def as_numbers(strings: Array, type: pa.DataType) -> Array:
-    """Each of the strings must be a number."""
-    return arrays.cast(_trimmed(strings, _PADDING + "+").view(pa.large_string()), type)
+    return arrays.cast(bare_numbers(strings).view(pa.large_string()), type)
 
 
 class Decimals:

@@ -1,9 +1,10 @@
 """The rows of a table that meet a condition, found by reading as little as possible (section 12)."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar, cast
+from functools import partial
+from typing import Any, Generic, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from formats.cache import Cache
 from formats.ntcf.arrays import Mask, Numbers
 from formats.ntcf.decoding.chunk import zone
 from formats.ntcf.decoding.indexes import rows_of
-from formats.ntcf.parallel import in_order, in_order_if_slow
+from formats.ntcf.parallel import in_order_from
 from formats.ntcf.query.conditions import (
     ALWAYS,
     NEVER,
@@ -54,22 +55,55 @@ class _Kept(Generic[T]):
         return 512 + (len(value) if isinstance(value, bytes) else getattr(value, "nbytes", 0))
 
 
+Work = Callable[["Selection", int], T]
+"""What is found in one segment. It and its result must pickle, as it may be done on a cluster."""
+Combine = Callable[[Iterable[T]], T]
+"""Makes one result of those of several segments, which come in order."""
+
+
+class Workers(Protocol):
+    def each(self, selection: "Selection", work: Work[T], combine: Combine[T]) -> Iterator[T]: ...
+
+
+class _OwnThreads:
+    def each(self, selection: "Selection", work: Work[T], combine: Combine[T]) -> Iterator[T]:
+        return in_order_from(selection.store.is_remote, partial(work, selection), selection.segments())
+
+
 class Selection:
     """Holds no rows itself: answers are kept in the cache by question, for any equal selection to find."""
 
-    def __init__(self, store: Store, condition: Condition = ALWAYS, remarks: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self,
+        store: Store,
+        condition: Condition = ALWAYS,
+        filters: tuple[Filter, ...] = (),
+        workers: Workers | None = None,
+    ) -> None:
+        """`filters` are those that a person put, and are part of `condition`."""
         self.store = store
-        self.remarks = remarks
+        self.filters = filters
         self.condition = condition
+        self._workers = workers or _OwnThreads()
         self.key = (store.key, hashlib.blake2b(ascii(condition).encode(), digest_size=16).digest())
 
     def narrowed(self, condition: Condition) -> "Selection":
-        return Selection(self.store, all_of([self.condition, condition]), self.remarks)
+        return self.instead(all_of([self.condition, condition]))
+
+    def instead(self, condition: Condition) -> "Selection":
+        return Selection(self.store, condition, self.filters, self._workers)
 
     def filtered(self, filter: Filter) -> "Selection":
-        return Selection(
-            self.store, all_of([self.condition, filter.condition]), self.remarks + filter.remarks
-        )
+        condition = all_of([self.condition, filter.condition])
+        return Selection(self.store, condition, (*self.filters, filter), self._workers)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(filter.text for filter in self.filters)
+
+    def each(self, work: Work[T], combine: Combine[T]) -> Iterator[T]:
+        """The results for the segments that may have selected rows, in order. Some may come combined."""
+        return self._workers.each(self, work, combine)
 
     def answer(self, question: Hashable, work: Callable[[], T], cache: Cache | None = None) -> T:
         """The result of `work`, done once. One that can be large belongs in the store's `cache`."""
@@ -85,24 +119,30 @@ class Selection:
 
     def count(self) -> int:
         if self.condition == ALWAYS:
-            return self.store.footer.rows
-        return self.answer("count", lambda: sum(in_order_if_slow(self._count_in, self.segments())))
+            return self.store.rows
+        return self.answer("count", lambda: sum(self.each(Selection.count_in, _added)))
 
     def known_count(self) -> int | None:
         return self.count() if self.condition == ALWAYS else cast(int | None, self.known_answer("count"))
 
-    def _count_in(self, segment: int) -> int:
+    def count_in(self, segment: int) -> int:
         picks = self.picks(segment)
         return self.store.segments[segment].rows if picks is None else len(picks)
 
     def segments(self, start: int = 0) -> list[int]:
         """The segments from `start` on that the zone maps do not rule out."""
         may_block()
-        return [
-            number
-            for number, segment in enumerate(self.store.segments[start:], start)
-            if segment.rows and _Search(self.store, number).by_zone_maps(self.condition) != NEVER
-        ]
+
+        def find() -> Numbers:
+            store, condition = self.store, self.condition
+            numbers = (
+                number
+                for number, segment in enumerate(store.segments[start:], start)
+                if segment.rows and _Search(store, number).by_zone_maps(condition) != NEVER
+            )
+            return np.fromiter(numbers, np.uint32)
+
+        return cast(list[int], self.answer(("segments", start), find).tolist())
 
     def picks(self, segment: int) -> Numbers | None:
         """The positions of the selected rows in a segment. None stands for all of them."""
@@ -118,7 +158,22 @@ class Selection:
         return None if picks is not None and not len(picks) else self.store.block(segment, columns, picks)
 
     def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
-        return filter(None, in_order(lambda segment: self.block(segment, columns), self.segments()))
+        for some in self.each(partial(_blocks_in, columns), _end_to_end):
+            yield from some
+
+
+def _added(counts: Iterable[int]) -> int:
+    return sum(counts)
+
+
+def _blocks_in(columns: Sequence[int], selection: Selection, segment: int) -> list[Block]:
+    block = selection.block(segment, columns)
+    return [block] if block else []
+
+
+def _end_to_end(lists: Iterable[list[Block]]) -> list[Block]:
+    """These are sent back from a cluster, so the entries of the rows that were not selected are dropped."""
+    return [[vector.compact() for vector in block] for blocks in lists for block in blocks]
 
 
 class _Search:

@@ -32,7 +32,7 @@ def batch_reader(
     binary: bool = False,
     number_types: Sequence[pa.DataType | None] = (),
 ) -> pa.RecordBatchReader:
-    """`number_types` has a type in the place of each text column that is to be given as numbers."""
+    """`number_types` has a type in the place of a total, and of text that is to be given as numbers."""
     arrow_types = (
         number_type or (pa.binary() if binary and type.is_text else _ARROW_TYPES[type])
         for type, number_type in zip_longest(types, number_types)
@@ -46,7 +46,8 @@ def batch_reader(
 def with_numbers(block: Block, number_types: Sequence[pa.DataType | None]) -> Block:
     """Text columns as int64 or float64. Their type is then uint, since they are written out as those are."""
     return [
-        _as_numbers(vector, type) if type else vector for vector, type in zip_longest(block, number_types)
+        _as_numbers(vector, type) if type and vector.type.is_text else vector
+        for vector, type in zip_longest(block, number_types)
     ]
 
 

@@ -11,7 +11,7 @@ from formats.ntcf.arrays import Array, Numbers
 from formats.ntcf.parallel import in_order, in_turn
 from formats.ntcf.rendering import escaping, spelling
 from formats.ntcf.schema import Type
-from formats.ntcf.vector import CELL_WEIGHT, Block, Vector, cuts, row_bound
+from formats.ntcf.vector import CELL_WEIGHT, Block, Vector, cuts, joined, row_bound
 
 PIECE_SIZE = 4 << 20
 """Small enough for the allocator to reuse a piece's arrays, where fresh ones would cost page faults."""
@@ -87,8 +87,7 @@ class Lines:
     def render_each(self, blocks: Sequence[Block]) -> list[Numbers]:
         """Render several short blocks in one go, which takes no longer than rendering one of them."""
         rows = np.cumsum([len(block[0]) for block in blocks])
-        joined = [Vector.joined(column) for column in zip(*blocks, strict=True)]
-        text = self.render(joined, slice(0, int(rows[-1])))
+        text = self.render(joined(blocks), slice(0, int(rows[-1])))
         ends = np.flatnonzero(text == ord("\n"))[rows[:-1] - 1] + 1
         return [part.copy() for part in np.split(text, ends)]
 

@@ -1,18 +1,20 @@
 """The files that a selection can be read as. Their sizes come from the widths of the values."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
 from formats.blocking import may_block
 from formats.ntcf.arrays import Numbers
-from formats.ntcf.parallel import in_order_if_slow
+from formats.ntcf.parallel import in_order_from
 from formats.ntcf.query.ranking import Ranking
 from formats.ntcf.query.selection import ANSWERS, Selection
+from formats.ntcf.query.totals import Pages
 from formats.ntcf.rendering.lines import PIECE_SIZE, TSV, Lines, Style
-from formats.ntcf.rendering.text import PIECE, Plan, Text
+from formats.ntcf.rendering.text import PIECE, Blocks, Plan, Text
 from formats.ntcf.store import Store
 from formats.ntcf.vector import Block
 
@@ -51,7 +53,7 @@ class Report(ABC):
 
     def open(self) -> Text:
         may_block()
-        return Text(self._lines(), self._block, self._plan(), self.selection.store.cache, self._text_key)
+        return Text(self._lines(), self._blocks(), self._plan(), self.selection.store.cache, self._text_key)
 
     def _plan(self) -> Plan:
         def work() -> Plan:
@@ -64,16 +66,17 @@ class Report(ABC):
     def _lines(self) -> Lines: ...
 
     @abstractmethod
-    def _block(self, number: int) -> Block | None: ...
+    def _blocks(self) -> Blocks:
+        """Whoever has the result keeps in memory what the blocks are made of."""
 
     @abstractmethod
     def _lay_out(self, lines: Lines) -> Numbers: ...
 
-    def _measure(self, lines: Lines, numbers: Iterable[int]) -> Numbers:
+    def _measure(self, lines: Lines, blocks: Blocks, numbers: Iterable[int]) -> Numbers:
         """The pieces of these blocks."""
 
         def measure(number: int) -> list[Piece] | _Short:
-            if not (block := self._block(number)):
+            if not (block := blocks(number)):
                 return []
             cuts = list(lines.cuts(block))
             if len(cuts) == 1 and cuts[0].stop <= FEW_ROWS:
@@ -84,7 +87,7 @@ class Report(ABC):
         def all_pieces() -> Iterator[Piece]:
             waiting: list[_Short] = []
             weight = 0
-            for found in in_order_if_slow(measure, numbers):
+            for found in in_order_from(self.selection.store.is_remote, measure, numbers):
                 if not isinstance(found, _Short):
                     yield from found
                     continue
@@ -120,8 +123,8 @@ class RowsReport(Report):
     def _lines(self) -> Lines:
         return Lines(self._style, [self.selection.store.schema.labels[column] for column in self._columns])
 
-    def _block(self, number: int) -> Block | None:
-        return self.selection.block(number, self._columns)
+    def _blocks(self) -> Blocks:
+        return partial(self.selection.block, columns=self._columns)
 
     def _lay_out(self, lines: Lines) -> Numbers:
         """Goes on from the pieces of an earlier state of the file, which stay as they are."""
@@ -129,7 +132,7 @@ class RowsReport(Report):
         latest: Numbers | None = ANSWERS.peek(self._text_key)
         old = np.zeros(0, PIECE) if latest is None else latest[latest["block"] < len(store.segments)]
         block, _start, _stop, end = old[-1].item() if len(old) else (-1, 0, 0, 0)
-        new = self._measure(lines, self.selection.segments(block + 1))
+        new = self._measure(lines, self._blocks(), self.selection.segments(block + 1))
         new["end"] += end
         pieces = np.concatenate([old, new])
         ANSWERS.put(self._text_key, pieces)
@@ -140,14 +143,33 @@ class CountsReport(Report):
     """Each value of a column after its count, most frequent first."""
 
     def __init__(self, selection: Selection, column: int) -> None:
-        self._ranking = Ranking.of(selection, column)
+        self._ranking = Ranking(selection, column)
         super().__init__(selection, ("counts", column), self._ranking.key)
 
     def _lines(self) -> Lines:
         return Lines(TSV, ["count", "value"])
 
-    def _block(self, number: int) -> Block:
-        return self._ranking.block(number)
+    def _blocks(self) -> Blocks:
+        return self._ranking.block
 
     def _lay_out(self, lines: Lines) -> Numbers:
-        return self._measure(lines, range(len(self._ranking.summary().parts)))
+        return self._measure(lines, self._blocks(), range(len(self._ranking.summary().parts)))
+
+
+class TotalsReport(Report):
+    """A total, a tab and a value or a time on each line."""
+
+    def __init__(self, selection: Selection, question: Hashable, work_out: Callable[[], Pages]) -> None:
+        super().__init__(selection, question, (selection.key_of(question), "text"))
+        self._work_out = work_out
+
+    def _lines(self) -> Lines:
+        return Lines(TSV, ["total", "value"])
+
+    def _blocks(self) -> Blocks:
+        pages = cache(self._work_out)
+        return lambda number: pages().block(number)
+
+    def _lay_out(self, lines: Lines) -> Numbers:
+        pages = self._work_out()
+        return self._measure(lines, pages.block, range(pages.count))

@@ -33,6 +33,12 @@ def spelled(type: Type, entries: Array) -> Array:
     return _cast_to_text(entries)
 
 
+def shortened_times(nanoseconds: Numbers, width: int) -> Array:
+    """The first `width` characters of each time, such as those of its day."""
+    text = arrays.bytes_of(_times(nanoseconds)).reshape(-1, _TIME.itemsize)[:, :width]
+    return arrays.from_offsets(np.arange(len(text) + 1) * width, text.flatten())
+
+
 def spelled_value(type: Type, value: Value) -> str | None:
     """Spell one value from a zone map. The result is None if that value is malformed."""
     if not isinstance(value, bytes):
@@ -61,6 +67,8 @@ def widths(type: Type, entries: Array) -> Numbers:
             return result
         case Type.BOOL:
             return arrays.lengths_of(_BOOLS)[np.minimum(arrays.to_numpy(entries), 1)]
+    if entries.type != pa.uint64():  # a total, which may have a sign or a fraction
+        return arrays.lengths_of(_cast_to_text(entries))
     return _digits(arrays.to_numpy(entries))
 
 

@@ -11,12 +11,13 @@ from collections.abc import Callable
 import click
 
 from formats import FileSource, Unsupported, safe
+from formats.remote.urls import is_url
 from formats.safe.config import DEFAULT_CONFIG
 from sixfs.cli import startup
 from sixfs.cli.assembly import Request
 from sixfs.cli.credential_options import credential_options
 from sixfs.cli.messages import reported, say
-from sixfs.errors import Failure, about
+from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.fuse import control, mountpoints, process
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
@@ -38,6 +39,8 @@ def command(file: str, credentials: Credentials) -> int:
       sixfs edit notes.txt.safe
       VISUAL='gedit --wait' sixfs edit -i me.key notes.txt.safe
     """
+    if is_url(file):
+        raise Failure(f"{file}: a URL is read-only; 'sixfs mount' shows it", BAD_USAGE)
     name = os.path.basename(os.path.realpath(file))
     is_new = not os.path.lexists(file) and kind_by_name(name) is SAFE
     if not is_new:

@@ -58,6 +58,7 @@ class MountCommand(click.Command):
 @click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground, and print failures.")
 @click.option("--read-only", is_flag=True, help="Refuse every change.")
 @click.option("--recursive", is_flag=True, help="Open containers inside containers too, read-only.")
+@click.option("--tables", is_flag=True, help="Show all the tables below SOURCE as one.")
 @click.option("-o", "fuse_options", metavar="FUSE_OPTIONS", multiple=True, help="Such as allow_other.")
 @click.option(
     "--cache-size",
@@ -79,7 +80,7 @@ class MountCommand(click.Command):
 @options.codec_plugins
 @credential_options
 def command(foreground: bool, profile: str, **settings: Any) -> int:
-    """Mount a folder or a single file.
+    """Mount a folder or a single file, by its path or, read-only, by its URL.
 
     The mount's path is printed once it is ready. MOUNTPOINT defaults to a new folder beside SOURCE, which
     is removed at unmount.
@@ -90,6 +91,7 @@ def command(foreground: bool, profile: str, **settings: Any) -> int:
       sixfs mount ~/vault ~/secrets -p
       sixfs mount ~/shared-vault -i me.key -r alice.pub
       sixfs mount ~/captures --recursive --read-only
+      sixfs mount --tables s3://bucket/captures
     """
     request = Request(config=PROFILES[profile] if options.is_given("profile") else DEFAULT_CONFIG, **settings)
     if foreground:

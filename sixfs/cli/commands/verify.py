@@ -2,6 +2,7 @@
 
 import click
 
+from formats.remote.urls import shown
 from sixfs.cli import inputs, options
 from sixfs.cli.batch import Batch, Item
 from sixfs.cli.credential_options import credential_options
@@ -33,9 +34,9 @@ def command(files: tuple[str, ...], codec_plugins: tuple[str, ...], credentials:
     def verify(item: Item) -> None:
         with (
             inputs.opened(item.path, keyrings, codec_plugins) as (kind, source, context),
-            progress_bar(item.path, source.size) as progress,
+            progress_bar(shown(item.path), source.size) as progress,
         ):
             kind.module.verify(source, context, progress)
-        print_line(f"{item.path}: ok")
+        print_line(f"{shown(item.path)}: ok")
 
     return batch.run("verifying", verify)

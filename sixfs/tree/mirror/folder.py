@@ -4,10 +4,12 @@ import errno
 import os
 import stat
 import time
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from typing import TYPE_CHECKING
 
 from formats.blocking import may_block, no_return
 from formats.storage.capabilities import capabilities_of, folded
@@ -17,9 +19,13 @@ from sixfs.tree.mirror.attributes import ownership
 from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mirror.readonly import ContainerFolder, ReadOnlyFile
 from sixfs.tree.mirror.special import Link, Special
+from sixfs.tree.mirror.tables import TablesFolder
 from sixfs.tree.mirror.translation import Claim, private_names
 from sixfs.tree.nodes import Attributes, Caller, Changes, Entry, FolderNode, Refused
 from sixfs.tree.views.nested import is_folder
+
+if TYPE_CHECKING:
+    from formats.ntcf.many.members import Found
 
 QUICK_ENTRIES = 2000
 """A folder with fewer is read in a few milliseconds."""
@@ -27,6 +33,8 @@ QUICK_ENTRIES = 2000
 
 class Folder(StoredFolder):
     """It shows every file read-only. `documents.namespace` has the subclass that can change them."""
+
+    _tables: "weakref.ref[TablesFolder] | None" = None
 
     def attributes(self) -> Attributes:
         with suppress(OSError):  # a shell may still be in a folder that is gone
@@ -76,6 +84,17 @@ class Folder(StoredFolder):
             )
             for name, claim in names.items()
         ]
+
+    def tables(self) -> TablesFolder:
+        def search(expire: Callable[[], None], remark: Callable[[str], None]) -> Iterator["Found"]:
+            from sixfs.tree.mirror.table_search import tables_below  # which needs numpy
+
+            return tables_below(self, expire, remark)
+
+        with self.mirror.lock:
+            if not (tables := self._tables and self._tables()):
+                self._tables = weakref.ref(tables := TablesFolder(self.mirror, self, search))
+        return tables
 
     def make_folder(self, name: str, mode: int, caller: Caller) -> Stored:
         return self._make(name, stat.S_IFDIR, caller, partial(os.mkdir, mode=stat.S_IMODE(mode)))

@@ -19,6 +19,11 @@ from sixfs.tree.views.content import Content, Directory, File, Symlink
 _USER = os.geteuid(), os.getegid()
 
 
+def owned(mode: int, size: int, time_ns: int) -> Attributes:
+    """For what has no owner of its own, and so belongs to whoever mounted it."""
+    return Attributes(mode, size, *_USER, time_ns, time_ns, time_ns)
+
+
 class ContentFolder(FolderNode):
     """A folder outlives the versions of its container, so a shell can stay in it."""
 
@@ -152,7 +157,7 @@ class Member(Node):
         self.version, self.content = version, content
         self.expires = parent.expires or content.expires
         mtime_ns = content.mtime_ns
-        self._mtime_ns = version.status.st_mtime_ns if mtime_ns is None else mtime_ns
+        self._mtime_ns = version.mtime_ns if mtime_ns is None else mtime_ns
 
     def is_current(self, version: Version) -> bool:
         return self.version is version and (self.expires is None or time.monotonic() < self.expires)
@@ -162,10 +167,10 @@ class Member(Node):
         return False
 
     def _attributes(self, kind: int, least: int, usual: int, size: int) -> Attributes:
-        """Members belong to whoever mounted them, who can always read them."""
+        """Whoever mounted a member can always read it."""
         mode = self.content.mode
         mode = usual if mode is None else mode & self.version.mode_mask | least
-        return Attributes(kind | mode, size, *_USER, self._mtime_ns, self._mtime_ns, self._mtime_ns)
+        return owned(kind | mode, size, self._mtime_ns)
 
 
 class MemberFolder(Member, ContentFolder):

@@ -12,7 +12,7 @@ from sixfs.tree.mirror.entries import Stored, StoredFolder, signature
 from sixfs.tree.mirror.members import ContentFile, ContentFolder
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.translation import Claim
-from sixfs.tree.mirror.versions import Version
+from sixfs.tree.mirror.versions import FileVersion, Version
 from sixfs.tree.nodes import Attributes, Refused, Stale
 from sixfs.tree.views.content import Content, Directory, File
 
@@ -23,9 +23,9 @@ SETTLING = 2.0
 class ReadOnlyEntry(Stored):
     def __init__(self, mirror: Mirror, parent: StoredFolder, claim: Claim, status: os.stat_result) -> None:
         super().__init__(mirror, parent, claim, status)
-        self._newest = Version(self, status)
+        self._newest = FileVersion(self, status)
 
-    def latest_version(self) -> Version:
+    def latest_version(self) -> FileVersion:
         newest = self._newest
         if newest.is_unchanged():
             return newest
@@ -37,10 +37,10 @@ class ReadOnlyEntry(Stored):
             self.mirror.kept_open.close()
             self._newest.set_aside(if_small=self.capabilities.keeps_deleted_files)
 
-    def _version_for(self, status: os.stat_result) -> Version:
+    def _version_for(self, status: os.stat_result) -> FileVersion:
         if signature(status) != signature(self.status) and not self._may_be_fetching(status):
             self.status = status
-            self._newest = Version(self, status, self._newest)
+            self._newest = FileVersion(self, status, self._newest)
         return self._newest
 
     def _may_be_fetching(self, status: os.stat_result) -> bool:
@@ -82,6 +82,8 @@ class ContainerFolder(ReadOnlyEntry, ContentFolder):
 
 
 class ReadOnlyFile(ReadOnlyEntry, ContentFile):
+    version: FileVersion
+
     def __init__(self, mirror: Mirror, parent: StoredFolder, claim: Claim, status: os.stat_result) -> None:
         super().__init__(mirror, parent, claim, status)
         self.version = self._newest
@@ -119,6 +121,7 @@ class ReadOnlyFile(ReadOnlyEntry, ContentFile):
         return file
 
     def file_in(self, version: Version) -> Content | None:
+        assert isinstance(version, FileVersion)
         return version.content()
 
     def _attributes(self, size: int) -> Attributes:

@@ -1,4 +1,4 @@
-"""What all the nodes of one mount share."""
+"""What all the nodes of a mount share whose source is on a disk."""
 
 import errno
 import os
@@ -14,9 +14,9 @@ from sixfs.keys.sealing import Sealer
 from sixfs.tree.mirror.loops import LoopGuard
 from sixfs.tree.mirror.numbering import Numbering
 from sixfs.tree.mirror.reclaiming import Reclaimer
+from sixfs.tree.mounts import Mount
 from sixfs.tree.nodes import Refused
-from sixfs.tree.problems import Problems
-from sixfs.tree.views.protocol import Context
+from sixfs.tree.views.kinds import SAFE
 
 
 class KeptOpen:
@@ -44,13 +44,9 @@ class Moves:
 
 
 @dataclass
-class Mirror:
+class Mirror(Mount):
     root_fd: int
-    context: Context
-    problems: Problems
     loop_guard: LoopGuard
-    depth: int = 1
-    """How many layers of containers are opened."""
     sealer: Sealer | None = None
     """A mount that has no way to lock new files is read-only."""
     read_only_reason: str = "the mount is read-only"
@@ -71,8 +67,21 @@ class Mirror:
 
     @property
     def keeps_own_times(self) -> bool:
-        """Whether a write's time is ours to set. The kernel would show one that the source cannot keep."""
         return self.is_writable and self.capabilities.time_step_ns > 1
+
+    @property
+    def name_max(self) -> int:
+        return self.capabilities.name_max - len(SAFE.suffix) if self.is_writable else super().name_max
+
+    def space(self) -> os.statvfs_result:
+        return os.fstatvfs(self.root_fd)
+
+    def keep_house(self) -> None:
+        self.reopen_root()
+        self.kept_open.close()
+
+    def finish(self) -> None:
+        self.numbering.finish()
 
     def reopen_root(self, *, create: bool = False) -> None:
         """If the source folder itself has been deleted, go on in the one that has its path now."""

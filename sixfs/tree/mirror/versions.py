@@ -1,4 +1,4 @@
-"""One version of a file on disk that the mount only reads."""
+"""One version of a file that the mount only reads."""
 
 import os
 import threading
@@ -29,18 +29,37 @@ class Plain(File):
 
 
 class Version:
-    """A `Source` that keeps a descriptor only while it is held, so any number of files can be known."""
+    """One state of a file or a container. As it stands, it needs no descriptor."""
 
     rebinding: ClassVar = threading.Lock()
     """A node holds this while it swaps its version and its content, so that no thread sees half of that."""
 
-    def __init__(self, node: Stored, status: os.stat_result, earlier: "Version | None" = None) -> None:
+    def __init__(self, mtime_ns: int, mode_mask: int = 0o777, lineage: object = None) -> None:
+        self.mtime_ns = mtime_ns
+        self.mode_mask = mode_mask
+        """On a writable mount, members lose their write bits, so that they look as read-only as they are."""
+        self.lineage = lineage or object()
+        """A token that a version shares with the one before it, if that was only appended to."""
+
+    def hold(self) -> object:
+        """Stay readable until `release`, even if the file is deleted."""
+        return None
+
+    def release(self) -> None:
+        return
+
+    def keep_open(self) -> None:
+        """More is about to be read, as when a search opens one member after another."""
+        return
+
+
+class FileVersion(Version):
+    """A `Source` that keeps a descriptor only while it is held, so any number of files can be known."""
+
+    def __init__(self, node: Stored, status: os.stat_result, earlier: "FileVersion | None" = None) -> None:
+        super().__init__(status.st_mtime_ns, 0o555 if node.mirror.is_writable else 0o777)
         self.status = status
         self.size = status.st_size
-        self.mode_mask = 0o555 if node.mirror.is_writable else 0o777
-        """On a writable mount, members lose their write bits, so that they look as read-only as they are."""
-        self.lineage = object()
-        """A token that a version shares with the one before it, if the file was only appended to."""
         self._node = node
         self._lock = threading.Lock()  # guards the two fields below
         self._holders = 0
@@ -72,7 +91,6 @@ class Version:
                 self._file = None
 
     def keep_open(self) -> None:
-        """Keep the descriptor open for a moment, since a search opens one member after another."""
         if self._node.mirror.kept_open.owner is not self:
             self.hold()
             self._node.mirror.kept_open.replace(self, self.release)

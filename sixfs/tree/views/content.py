@@ -6,7 +6,7 @@ from several threads at once, and calls `may_block()` before slow work.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from formats import Source
@@ -49,6 +49,10 @@ class File(Content):
     def open(self) -> Source:
         """The bytes. Raises `Locked` if they need a key that is not at hand."""
 
+    def open_lightly(self) -> Source:
+        """As `open`, but it holds next to no memory between reads, so that thousands can be in use."""
+        return Reopened(self.size(), self.open)
+
     def whole_content(self) -> bytes | None:
         """All the bytes of a small file, if it is worth reading ahead of a search."""
         return None
@@ -56,6 +60,15 @@ class File(Content):
     def continued_by(self, later: "File") -> "File":
         """What a reader of a file that `grows` goes on with, given the file at its path in a `successor`."""
         return later
+
+
+@dataclass(frozen=True, slots=True)
+class Reopened:
+    size: int
+    open: Callable[[], Source]
+
+    def read_at(self, offset: int, length: int) -> bytes:
+        return self.open().read_at(offset, length)
 
 
 class Directory(Content):

@@ -1,12 +1,13 @@
 """A SAFE file, to read only. `sixfs.tree.documents` has the kind that can be changed."""
 
+from functools import partial
 from typing import Any
 
 from formats import Source, safe
 from formats.safe.payload.layout import read_layout
 from formats.safe.payload.reader import Reader, unlocked_reader
 from formats.source import Progress
-from sixfs.tree.views.content import File
+from sixfs.tree.views.content import File, Reopened
 from sixfs.tree.views.protocol import Context
 
 
@@ -23,6 +24,11 @@ class Decrypted(File):
         if self._reader is None:
             self._reader = unlocked_reader(self._layout, self._keyring)
         return self._reader
+
+    def open_lightly(self) -> Source:
+        """A reader keeps the last block that it decrypted, so each read gets a new one."""
+        reader = self.open()
+        return Reopened(reader.size, partial(Reader, reader.layout, reader.keys, reader.table))
 
 
 def view(source: Source, context: Context) -> File:

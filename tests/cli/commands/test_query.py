@@ -129,7 +129,7 @@ def test_numbers_that_are_text_are_exported_as_numbers_only_if_asked(query, days
 def test_values_that_a_test_by_value_cannot_read_are_counted(days, tmp_path, query):
     result = sixfs("query", *days, "--where", "src=10.0.0.0/8", "--count", cwd=tmp_path)
     assert result.stdout == b"2\n"
-    assert result.stderr.startswith(b"sixfs: 2.ntcf: passed over 1 value of src that is not an address")
+    assert result.stderr.startswith(b"sixfs: passed over 1 value of src that is not an address")
 
 
 def test_the_guard_for_spreadsheets_is_left_out_on_a_terminal_or_if_asked(query, days, tmp_path):

@@ -15,7 +15,6 @@ from formats import BytesSource, ntcf
 from formats.ntcf.addresses import parse_addresses
 from formats.ntcf.facts import column_facts
 from formats.ntcf.logs import Logs
-from formats.ntcf.query.filters import parse_filter
 from tests.formats.ntcf.writing.tables import schema_of, written
 
 
@@ -148,7 +147,7 @@ def test_a_time_can_be_relative(filter, rows):
     times = [noon + minutes * minute for minutes in (-721, -720, -15, -14, 0)]
     data = written(schema_of(t="timestamp", row="uint"), {"t": times, "row": list(range(5))})
     everything = ntcf.open(BytesSource(data))._selection
-    view = ntcf.View(everything.filtered(parse_filter(filter, everything.store.footer, noon)))
+    view = ntcf.View(everything.filtered(everything.store.filter(filter, noon)))
     assert "".join(map(str, view.batches().read_all()["row"].to_pylist())) == rows
 
 

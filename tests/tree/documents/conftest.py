@@ -34,7 +34,7 @@ def new_tree(tmp_path):
         audience = Audience([OURS.public], {"theirs.pub": [THEIRS.public]})
         policy = InferringPolicy(audience, KnownKeys(), lambda path, text: None)
         sealer = Sealer(policy, keyring, envelope, lambda: new_envelope(config, [OURS.public]))
-        mirror = Mirror(descriptors[-1], Context(keyring), Problems(), LoopGuard(list), sealer=sealer)
+        mirror = Mirror(Context(keyring), Problems(), 1, descriptors[-1], LoopGuard(list), sealer=sealer)
         mirror.capabilities = kind
         return roots.folder_root(mirror), folder
 

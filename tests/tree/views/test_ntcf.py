@@ -74,6 +74,8 @@ def test_a_table_lists_its_folders_and_a_view_only_its_files():
         "columns",
         "by",
         "where",
+        "timeline",
+        "report",
     ]
     assert ls(root, "columns") == list(FLOWS.types)
     assert ls(root, "columns/asn") == ["values", "counts.tsv", "stats.json"]
@@ -251,7 +253,7 @@ def test_the_examples_in_the_readme_work_and_find_rows(sample):
 
 def test_a_walk_of_the_tree_comes_to_an_end():
     root = root_of(forging.table({"t": "timestamp", "v": "enum"}, [[0, 1], [b"a", b"b"]]))
-    assert len(list(walk(root))) == 5 + 2 * 3 + (2 + 2 + 1 + 1) * 3
+    assert len(list(walk(root))) == 5 + 2 * 3 + (2 + 2 + 1 + 1) * 3 + 3 + 1
 
 
 def test_a_listing_decodes_only_what_its_names_need():

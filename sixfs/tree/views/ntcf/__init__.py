@@ -14,10 +14,8 @@ def view(source: Source, context: Context) -> Directory:
     outline = Outline(source)
     if outline.recovery:
         context.warn(outline.recovery)
-    return cast(
-        Directory,
-        imported_with_numpy("sixfs.tree.views.ntcf.folders").Root(outline, context.cache, context.warn),
-    )
+    folders = imported_with_numpy("sixfs.tree.views.ntcf.folders")
+    return cast(Directory, folders.Root(folders.FileStore(outline, context.cache, warn=context.warn)))
 
 
 def can_open_later(source: Source, context: Context) -> bool:

@@ -11,8 +11,8 @@ from sixfs.tree.views.content import File
 
 
 class ReportFile(File):
-    def __init__(self, report: Report) -> None:
-        self._report = report
+    def __init__(self, report: Report, own_notes: Callable[[Selection], list[str]] = lambda rows: []) -> None:
+        self._report, self._own_notes = report, own_notes
         self.grows = isinstance(report, RowsReport)
 
     def size(self) -> int:
@@ -22,7 +22,8 @@ class ReportFile(File):
         return self._report.known_size()
 
     def open(self) -> Source:
-        tell_notes(self._report.selection)
+        selection = self._report.selection
+        tell_notes(selection, *self._own_notes(selection))
         return self._report.open()
 
     def continued_by(self, later: File) -> File:
@@ -71,6 +72,6 @@ class Note(File):
         return self.selection.answer(self.question, lambda: self.write().encode())
 
 
-def tell_notes(selection: Selection) -> None:
-    for note in notes_on(selection):
+def tell_notes(selection: Selection, *more: str) -> None:
+    for note in (*notes_on(selection), *more):
         selection.store.warn(note)

@@ -4,29 +4,31 @@ import re
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar, cast
+from typing import ClassVar
 
 from formats import InvalidInput, LimitExceeded, Source
 from formats.blocking import may_block
-from formats.cache import Cache
-from formats.ntcf import Schema, Type
+from formats.ntcf import Type
 from formats.ntcf.facts import column_facts, table_facts
-from formats.ntcf.outline import Outline
-from formats.ntcf.query.conditions import IsNull, Within
-from formats.ntcf.query.filters import Unfinished, parse_filter
-from formats.ntcf.query.literals import DAY, HOUR, is_address, to_bytes
+from formats.ntcf.query.conditions import Condition, IsNull, Within
+from formats.ntcf.query.filters import Filter, Unfinished, quoted_name
+from formats.ntcf.query.literals import is_address, to_bytes
 from formats.ntcf.query.meaning import value_spans
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.query.tally import few_values, has_few_values
+from formats.ntcf.query.timeline import PERIODS
+from formats.ntcf.query.totals import FUNCTIONS
 from formats.ntcf.rendering import spelling
 from formats.ntcf.rendering.lines import CSV, JSONL, VALUES
 from formats.ntcf.rendering.reports import CountsReport, RowsReport
-from formats.ntcf.store import Store
+from formats.ntcf.store import FileStore, Store
 from sixfs.text import json_text
 from sixfs.tree.views.content import Content, Directory
 from sixfs.tree.views.ntcf import quoting
 from sixfs.tree.views.ntcf.files import Count, Note, ReportFile, tell_notes
 from sixfs.tree.views.ntcf.readme import readme
+from sixfs.tree.views.ntcf.report import Report
+from sixfs.tree.views.ntcf.totals import Measures, Timelines
 
 FEW_VALUES = 1000
 """`by/` lists the columns that have at most this many distinct values."""
@@ -34,7 +36,7 @@ MAX_LISTED_VALUES = 100_000
 NOW_LASTS = 1
 """The seconds for which a folder such as `where/timestamp>now-15m` keeps its meaning."""
 
-PERIODS = {"day": (DAY, len("2024-06-01")), "hour": (HOUR, len("2024-06-01T13"))}
+LISTED_PERIODS = ("day", "hour")
 
 Continuation = Callable[[str], Content | None]
 """Joins a network's two halves again.
@@ -48,7 +50,7 @@ class FixedFolder(Directory):
     listed: ClassVar[tuple[str, ...]]
 
     def entries(self) -> Iterable[tuple[str, Content]]:
-        return [(name, cast(Content, self.lookup(name))) for name in self.listed]
+        return [(name, content) for name in self.listed if (content := self.lookup(name))]
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class View(FixedFolder):
             case "count":
                 return Count(self.selection)
             case "rows.csv" | "rows.jsonl":
-                columns = range(len(self.selection.store.schema.columns))
+                columns = range(len(self.selection.store.shown.columns))
                 return ReportFile(RowsReport(self.selection, CSV if name == "rows.csv" else JSONL, columns))
             case "columns":
                 return Columns(self.selection)
@@ -74,28 +76,47 @@ class View(FixedFolder):
                 return By(self.selection)
             case "where":
                 return Where(self.selection)
+            case "timeline" if self.selection.store.shown.time_column is not None:
+                return Timelines(self.selection)
+            case "report":
+                return ReportFolder(self.selection)
         return self.continuation(name) if self.continuation and _is_prefix_length(name) else None
 
 
 class Root(View):
-    listed = ("README.txt", "info.json", *View.listed, "columns", "by", "where")
+    listed = ("README.txt", "info.json", *View.listed, "columns", "by", "where", "timeline", "report")
 
-    def __init__(self, outline: Outline, cache: Cache, warn: Callable[[str], None]) -> None:
-        super().__init__(Selection(Store(outline, cache, warn=warn)))
+    def __init__(self, store: Store) -> None:
+        super().__init__(Selection(store))
 
     def lookup(self, name: str) -> Content | None:
         store = self.selection.store
         if name == "README.txt":
             return Note(self.selection, name, lambda: readme(store))
         if name == "info.json":
-            question = (name, store.footer.end, store.outline.ignored_bytes)
-            return Note(self.selection, question, lambda: json_text(table_facts(store)))
+            return Note(self.selection, (name, store.state), lambda: json_text(table_facts(store)))
         return super().lookup(name)
 
     def successor(self, source: Source) -> Directory | None:
         store = self.selection.store
-        outline = store.outline.successor(source)
-        return None if outline is None else Root(outline, store.cache, store.warn)
+        outline = store.outline.successor(source) if isinstance(store, FileStore) else None
+        return None if outline is None else Root(FileStore(outline, store.cache, warn=store.warn))
+
+
+@dataclass(frozen=True)
+class ReportFolder(FixedFolder):
+    selection: Selection
+
+    listed = ("index.html",)
+
+    def lookup(self, name: str) -> Content | None:
+        selection, store = self.selection, self.selection.store
+        report = Report(selection, range(len(store.shown.columns)))
+        return (
+            Note(selection, (name, store.state, selection.terms), report.html)
+            if name in self.listed
+            else None
+        )
 
 
 @dataclass(frozen=True)
@@ -103,17 +124,19 @@ class Columns(Directory):
     selection: Selection
 
     def lookup(self, name: str) -> Content | None:
-        column = _column_named(self.selection.store.schema, name)
+        column = quoting.column_named(self.selection.store.named, name)
         return None if column is None else ColumnFolder(self.selection, column)
 
     def entries(self) -> Iterator[tuple[str, Content]]:
         may_block()
-        for column, label in enumerate(self.selection.store.schema.labels):
+        for column, label in enumerate(self.selection.store.shown.labels):
             yield quoting.encoded(label.encode()), ColumnFolder(self.selection, column)
 
 
 @dataclass(frozen=True)
 class ColumnFolder(FixedFolder):
+    """`sum/` and its like are not listed, since their files grow with the square of the columns."""
+
     selection: Selection
     column: int
 
@@ -128,7 +151,7 @@ class ColumnFolder(FixedFolder):
                 return ReportFile(CountsReport(selection, column))
             case "stats.json":
                 return Note(selection, (name, column), lambda: json_text(column_facts(selection, column)))
-        return None
+        return Measures(selection, column, name) if name in FUNCTIONS else None
 
 
 @dataclass(frozen=True)
@@ -136,17 +159,17 @@ class By(Directory):
     selection: Selection
 
     def lookup(self, name: str) -> "ByValue | None":
-        schema = self.selection.store.schema
-        if (column := _column_named(schema, name)) is not None:
+        schema = self.selection.store.shown
+        if (column := quoting.column_named(self.selection.store.named, name)) is not None:
             return ByValue(self.selection, column)
         if name in PERIODS and schema.time_column is not None:
-            return ByValue(self.selection, schema.time_column, *PERIODS[name])
+            return ByValue(self.selection, schema.time_column, PERIODS[name].step, PERIODS[name].width)
         return None
 
     def entries(self) -> Iterator[tuple[str, Content]]:
         may_block()
-        columns = [quoting.encoded(label.encode()) for label in self.selection.store.schema.labels]
-        for name in dict.fromkeys([*columns, *PERIODS]):
+        columns = [quoting.encoded(label.encode()) for label in self.selection.store.shown.labels]
+        for name in dict.fromkeys([*columns, *LISTED_PERIODS]):
             folder = self.lookup(name)
             if folder and has_few_values(self.selection, folder.column, FEW_VALUES, folder.step):
                 yield name, folder
@@ -170,7 +193,7 @@ class ByValue(Directory):
         if is_probe and name.startswith("."):
             return None
         if name == quoting.NULL:
-            return View(self.selection.narrowed(IsNull(self.column)))
+            return View(self._narrowed(" is null", IsNull(self.column)))
         if not self._type.is_text:
             return None if is_probe or name.startswith(".") else self._view_of_literal(quoting.decoded(name))
         if quoting.is_cut(name):
@@ -193,7 +216,7 @@ class ByValue(Directory):
         else:
             for text in spelling.spelled(self._type, values).to_pylist():
                 yield text[: self.width].decode(), Listed(self, text[: self.width])
-        nulls = self.selection.narrowed(IsNull(self.column))
+        nulls = self._narrowed(" is null", IsNull(self.column))
         if nulls.count():
             yield quoting.NULL, View(nulls)
 
@@ -202,11 +225,17 @@ class ByValue(Directory):
         return self._view_of_text(value) if self._type.is_text else self._view_of_literal(value.decode())
 
     def _view_of_text(self, value: bytes) -> View:
-        return View(self.selection.narrowed(Within(self.column, ((value, value),))))
+        quoted = value.decode(errors="surrogateescape").replace("'", "''")
+        return View(self._narrowed(f"='{quoted}'", Within(self.column, ((value, value),))))
+
+    def _narrowed(self, test: str, condition: Condition) -> Selection:
+        """`test` is how a filter would go on after the column's name."""
+        label = self.selection.store.schema.labels[self.column]
+        return self.selection.filtered(Filter(quoted_name(label) + test, condition))
 
     def _view_of_literal(self, text: str) -> View:
-        spans = value_spans(self.selection.store.footer, [self.column], text)
-        selection = self.selection.narrowed(Within(self.column, tuple(spans)))
+        spans = value_spans(self.selection.store.directory, [self.column], text)
+        selection = self._narrowed(f"={text}", Within(self.column, tuple(spans)))
         if self._type is Type.IP and "/" not in text:
             return View(selection, lambda rest: self._view_of_literal(f"{text}/{rest}"))
         return View(selection)
@@ -244,7 +273,7 @@ class Where(Directory):
 
         ends_in_address = is_address(re.split(r"""[\s=<>~(,'"]|\.\.""", text)[-1])
         try:
-            filter = parse_filter(text, self.selection.store.footer, time.time_ns())
+            filter = self.selection.store.filter(text, time.time_ns())
         except Unfinished as error:
             if ends_in_address:
                 return HalfFilter(continuation, str(error))
@@ -276,13 +305,3 @@ class HalfFilter(Directory):
 
 def _is_prefix_length(name: str) -> bool:
     return bool(re.match("[0-9]", name))
-
-
-def _column_named(schema: Schema, name: str) -> int | None:
-    if quoting.is_cut(name):
-        may_block()
-        return next(
-            (i for i, label in enumerate(schema.labels) if quoting.encoded(label.encode()) == name), None
-        )
-    label = quoting.decoded(name)
-    return schema.labels.index(label) if label in schema.labels else None

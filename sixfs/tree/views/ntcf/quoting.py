@@ -5,6 +5,8 @@ import os
 import re
 from urllib.parse import quote, unquote_to_bytes
 
+from formats.blocking import may_block
+from formats.ntcf import Schema
 from sixfs.tree.names import NAME_MAX
 
 # A listed name has a percent sign only before two hex digits, so these stand for no other value.
@@ -25,8 +27,8 @@ def is_probe(name: str) -> bool:
     return bool(_PROBES.fullmatch(name))
 
 
-def encoded(value: bytes) -> str:
-    """Percent-encode a value as a file name.
+def encoded(value: bytes, suffix: str = "") -> str:
+    """Percent-encode a value as a file name, which ends in `suffix`.
 
     Leading dots are encoded too, so that no value is hidden. A name that would be too long is cut, and ends
     in a hash of the value.
@@ -37,9 +39,9 @@ def encoded(value: bytes) -> str:
         c if c.isprintable() and c not in "%/" else quote(c, safe="", errors="surrogateescape")
         for c in text[dots:]
     ]
-    if len((name := "".join(pieces)).encode()) <= NAME_MAX:
-        return name or EMPTY
-    ending = _CUT + hashlib.blake2b(value, digest_size=12).hexdigest()
+    if len((name := "".join(pieces)).encode()) <= NAME_MAX - len(suffix):
+        return (name or EMPTY) + suffix
+    ending = _CUT + hashlib.blake2b(value, digest_size=12).hexdigest() + suffix
     room, name = NAME_MAX - len(ending), ""
     for piece in pieces:
         if (room := room - len(piece.encode())) < 0:
@@ -56,3 +58,15 @@ def is_cut(name: str) -> bool:
 def decoded(name: str) -> str:
     """Bytes that are not UTF-8 come out as `surrogateescape` code points."""
     return "" if name == EMPTY else unquote_to_bytes(os.fsencode(name)).decode(errors="surrogateescape")
+
+
+def column_named(schema: Schema, name: str, suffix: str = "") -> int | None:
+    if not name.endswith(suffix):
+        return None
+    if is_cut(stem := name.removesuffix(suffix)):
+        may_block()
+        return next(
+            (i for i, label in enumerate(schema.labels) if encoded(label.encode(), suffix) == name), None
+        )
+    label = decoded(stem)
+    return schema.labels.index(label) if label in schema.labels else None

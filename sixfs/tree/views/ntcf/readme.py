@@ -15,15 +15,18 @@ from sixfs.tree.views.ntcf import quoting
 TEXT = """\
 This folder is a table of {rows:,} rows. Ask it questions by naming paths.
 
+  report/index.html         a page for your browser: rows over time, and each column's top values
   count                     the number of rows
   rows.csv  rows.jsonl      every row, one to a line
   info.json                 the schema and the time range
   columns/COLUMN/           values, counts.tsv (most frequent first) and stats.json
-  by/COLUMN/VALUE/          a view of the rows with that value; also by/day/ and by/hour/
+  columns/COLUMN/sum/       for each value, the sum of another column; also avg/, min/, max/ and distinct/
+  timeline/                 a count for each day, hour or minute
+  by/COLUMN/VALUE/          a view of the rows with that value; also by/day/, by/hour/ and by/minute/
   where/FILTER/             a view of the rows that match; name it, and it is there
 
-A view has count, rows.csv and rows.jsonl. It also has columns/, by/ and where/, unlisted.
-
+A view has count, rows.csv and rows.jsonl. It also has all of these folders, unlisted.
+{many}
 Columns
 
 {columns}
@@ -48,23 +51,28 @@ now, now-15m, today and yesterday are times too. Numbers and prefixes in text co
 An address can have a prefix length. "ip" and "port" mean any column of that type.
 In a name, write %2F for / and %25 for %. "Invalid argument" means a bad filter: 'sixfs status' says why.
 """
+MANY = "The rows are those of many files. The column _file can be named too, as in by/_file/.\n"
 
 
 def readme(store: Store) -> str:
-    schema = store.schema
+    schema = store.shown
     columns = (
         f"  {printable(label):25} {column.type}"
         for label, column in zip(schema.labels, schema.columns, strict=True)
     )
     examples = (f"  {command} {shlex.quote(path)}" for command, path in _examples(store))
-    return TEXT.format(rows=store.footer.rows, columns="\n".join(columns), examples="\n".join(examples))
+    many = MANY if store.named != store.shown else ""
+    return TEXT.format(rows=store.rows, many=many, columns="\n".join(columns), examples="\n".join(examples))
 
 
 def _examples(store: Store) -> Iterator[tuple[str, str]]:
     yield "head", "rows.csv"
-    yield "head", f"columns/{quoting.encoded(store.schema.labels[-1].encode())}/counts.tsv"
+    yield "head", f"columns/{quoting.encoded(store.shown.labels[-1].encode())}/counts.tsv"
     if found := _sample(store, Type.ENUM) or _sample(store, Type.STRING) or _sample(store, Type.BOOL):
         yield "cat", f"by/{quoting.encoded(found[0].encode())}/{quoting.encoded(found[1].encode())}/count"
+    if (key := _sample(store, Type.IP)) and (number := _sample(store, Type.UINT, last=True)):
+        summed = quoting.encoded(number[0].encode(), ".tsv")
+        yield "head", f"columns/{quoting.encoded(key[0].encode())}/sum/{summed}"
     tests = []
     if found := _sample(store, Type.PORT) or _sample(store, Type.UINT):
         tests.append(f"{quoted_name(found[0])}={found[1]}")
@@ -78,9 +86,10 @@ def _examples(store: Store) -> Iterator[tuple[str, str]]:
         yield "head", f"where/{quoting.encoded(' and '.join(tests).encode())}/rows.jsonl"
 
 
-def _sample(store: Store, type: Type) -> tuple[str, str] | None:
+def _sample(store: Store, type: Type, *, last: bool = False) -> tuple[str, str] | None:
     """A column of this type and one of its values, both plain enough for an example."""
-    for position, (label, column) in enumerate(zip(store.schema.labels, store.schema.columns, strict=True)):
+    columns = list(enumerate(zip(store.shown.labels, store.shown.columns, strict=True)))
+    for position, (label, column) in reversed(columns) if last else columns:
         entries = (segment.chunks[position] for segment in store.segments)
         if column.type is type and (entry := next((e for e in entries if e.non_null), None)):
             value = spelled_value(type, zone(type, entry)[0])

@@ -1,0 +1,143 @@
+"""A year of daily tables as one, beside DuckDB over the same rows as Parquet, and on a cluster."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from bench import mounts
+from bench.data import Data
+from bench.programs import check, contents, digest, run
+from bench.rows.ntcf import ADDRESS_SHARE, csv_digest, exported
+from bench.trial import Row, Trial, warmed
+
+
+def sums_of_a_day(trial: Trial) -> None:
+    day = _middle_day(trial.data)
+    found = _ask(trial, f"by/day/{day.stem}/columns/srcip/sum/bytes.tsv")
+    check(_parsed(found), _sums(pq.read_table(day)))
+
+
+def sums_of_a_day_with_duckdb(trial: Trial) -> None:
+    day, path = _middle_day(trial.data), trial.scratch / "sums.tsv"
+    when = f"timestamp >= '{day.stem}'::TIMESTAMP_NS AND timestamp < ('{day.stem}'::DATE + 1)::TIMESTAMP_NS"
+    sums = f"SELECT sum(bytes) AS total, srcip FROM flows WHERE {when} GROUP BY srcip ORDER BY total DESC"
+    _query(trial, f"COPY ({sums}) TO {_quoted(path)} (HEADER false, DELIMITER '\t')")
+    check(_parsed(path.read_bytes()), _sums(pq.read_table(day)))
+
+
+def address(trial: Trial) -> None:
+    found = _ask(trial, f"where/srcip={_address(trial.data)}/rows.csv")
+    check(digest([found]), _address_digest(trial.data))
+
+
+def address_with_duckdb(trial: Trial) -> None:
+    path = trial.scratch / "rows.csv"
+    _query(trial, f"COPY (FROM flows WHERE srcip = '{_address(trial.data)}') TO {_quoted(path)}")
+    check(csv_digest(exported(path)), _address_digest(trial.data))
+
+
+def sums_on_a_cluster(workers: int, trial: Trial) -> None:
+    question = warmed(trial.data.year() / "ntcf"), "--top", "srcip", "--sum", "bytes"
+    with _cluster(workers, trial.scratch) as scheduler:
+        run("sixfs", "query", *question, "--scheduler", scheduler)  # the workers import what they need
+        with trial.timed():
+            found = run("sixfs", "query", *question, "--scheduler", scheduler)
+    check(_parsed(found), _sums(_year(trial.data, "srcip", "bytes")))
+
+
+@contextmanager
+def _cluster(workers: int, folder: Path) -> Iterator[str]:
+    import distributed
+
+    places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(folder)}
+    with distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **places) as cluster:
+        yield cluster.scheduler_address
+
+
+def _ask(trial: Trial, path: str) -> bytes:
+    with trial.on(mounts.sixfs(warmed(trial.data.year() / "ntcf"), "--tables")) as root, trial.timed():
+        return b"".join(contents(root / path))
+
+
+def _query(trial: Trial, sql: str) -> None:
+    """A mount has read the footers before it is asked, so DuckDB reads and keeps them beforehand too."""
+    with duckdb.connect() as connection:
+        connection.execute("SET parquet_metadata_cache = true")
+        connection.read_parquet(f"{warmed(trial.data.year() / 'parquet')}/*.parquet").create_view("flows")
+        connection.execute("SELECT count(*) FROM flows").fetchall()
+        with trial.timed():
+            connection.execute(sql)
+
+
+def _quoted(path: Path) -> str:
+    return "'{}'".format(str(path).replace("'", "''"))
+
+
+def _days(data: Data) -> list[Path]:
+    return sorted((data.year() / "parquet").iterdir())
+
+
+def _middle_day(data: Data) -> Path:
+    return _days(data)[data.days // 2]
+
+
+def _year(data: Data, *columns: str) -> pa.Table:
+    return pa.concat_tables(pq.read_table(day, columns=list(columns)) for day in _days(data))
+
+
+def _sums(table: pa.Table) -> tuple[list[int], dict[str, int]]:
+    """The totals from the largest down, and each address's."""
+    sums = table.group_by("srcip").aggregate([("bytes", "sum")]).to_pydict()
+    return sorted(sums["bytes_sum"], reverse=True), dict(zip(sums["srcip"], sums["bytes_sum"], strict=True))
+
+
+def _parsed(text: bytes | str) -> tuple[list[int], dict[str, int]]:
+    lines = [line.split("\t") for line in (text.decode() if isinstance(text, bytes) else text).splitlines()]
+    return [int(total) for total, _ in lines], {address: int(total) for total, address in lines}
+
+
+@cache
+def _address(data: Data) -> Any:
+    counts = _year(data, "srcip")["srcip"].value_counts().to_pylist()
+    return min(counts, key=lambda one: abs(one["counts"] - ADDRESS_SHARE * data.days * data.flows_a_day))[
+        "values"
+    ]
+
+
+@cache
+def _address_digest(data: Data) -> str:
+    tables = (pq.read_table(day, filters=pc.field("srcip") == _address(data)) for day in _days(data))
+    return csv_digest(batch for table in tables for batch in table.to_batches() if len(batch))
+
+
+DUCKDB = "DuckDB on Parquet, query time only"
+ROWS = (
+    Row(
+        "tables-day",
+        "a day's bytes by address, out of {days} files of {daily} flows",
+        DUCKDB,
+        sums_of_a_day,
+        sums_of_a_day_with_duckdb,
+    ),
+    Row(
+        "tables-address",
+        "one address's rows in all {days} files, as CSV",
+        DUCKDB,
+        address,
+        address_with_duckdb,
+    ),
+    Row(
+        "tables-cluster",
+        "bytes by address in all {days} files, on two workers",
+        "sixfs, on one worker",
+        partial(sums_on_a_cluster, 2),
+        partial(sums_on_a_cluster, 1),
+    ),
+)

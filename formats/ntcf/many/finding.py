@@ -1,0 +1,110 @@
+"""Finds the tables at a path or a URL, or below it."""
+
+import errno
+import os
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from formats.ntcf.many.members import Found
+from formats.ntcf.parallel import in_order_from
+from formats.ntcf.store import Placed
+from formats.remote import requests
+from formats.remote.protocol import Entry
+from formats.remote.ranges import RemoteSource
+from formats.remote.urls import is_url, shown
+from formats.remote.walking import files_below, is_left_out
+from formats.source import FileSource
+
+SUFFIX = ".ntcf"
+
+_END_SIZE = 64
+
+Wanted = Callable[[str], bool]
+"""Whether a file of this name counts."""
+
+
+def is_table(name: str) -> bool:
+    return name.lower().endswith(SUFFIX)
+
+
+def files_at(place: str, wanted: Wanted = is_table, *, short_names: bool = False) -> tuple[list[Found], bool]:
+    """Return the file at `place`, or those below it but for symlinks, and whether it is a folder.
+
+    With `short_names`, the files in a folder are named by their paths below it.
+    """
+    if is_url(place):
+        top = shown(place)
+        with Placed(file=top):
+            entry = requests.stat(place)
+        if not entry.is_folder:
+            return [_on_server(top, top, entry)], False
+        return list(files_on_server(entry, wanted, "" if short_names else os.path.join(top, ""), top)), True
+    if not os.path.isdir(place):
+        return [Found(place, place, None, partial(ReopenedFile, place))], False
+    paths = ((name, os.path.join(place, name)) for name in _names_on_disk(place, wanted))
+    return [
+        Found(name if short_names else path, path, None, partial(ReopenedFile, path)) for name, path in paths
+    ], True
+
+
+def files_on_server(folder: Entry, wanted: Wanted, prefix: str = "", top: str = "") -> Iterator[Found]:
+    """A file's name is `prefix` and its path below the folder. Messages call the folder `top`."""
+
+    def found(pair: tuple[str, Entry]) -> Found:
+        with Placed(file=(path := os.path.join(top, pair[0]))):
+            return _on_server(prefix + pair[0], path, requests.detailed(pair[1]))
+
+    with Placed(file=top):
+        files = list(files_below(folder, wanted))
+    return in_order_from(any(entry.version is None for _, entry in files), found, files)
+
+
+def _on_server(name: str, path: str, entry: Entry) -> Found:
+    return Found(name, path, entry, partial(RemoteSource, entry), entry.mtime_ns, is_remote=True)
+
+
+def _names_on_disk(top: str, wanted: Wanted) -> Iterator[str]:
+    folders = [""]
+    while folders:
+        folder = folders.pop()
+        with Placed(file=(path := os.path.join(top, folder))), os.scandir(path) as listing:
+            entries = [entry for entry in listing if not is_left_out(entry.name)]
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False):
+                folders.append(os.path.join(folder, entry.name))
+            elif entry.is_file(follow_symlinks=False) and wanted(entry.name):
+                yield os.path.join(folder, entry.name)
+
+
+class ReopenedFile:
+    """A file at the size that it first had. It is opened for each read, so any number can be in use.
+
+    The file may grow meanwhile, and a worker may see it on a mount of its own. Any other change is an error.
+    """
+
+    def __init__(self, path: str) -> None:
+        self._path = os.path.join(os.getcwd(), path) if not os.path.isabs(path) else path
+        with FileSource(path) as file:
+            self.size, self._status, self._ends = (
+                file.size,
+                _identity(file.status),
+                self._ends_in(file, file.size),
+            )
+
+    def read_at(self, offset: int, length: int) -> bytes:
+        with FileSource(self._path) as file:
+            if _identity(file.status) != self._status:
+                is_same_age = (file.size, file.status.st_mtime_ns) == self._status[:2]
+                if not (is_same_age or file.size > self.size) or self._ends_in(file, self.size) != self._ends:
+                    raise OSError(errno.ESTALE, "the file was changed or replaced while it was being read")
+            return file.read_at(offset, min(length, self.size - offset))
+
+    @staticmethod
+    def _ends_in(file: FileSource, size: int) -> bytes:
+        """In a table, these hold the time of its making and the checksum of its footer."""
+        length = min(size, _END_SIZE)
+        return file.read_at(0, length) + file.read_at(size - length, length)
+
+
+def _identity(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino

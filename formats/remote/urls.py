@@ -1,0 +1,48 @@
+"""Telling a URL from a path, and showing one without its credentials."""
+
+import os
+import re
+from urllib.parse import unquote
+
+_SCHEME = r"(?:[A-Za-z][A-Za-z0-9]*::)*[A-Za-z][A-Za-z0-9+.-]+://"
+_HOST_AND_PORT = r"(?:\[[^\]/]*\]|[^:/?#]*)(?::[0-9]+)?"
+
+
+def is_url(file: object) -> bool:
+    """A path that only looks like a URL, and exists, stays a path."""
+    return (
+        isinstance(file, str)
+        and "://" in file
+        and bool(re.match(_SCHEME, file))
+        and not os.path.lexists(file)
+    )
+
+
+def is_http(url: str) -> bool:
+    return url.lower().startswith(("http://", "https://"))
+
+
+def shown(url: str) -> str:
+    """Return a URL without its user, password and query, where a token may be. Other text is unchanged."""
+    if not (scheme := re.match(_SCHEME, url)):
+        return url
+    rest = url[scheme.end() :]
+    authority = re.split("[/?#]", rest)[0]
+    if re.fullmatch(_HOST_AND_PORT, host := authority.rpartition("@")[2]):
+        rest = host + rest[len(authority) :]
+    else:  # a password with a slash in it, which is no URL, but no less of a secret
+        rest = rest.rpartition("@")[2]
+    return scheme[0] + re.split("[?#]" if is_http(url) else r"\?(?=\w+=)", rest)[0]
+
+
+def without_secrets(text: str) -> str:
+    """Return a message in which each URL is as `shown` gives it."""
+    if "://" not in text:
+        return text
+    return re.sub(rf"{_SCHEME}\S*?(?=[:;,)'\"]*(?:\s|$))", lambda match: shown(match[0]), text)
+
+
+def name_of(file: str) -> str:
+    """The last part of a path or a URL."""
+    name = shown(file).rstrip("/").rpartition("/")[2]
+    return unquote(name, errors="surrogateescape").replace("/", "%2F") if is_http(file) else name

@@ -1,0 +1,40 @@
+"""The files below a folder on a server."""
+
+import errno
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+from formats.remote import requests
+from formats.remote.protocol import Entry, RemoteError
+
+MAX_DEPTH = 32
+"""A web server may follow symlinks that go round in a circle."""
+LISTINGS_AT_ONCE = 8
+
+Named = tuple[str, Entry]
+
+
+def is_left_out(name: str) -> bool:
+    """Deleted files lie in `.Trash`, old versions in `.stversions`, and half-copied ones under a dot too."""
+    return name.startswith(".") or name == "lost+found"
+
+
+def files_below(top: Entry, wanted: Callable[[str], bool]) -> Iterator[Named]:
+    """Yield each file whose name is wanted, with its path below `top`."""
+    folders = [("", top)]
+    with ThreadPoolExecutor(LISTINGS_AT_ONCE, thread_name_prefix="listing") as pool:
+        while folders:
+            entries = [pair for some in pool.map(_listed, folders) for pair in some]
+            folders = [(f"{path}/", entry) for path, entry in entries if entry.is_folder]
+            yield from (one for one in entries if not one[1].is_folder and wanted(one[0].rpartition("/")[2]))
+
+
+def _listed(folder: Named) -> list[Named]:
+    path, entry = folder
+    if path.count("/") > MAX_DEPTH:
+        raise RemoteError(errno.ELOOP, f"{path}: the folders go deeper than the limit of {MAX_DEPTH}")
+    try:
+        entries = sorted(requests.listing(entry.url).items())
+    except RemoteError as error:
+        raise RemoteError(error.errno, f"{path}: {error.strerror}" if path else error.strerror) from None
+    return [(path + name, entry) for name, entry in entries if not is_left_out(name)]

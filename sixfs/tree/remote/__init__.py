@@ -1,0 +1,1 @@
+"""A file or a folder on a server, read-only."""
