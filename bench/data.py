@@ -160,7 +160,7 @@ class Data:
             for day, batch in flows.days(self.days, self.flows_a_day, seed=6):
                 pq.write_table(pa.table(batch), folder / "parquet" / f"{day}.parquet", compression="zstd")
                 with ntcf.create(
-                    folder / "ntcf" / f"{day}.ntcf", load_schema("generic-flow").table
+                    folder / "ntcf" / f"{day}.ntcf", load_schema("generic-flow").schema
                 ) as writer:
                     writer.write(batch)
 

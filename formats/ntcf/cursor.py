@@ -19,7 +19,7 @@ class Cursor:
         start = self.position
         if start + length > len(self.data):
             raise Damaged(f"{self.what} is cut short")
-        self.position += length
+        self.position = start + length
         return start
 
     def take(self, length: int) -> bytes:
@@ -32,23 +32,24 @@ class Cursor:
         return self.data[self.skip(1)]
 
     def uvarint(self) -> int:
-        value = self.byte()
-        if value < 0x80:
-            return value
-        value &= 0x7F
-        for shift in range(7, 70, 7):
-            byte = self.byte()
+        value = shift = 0
+        for byte in self.data[self.position : self.position + 10]:
             value |= (byte & 0x7F) << shift
+            shift += 7
             if byte < 0x80 and value < 1 << 64:
+                self.position += shift // 7
                 return value
-        raise Damaged(f"{self.what} holds a number of more than 64 bits")
+        raise Damaged(
+            f"{self.what} {'holds a number of more than 64 bits' if shift == 70 else 'is cut short'}"
+        )
 
     def string(self) -> bytes:
         """A uvarint length, and that many bytes."""
         return self.take(self.uvarint())
 
     def rest(self) -> memoryview:
-        return memoryview(self.data)[self.skip(len(self.data) - self.position) :]
+        start, self.position = self.position, len(self.data)
+        return memoryview(self.data)[start:]
 
     def finish(self) -> None:
         if self.position != len(self.data):

@@ -1,11 +1,11 @@
 """Work on several segments at once. numpy, Arrow and the codecs release the GIL."""
 
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
+from queue import SimpleQueue
 from typing import TypeVar
 
 from formats.blocking import may_block
@@ -23,7 +23,23 @@ SHORT_JOB = 0.001
 This is in seconds of processor time, so that a busy machine does not make a job look long.
 """
 
-in_turn = threading.BoundedSemaphore(2 * THREADS)
+
+class _Turns:
+    """A semaphore. That of `threading` is written in Python, and costs as much as a small chunk."""
+
+    def __init__(self, count: int) -> None:
+        self._free: SimpleQueue[None] = SimpleQueue()
+        for _ in range(count):
+            self._free.put(None)
+
+    def __enter__(self) -> None:
+        self._free.get()
+
+    def __exit__(self, *exception: object) -> None:
+        self._free.put(None)
+
+
+in_turn = _Turns(2 * THREADS)
 """Held while a chunk is decoded or a piece rendered, which waits for nothing else. So the memory in use
 does not grow with the number of questions, and each still gets its turns."""
 

@@ -39,11 +39,11 @@ class Type(IntEnum):
     def __str__(self) -> str:
         return self.name.lower()
 
-    @property
+    @cached_property
     def is_text(self) -> bool:
         return self in (Type.ENUM, Type.STRING)
 
-    @property
+    @cached_property
     def kind(self) -> Kind:
         return Kind.BYTES if self.is_text or self is Type.IP else Kind.INTEGER
 

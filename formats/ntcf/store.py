@@ -16,6 +16,7 @@ from formats.ntcf.outline import Outline
 from formats.ntcf.parallel import in_turn
 from formats.ntcf.query.filters import Filter, parse_filter
 from formats.ntcf.schema import Schema, Type
+from formats.ntcf.stretches import Stretches
 from formats.ntcf.vector import Block, Vector, longest_row, row_bound
 from formats.source import Source, is_remote
 
@@ -54,8 +55,13 @@ class Store:
         """It stands in the cache key of what any change of the table changes."""
 
     @abstractmethod
-    def decode(self, segment: int, column: int, picks: Numbers | None = None) -> Vector:
-        """Decode a column from its file, even if the cache holds it."""
+    def decode(
+        self, segment: int, column: int, picks: Numbers | None = None, source: Source | None = None
+    ) -> Vector:
+        """Decode a column from its file, even if the cache holds it. `source` stands in for that file."""
+
+    @abstractmethod
+    def source_of(self, segment: int) -> Source: ...
 
     @abstractmethod
     def index(self, segment: int, column: int) -> Index | None: ...
@@ -71,12 +77,16 @@ class Store:
     def filter(self, text: str, now: int) -> Filter:
         return parse_filter(text, self.directory, now)
 
-    def vector(self, segment: int, column: int, picks: Numbers | None = None) -> Vector:
+    def vector(
+        self, segment: int, column: int, picks: Numbers | None = None, source: Source | None = None
+    ) -> Vector:
         """One column of one segment, or its rows at `picks`."""
         if (whole := self._decoded(segment, column)) is None:
             if picks is not None and len(picks) * SPARSE < self.segments[segment].rows:
-                return self.decode(segment, column, picks)
-            whole = self.cache.get((self.key, segment, column), lambda: self.decode(segment, column))
+                return self.decode(segment, column, picks, source)
+            whole = self.cache.get(
+                (self.key, segment, column), lambda: self.decode(segment, column, None, source)
+            )
         return whole if picks is None else whole.take(picks)
 
     def searched(self, segment: int, column: int) -> Vector:
@@ -94,11 +104,13 @@ class Store:
         return _JUST_SEARCHED.peek(key) if whole is None else whole
 
     def block(self, segment: int, columns: Sequence[int], picks: Numbers | None = None) -> Block:
-        vectors, size = [], 0
+        chunks, vectors, size = self.segments[segment].chunks, [], 0
+        missing = [chunks[column] for column in columns if not self.is_decoded(segment, column)]
+        source = Stretches(self.source_of(segment), missing) if len(missing) > 1 else None
         for column in columns:
-            vectors.append(self.vector(segment, column, picks))
+            vectors.append(self.vector(segment, column, picks, source))
             size = check_limit(size + vectors[-1].nbytes, MAX_SEGMENT_SIZE, "decoded bytes in a segment")
-        if row_bound(vectors) > MAX_ROW_SIZE:
+        if size > MAX_ROW_SIZE and row_bound(vectors) > MAX_ROW_SIZE:
             check_limit(longest_row(vectors), MAX_ROW_SIZE, "bytes in a row")
         return vectors
 
@@ -115,10 +127,15 @@ class FileStore(Store):
         self.outline = outline
         self.is_remote = is_remote(outline.source)
 
-    def decode(self, segment: int, column: int, picks: Numbers | None = None) -> Vector:
+    def source_of(self, segment: int) -> Source:
+        return self.outline.source
+
+    def decode(
+        self, segment: int, column: int, picks: Numbers | None = None, source: Source | None = None
+    ) -> Vector:
         zones, type = self.segments[segment], self.schema.columns[column].type
         with self.placed(segment, column):
-            return read_chunk(self.outline.source, zones.chunks[column], type, zones.rows, picks)
+            return read_chunk(source or self.outline.source, zones.chunks[column], type, zones.rows, picks)
 
     def index(self, segment: int, column: int) -> Index | None:
         zones, kind = self.segments[segment], self.schema.columns[column].type.kind

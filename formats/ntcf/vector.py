@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Self
 
 import numpy as np
@@ -46,22 +47,27 @@ class Vector:
     @classmethod
     def joined(cls, vectors: Sequence[Self]) -> Self:
         """Join vectors end to end."""
-        codes, present, first = [], [], 0
-        for vector in vectors:
-            own = np.arange(len(vector)) if vector.codes is None else vector.codes.astype(np.int64)
-            codes.append(own + first)
-            present.append(np.ones(len(vector), np.bool_) if vector.present is None else vector.present)
-            first += len(vector.entries)
-        entries, mask = pa.concat_arrays([vector.entries for vector in vectors]), np.concatenate(present)
-        return cls(vectors[0].type, entries, np.concatenate(codes), None if mask.all() else mask)
+        codes = present = None
+        if any(vector.codes is not None for vector in vectors):
+            firsts = accumulate((len(vector.entries) for vector in vectors), initial=0)
+            own = (
+                np.arange(len(one)) if one.codes is None else one.codes.astype(np.int64) for one in vectors
+            )
+            codes = np.concatenate([some + first for some, first in zip(own, firsts, strict=False)])
+        if any(vector.present is not None for vector in vectors):
+            masks = [np.ones(len(one), np.bool_) if one.present is None else one.present for one in vectors]
+            present = np.concatenate(masks)
+        entries = pa.concat_arrays([vector.entries for vector in vectors])
+        return cls(vectors[0].type, entries, codes, None if present is None or present.all() else present)
 
     def __len__(self) -> int:
         return len(self.entries if self.codes is None else self.codes)
 
     @property
     def nbytes(self) -> int:
-        parts = (self.codes, self.present)
-        return int(self.entries.get_total_buffer_size()) + sum(p.nbytes for p in parts if p is not None)
+        codes, present = self.codes, self.present
+        size: int = self.entries.get_total_buffer_size()
+        return size + (0 if codes is None else codes.nbytes) + (0 if present is None else present.nbytes)
 
     def spread(self, by_entry: Numbers) -> Numbers:
         """What each row gets, given what each entry gets."""

@@ -1,7 +1,9 @@
 """One column of one segment: its framing, checksum and entropy layer (sections 6 and 8)."""
 
-from dataclasses import dataclass
-from typing import Self, cast
+import threading
+from array import array
+from itertools import compress
+from typing import Any, NamedTuple, Self, cast
 
 import lz4.block
 import numpy as np
@@ -13,7 +15,7 @@ from formats.errors import Damaged, LimitExceeded, Unsupported
 from formats.ntcf import arrays, limits
 from formats.ntcf.arrays import Array, Mask, Numbers
 from formats.ntcf.cursor import Cursor
-from formats.ntcf.decoding import encodings
+from formats.ntcf.decoding import encodings, few_rows, packing
 from formats.ntcf.footer import ChunkEntry
 from formats.ntcf.layout import CHECKSUM, CHUNK_HAS_BITMAP, CHUNK_HEADER, LZ4_BLOCK, LZ4_RAW, Codec, Encoding
 from formats.ntcf.limits import check_limit
@@ -22,11 +24,22 @@ from formats.ntcf.vector import Value, Vector
 
 EARLIEST, LATEST = -(1 << 63), (1 << 63) - 1
 
+_NO_ADDRESS = f"an address does not have {IP_SIZE} bytes"
+_OUTSIDE_ZONE = "a value lies outside the chunk's zone map"
 _KINDS = {int(encoding): encoding.kind for encoding in Encoding}
 
 
-@dataclass(frozen=True, slots=True)
-class Chunk:
+class _Zstd(threading.local):
+    """To set a decompressor up takes as long as a small chunk does."""
+
+    def __init__(self) -> None:
+        self.decompress = zstandard.ZstdDecompressor().decompress
+
+
+_zstd = _Zstd()
+
+
+class Chunk(NamedTuple):
     encoding: Encoding
     codec: Codec
     size: int
@@ -86,7 +99,7 @@ def _unzstd(stored: memoryview, size: int) -> bytes:
     # zstandard allocates what a frame declares, whatever `max_output_size` says.
     if zstandard.frame_content_size(stored) not in (size, -1):
         raise Damaged("the chunk does not decompress to its declared length")
-    return zstandard.ZstdDecompressor().decompress(stored, max_output_size=size + 1, allow_extra_data=False)
+    return _zstd.decompress(stored, max_output_size=size + 1, allow_extra_data=False)
 
 
 def _unlz4(stored: memoryview, size: int) -> bytes:
@@ -115,9 +128,18 @@ def decode_chunk(
 ) -> Vector:
     """The whole column, or with `picks` the rows at those positions."""
     chunk = Chunk.parse(data, type.kind, rows, entry.non_null)
-    bounds = (entry.minimum, entry.maximum) if entry.non_null else ()
-    entries, codes = encodings.decode(chunk.encoding, chunk.decompress(), rows, picks, bounds)
+    encoded = chunk.decompress()
     present = chunk.present if picks is None or chunk.present is None else chunk.present[picks]
+    if picks is not None and 0 < len(picks) <= few_rows.FEW:
+        if values := few_rows.decode(chunk.encoding, encoded, rows, picks.tolist()):
+            return _of_few(type, values, present, entry)
+    elif (
+        type is Type.IP and chunk.encoding is Encoding.RAW and packing.common_length(encoded, rows) == IP_SIZE
+    ):
+        octets = packing.of_one_length(encoded, rows, IP_SIZE)
+        return Vector(type, arrays.from_numpy(octets, arrays.ADDRESS), picks, present)
+    bounds = (entry.minimum, entry.maximum) if entry.non_null else ()
+    entries, codes = encodings.decode(chunk.encoding, encoded, rows, picks, bounds)
     vector = Vector(type, entries.view(pa.int64()) if type is Type.TIMESTAMP else entries, codes, present)
     if type is Type.IP:
         return Vector(type, _addresses(vector), codes, present)
@@ -128,6 +150,23 @@ def decode_chunk(
     return vector
 
 
+def _of_few(type: Type, values: list[Any], present: Mask | None, entry: ChunkEntry) -> Vector:
+    there = [True] * len(values) if present is None else present.tolist()
+    if type.is_text:
+        return Vector(type, arrays.from_strings(values), None, present)
+    if type is Type.IP:
+        if any(len(value) != IP_SIZE for value in compress(values, there)):
+            raise Damaged(_NO_ADDRESS)
+        octets = b"".join(value if len(value) == IP_SIZE else bytes(IP_SIZE) for value in values)
+        return Vector(type, arrays.from_bytes(octets, arrays.ADDRESS), None, present)
+    numbers = list(map(signed, values)) if type is Type.TIMESTAMP else values
+    low, high = _integer_zone(type, entry)
+    if not all(low <= number <= high for number in compress(numbers, there)):
+        raise Damaged(_OUTSIDE_ZONE)
+    arrow_type = pa.int64() if type is Type.TIMESTAMP else pa.uint64()
+    return Vector(type, arrays.from_bytes(array("Q", values).tobytes(), arrow_type), None, present)
+
+
 def _addresses(vector: Vector) -> Array:
     """Return the addresses at a fixed width, with zeros in place of a null's placeholder."""
     lengths = arrays.lengths_of(vector.entries)
@@ -136,7 +175,7 @@ def _addresses(vector: Vector) -> Array:
     if whole.all():
         return arrays.from_numpy(octets.reshape(-1, IP_SIZE), arrays.ADDRESS)
     if vector.where(~whole).any():
-        raise Damaged(f"an address does not have {IP_SIZE} bytes")
+        raise Damaged(_NO_ADDRESS)
     addresses = np.zeros((len(whole), IP_SIZE), np.uint8)
     addresses[whole] = octets[np.repeat(whole, lengths)].reshape(-1, IP_SIZE)
     return arrays.from_numpy(addresses, arrays.ADDRESS)
@@ -148,11 +187,16 @@ def _check_expansion(vector: Vector) -> None:
         check_limit(int(vector.spread(lengths).sum()), limits.MAX_EXPANDED_SIZE, "bytes of text in a chunk")
 
 
-def _check_zone(vector: Vector, entry: ChunkEntry) -> None:
-    low, high = cast(tuple[int, int], zone(vector.type, entry))
-    if vector.type is Type.BOOL and high > 1:
+def _integer_zone(type: Type, entry: ChunkEntry) -> tuple[int, int]:
+    low, high = cast(tuple[int, int], zone(type, entry))
+    if type is Type.BOOL and high > 1:
         raise Damaged("a bool is neither 0 nor 1")
+    return low, high
+
+
+def _check_zone(vector: Vector, entry: ChunkEntry) -> None:
+    low, high = _integer_zone(vector.type, entry)
     numbers = arrays.to_numpy(vector.entries)
     outside = (numbers < low) | (numbers > high)
     if outside.any() and vector.where(outside).any():
-        raise Damaged("a value lies outside the chunk's zone map")
+        raise Damaged(_OUTSIDE_ZONE)

@@ -55,7 +55,8 @@ def _unmistaken(encoding: Encoding, data: bytes, rows: int, bounds: Sequence[Val
     """No checksum covers the encodingID, so the zone map must tell which of the look-alikes is meant."""
 
     def fits(numbers: Numbers) -> bool:
-        return all(bound in numbers for bound in bounds)
+        ends = numbers[:1].tolist() + numbers[-1:].tolist()  # where a column of times has its bounds
+        return all(bound in ends or bound in numbers for bound in bounds)
 
     numbers = _varint_run(encoding, data, rows)
     alternatives = (_varint_run(other, data, rows) for other in _VARINT_RUNS - {encoding})
@@ -69,7 +70,8 @@ def _varint_run(encoding: Encoding, data: bytes, rows: int) -> Numbers:
     if encoding is Encoding.VARINT:
         return numbers
     steps = numbers[1:]
-    signs = np.negative(steps & 1)
+    signs = steps & 1
+    np.negative(signs, out=signs)
     steps >>= 1
     steps ^= signs
     if encoding is Encoding.DELTA_OF_DELTA:
@@ -86,20 +88,31 @@ def _frame_of_reference(cursor: Cursor, rows: int, picks: Numbers | None) -> Dec
     return arrays.from_numpy(np.arange(int(offsets.max()) + 1, dtype=np.uint64) + least), offsets
 
 
-def _dictionary(encoding: Encoding, cursor: Cursor, rows: int, picks: Numbers | None) -> Decoded:
+def dictionary_parts(cursor: Cursor, rows: int) -> tuple[int, memoryview, int, memoryview]:
+    """The number of entries and their bytes, and the width of the ordinals and their bytes."""
     count = check_limit(cursor.uvarint(), MAX_SEGMENT_ROWS, "entries in a dictionary")
     width = max(count - 1, 0).bit_length()
     data = cursor.rest()
     split = len(data) - packing.packed_size(rows, width) - 1
     if split < count or data[split] != width:
         raise Damaged("the dictionary does not fit its ordinals")
-    if encoding is Encoding.DICT_INT:
-        entries = arrays.from_numpy(np.cumsum(packing.read_varints(data[:split], count)))
-    else:
-        entries = packing.read_strings(data[:split], count)
-    codes = packing.read_bits(data[split + 1 :], rows, width, picks)
-    if len(codes) and int(codes.max()) >= count:
+    return count, data[:split], width, data[split + 1 :]
+
+
+def check_ordinal(greatest: int, count: int) -> None:
+    if greatest >= count:
         raise Damaged("an ordinal lies outside the dictionary")
+
+
+def _dictionary(encoding: Encoding, cursor: Cursor, rows: int, picks: Numbers | None) -> Decoded:
+    count, data, width, ordinals = dictionary_parts(cursor, rows)
+    if encoding is Encoding.DICT_INT:
+        entries = arrays.from_numpy(np.cumsum(packing.read_varints(data, count)))
+    else:
+        entries = packing.read_strings(data, count)
+    codes = packing.read_bits(ordinals, rows, width, picks)
+    if len(codes):
+        check_ordinal(int(codes.max()), count)
     return entries, codes
 
 

@@ -10,7 +10,7 @@ from formats.errors import Damaged, Unsupported
 from formats.ntcf.arrays import Mask, Numbers
 from formats.ntcf.cursor import Cursor
 from formats.ntcf.footer import ChunkEntry
-from formats.ntcf.layout import INDEX_HAS_BLOOM, INDEX_HAS_INVERTED, bloom_bits
+from formats.ntcf.layout import INDEX_HAS_BLOOM, INDEX_HAS_INVERTED, bloom_bits, bloom_bits_of
 from formats.ntcf.limits import MAX_CHUNK_SIZE, check_limit
 from formats.ntcf.schema import Kind
 from formats.ntcf.vector import Value
@@ -18,12 +18,20 @@ from formats.source import Source
 
 _LONGEST_HEAD = 12
 _DIGESTS_AT_ONCE = 1 << 14
+_FEW_DIGESTS = 8
 
 
 @dataclass(frozen=True, slots=True)
 class Bloom:
     probes: int
     bits: bytes
+
+    def may_hold_any(self, digests: Numbers) -> bool:
+        if len(digests) > _FEW_DIGESTS or not self.bits:
+            return bool(self.may_hold(digests).any())
+        bits, count = self.bits, 8 * len(self.bits)
+        places = (bloom_bits_of(digest, self.probes, count) for digest in digests.tolist())
+        return any(all(bits[bit >> 3] >> (bit & 7) & 1 for bit in some) for some in places)
 
     def may_hold(self, digests: Numbers) -> Mask:
         held = np.ones(len(digests), np.bool_)

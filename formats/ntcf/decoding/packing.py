@@ -4,6 +4,7 @@ With `picks`, only the values at those positions are worked out.
 """
 
 from array import array
+from functools import cache
 
 import numpy as np
 
@@ -19,7 +20,7 @@ _MISCOUNTED = "the number of values is not the number declared"
 
 def _padded(data: memoryview) -> Numbers:
     """A copy in which a word can be loaded from any byte, and from the end."""
-    return np.concatenate([np.frombuffer(data, np.uint8), np.zeros(16, np.uint8)])
+    return np.frombuffer(b"".join([data, bytes(16)]), np.uint8)
 
 
 def _words(padded: Numbers, count: int, offset: int = 0, stride: int = 1, size: int = 8) -> Numbers:
@@ -30,12 +31,19 @@ def count_varints(data: memoryview) -> int:
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) < 0x80))
 
 
+def varint_starts(data: memoryview, count: int) -> Numbers:
+    follows_one = np.empty(len(data) + 1, np.bool_)
+    follows_one[0] = True
+    np.less(np.frombuffer(data, np.uint8), 0x80, out=follows_one[1:])
+    starts = follows_one.nonzero()[0]
+    if len(starts) != count + 1 or not follows_one[-1]:
+        raise Damaged(_MISCOUNTED)
+    return starts[:-1]
+
+
 def read_varints(data: memoryview, count: int, picks: Numbers | None = None) -> Numbers:
     """The `count` uvarints that fill `data`."""
-    is_last = np.frombuffer(data, np.uint8) < 0x80
-    if np.count_nonzero(is_last) != count or not is_last[-1:].all():
-        raise Damaged(_MISCOUNTED)
-    starts = np.flatnonzero(np.concatenate([[True], is_last])[:-1])
+    starts = varint_starts(data, count)
     if picks is not None:
         starts = starts[picks]
 
@@ -43,19 +51,23 @@ def read_varints(data: memoryview, count: int, picks: Numbers | None = None) -> 
     size = 4 if len(data) <= 4.25 * count else 8
     padded = _padded(data)
     loads = _words(padded, len(data), size=size)
-    words: Numbers = loads.take(starts) if picks is None and len(data) <= 1 << 19 else loads[starts]
+    words: Numbers = loads.take(starts) if picks is None and size * len(data) <= 1 << 19 else loads[starts]
 
     # Clear all after the last byte, then close the gaps between 7-bit groups: in pairs, fours and eights.
-    stops = ~words & _repeated(b"\x80", size)
-    words &= (stops ^ (stops - 1)) & _repeated(b"\x7f", size)
+    stops = ~words
+    stops &= _repeated(b"\x80", size)
+    moved = stops - 1
+    moved ^= stops
+    words &= moved
+    words &= _repeated(b"\x7f", size)
     for gap, upper in _UPPER_GROUPS[: size // 4 + 1]:
-        moved = words & _repeated(upper, size)
+        np.bitwise_and(words, _repeated(upper, size), out=moved)
         words ^= moved
         moved >>= gap
         words |= moved
 
     values = words.astype(np.uint64, copy=False)
-    longer, place = np.flatnonzero(stops == 0), size
+    longer, place = (stops == 0).nonzero()[0], size
     while len(longer):
         octets = padded[starts[longer] + place]
         if place == 9 and octets.max() > 1:
@@ -65,6 +77,7 @@ def read_varints(data: memoryview, count: int, picks: Numbers | None = None) -> 
     return values
 
 
+@cache
 def _repeated(pattern: bytes, size: int) -> int:
     return int.from_bytes(pattern * (size // len(pattern)), "little")
 
@@ -73,12 +86,16 @@ def packed_size(count: int, width: int) -> int:
     return (count * width + 7) // 8
 
 
-def read_bits(data: memoryview, count: int, width: int, picks: Numbers | None = None) -> Numbers:
-    """The `count` numbers of `width` bits that fill `data`, in the narrowest unsigned type (section 7.1)."""
+def check_bits(data: memoryview, count: int, width: int) -> None:
     if width > 64:
         raise Damaged(f"numbers are packed at {width} bits, more than 64")
     if len(data) != packed_size(count, width):
         raise Damaged(_MISCOUNTED)
+
+
+def read_bits(data: memoryview, count: int, width: int, picks: Numbers | None = None) -> Numbers:
+    """The `count` numbers of `width` bits that fill `data`, in the narrowest unsigned type (section 7.1)."""
+    check_bits(data, count, width)
     mask = (1 << width) - 1
     dtype = np.min_scalar_type(mask)
     if width == 0:
@@ -128,19 +145,32 @@ def _bits_as_bytes(padded: Numbers, count: int, width: int) -> Numbers:
     return words.astype("<u8", copy=False).view(np.uint8)[:count]
 
 
+def common_length(data: bytes | memoryview, count: int) -> int:
+    """The length of all the strings that fill `data`, if they have one, as addresses do. Otherwise 0."""
+    if not (count and len(data) and 0 < data[0] < 0x80 and len(data) == count * (data[0] + 1)):
+        return 0
+    return (
+        data[0] if np.frombuffer(data, np.uint8)[:: data[0] + 1].tobytes() == bytes(data[:1]) * count else 0
+    )
+
+
+def of_one_length(data: bytes | memoryview, count: int, length: int) -> Numbers:
+    """A row of bytes for each string."""
+    return (
+        np.ndarray(count, f"V{length}", data, 1, (length + 1,)).copy().view(np.uint8).reshape(count, length)
+    )
+
+
 def read_strings(data: memoryview, count: int) -> Array:
     """The `count` strings that fill `data`, each after its uvarint length."""
-    octets = np.frombuffer(data, np.uint8)
-    if count and len(data) and 0 < data[0] < 0x80 and len(data) == count * (data[0] + 1):
-        rows = octets.reshape(count, -1)
-        if (rows[:, 0] == data[0]).all():  # all of one length, as addresses are
-            strings = rows[:, 1:].view(f"V{data[0]}").copy()
-            return arrays.from_offsets(np.arange(count + 1) * data[0], strings.view(np.uint8).ravel())
+    if length := common_length(data, count):
+        offsets = np.arange(0, (count + 1) * length, length)
+        return arrays.from_offsets(offsets, of_one_length(data, count, length).ravel())
 
     lengths = _walk_lengths(bytes(data), count)
     check_limit(int(lengths.max(initial=0)), MAX_VALUE_SIZE, "bytes in a value")
     is_text = np.frombuffer(b"\0\1" * count, np.bool_).repeat(lengths)
-    return arrays.from_lengths(lengths[1::2], octets[is_text])
+    return arrays.from_lengths(lengths[1::2], np.frombuffer(data, np.uint8)[is_text])
 
 
 def _walk_lengths(data: bytes, count: int) -> Numbers:

@@ -65,12 +65,11 @@ class Cluster(Closing):
         return cast(int, threads)
 
     def _result(self, future: Any) -> Any:
-        while not future.done():
+        while True:
             with suppress(TimeoutError):
-                distributed.wait(future, timeout=1)
+                result = future.result(timeout=1)
                 break
             self._threads()
-        result = future.result()
         if isinstance(result, OSError):
             raise _Passed(result)
         if isinstance(result, FormatError):

@@ -145,14 +145,19 @@ class Union(Store):
         remarks = dict.fromkeys(remark for one in filters for remark in one.remarks)
         return Filter(text, condition, any(one.is_relative for one in filters), tuple(remarks))
 
-    def decode(self, segment: int, column: int, picks: Numbers | None = None) -> Vector:
+    def source_of(self, segment: int) -> Source:
+        return self.segments[segment].source
+
+    def decode(
+        self, segment: int, column: int, picks: Numbers | None = None, source: Source | None = None
+    ) -> Vector:
         part, type = self.segments[segment], self.schema.columns[column].type
         place = part.alignment.places[column]
         if place < 0:
             return _constant(type, part[column], part.rows if picks is None else len(picks))
         with self.placed(segment, column):
             vector = read_chunk(
-                part.source, part.packed.chunk(place), part.alignment.types[place], part.rows, picks
+                source or part.source, part.packed.chunk(place), part.alignment.types[place], part.rows, picks
             )
         if vector.type is type:
             return vector

@@ -59,7 +59,10 @@ class Within:
         if len(self.spans) == 1 and self.points and entries.type == arrays.ADDRESS:
             # numpy compares numbers ten times as fast as strings.
             halves, wanted = values.view("<u8"), np.frombuffer(self.spans[0][0], "<u8")
-            return np.asarray((halves[0::2] == wanted[0]) & (halves[1::2] == wanted[1]))
+            inside: Mask = halves[1::2] == wanted[1]
+            rows = inside.nonzero()[0]
+            inside[rows] = halves[2 * rows] == wanted[0]
+            return inside
         if len(self.spans) == 1:
             low, high = (None if end is None else np.array(end, values.dtype) for end in self.spans[0])
             return np.asarray((low is None or values >= low) & (high is None or values <= high))

@@ -190,7 +190,8 @@ class _Search:
 
     def picks(self, condition: Condition) -> Numbers | None:
         mask = self._mask(_simplified(condition, self._bloom_verdict))
-        return None if mask.all() else np.flatnonzero(mask).astype(np.uint32)
+        rows = mask.nonzero()[0]
+        return None if len(rows) == len(mask) else rows.astype(np.uint32)
 
     def _zone_verdict(self, test: Test) -> bool | None:
         entry = self._chunks[test.column]
@@ -212,7 +213,7 @@ class _Search:
         if isinstance(test, Within) and self._suits_index(test):
             with self._store.placed(self._segment, test.column):
                 index = self._store.index(self._segment, test.column)
-                if index and not index.bloom().may_hold(test.digests).any():
+                if index and not index.bloom().may_hold_any(test.digests):
                     return self._unless_nulls(test, test.negated)
         return None
 

@@ -55,8 +55,12 @@ class Lines:
 
     def weight(self, block: Block) -> int:
         """About the most memory that a block and its text take."""
-        row = self._row_weight + CELL_WEIGHT * len(block) + row_bound(block)
-        return sum(vector.nbytes for vector in block) + len(block[0]) * row
+        return sum(vector.nbytes for vector in block) + len(block[0]) * self.row_weight(
+            block, row_bound(block)
+        )
+
+    def row_weight(self, block: Block, text_size: int) -> int:
+        return self._row_weight + CELL_WEIGHT * len(block) + text_size
 
     def measure(self, block: Block, rows: slice) -> int:
         """The length of what `render` gives."""

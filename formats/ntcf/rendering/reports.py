@@ -20,6 +20,7 @@ from formats.ntcf.vector import Block
 
 FEW_ROWS = 2048
 """A piece this short costs no more to render than to measure, so it is rendered at once and kept."""
+HANDFUL = 32
 SMALL_ENTRIES = 16 << 10
 """A larger column of a short block loses its unused entries, or joining would copy them all."""
 
@@ -78,6 +79,9 @@ class Report(ABC):
         def measure(number: int) -> list[Piece] | _Short:
             if not (block := blocks(number)):
                 return []
+            rows, size = len(block[0]), sum(vector.nbytes for vector in block)
+            if size <= SMALL_ENTRIES and rows <= min(FEW_ROWS, HANDFUL):
+                return _Short(number, block, size + rows * lines.row_weight(block, size))
             cuts = list(lines.cuts(block))
             if len(cuts) == 1 and cuts[0].stop <= FEW_ROWS:
                 light = [v.trimmed(SMALL_ENTRIES) if v.nbytes > SMALL_ENTRIES else v for v in block]

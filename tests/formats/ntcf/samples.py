@@ -135,27 +135,28 @@ class Watched(BytesSource):
     def __init__(self, data):
         super().__init__(data)
         self._footer = read_footer(BytesSource(data))
-        self._starts = []
+        self._reads = []
 
     def read_at(self, offset, length):
-        self._starts.append(offset)
+        self._reads.append(range(offset, offset + length))
         return super().read_at(offset, length)
 
     def forget(self):
-        self._starts.clear()
+        self._reads.clear()
 
     @property
     def chunks(self):
-        return self._read("offset")
+        return self._read("offset", lambda start, read: start in read)
 
     @property
     def indexes(self):
-        return self._read("index_offset")
+        """Not those that only lay between two chunks."""
+        return self._read("index_offset", lambda start, read: start == read.start)
 
-    def _read(self, field):
+    def _read(self, field, is_in):
         return {
             (number, column.name)
             for number, segment in enumerate(self._footer.segments)
             for column, entry in zip(self._footer.schema.columns, segment.chunks, strict=True)
-            if (start := getattr(entry, field)) and start in self._starts
+            if (start := getattr(entry, field)) and any(is_in(start, read) for read in self._reads)
         }
