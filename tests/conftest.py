@@ -1,10 +1,12 @@
 import functools
 import os
 import signal
+import uuid
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests import servers
 from tests.vaults import Person
 
 settings.register_profile(
@@ -26,12 +28,17 @@ def home(tmp_path_factory, monkeypatch):
     """A home and a temporary folder of the test's own, so that it never meets the user's keys or desktop."""
     home = tmp_path_factory.mktemp("home")
     for name in list(os.environ):
-        if name.startswith("XDG_") or name in (
-            "DISPLAY",
-            "WAYLAND_DISPLAY",
-            "SSH_ASKPASS",
-            "VISUAL",
-            "EDITOR",
+        if (
+            name.startswith(("XDG_", "AWS_", "FSSPEC_", "DASK_"))
+            or name.lower().endswith("_proxy")
+            or name
+            in (
+                "DISPLAY",
+                "WAYLAND_DISPLAY",
+                "SSH_ASKPASS",
+                "VISUAL",
+                "EDITOR",
+            )
         ):
             monkeypatch.delenv(name)
     (home / "tmp").mkdir()
@@ -59,3 +66,39 @@ def bob(person):
 @pytest.fixture
 def carol(person):
     return person("carol")
+
+
+@pytest.fixture(scope="session")
+def nginx(tmp_path_factory):
+    """Its port, and the folder that it serves."""
+    root = tmp_path_factory.mktemp("served")
+    with servers.nginx(tmp_path_factory.mktemp("nginx"), root) as port:
+        yield port, root
+
+
+@pytest.fixture(scope="session")
+def moto():
+    """Its port, and a client."""
+    with servers.moto() as port:
+        yield port, servers.s3_client(port)
+
+
+@pytest.fixture
+def web(nginx):
+    (folder := nginx[1] / uuid.uuid4().hex).mkdir()
+    with servers.Proxy(nginx[0]) as proxy:
+        yield servers.WebFolder(proxy, folder)
+
+
+@pytest.fixture
+def bucket(moto, monkeypatch):
+    with servers.Proxy(moto[0]) as proxy:
+        for name, value in servers.s3_settings(proxy.port).items():
+            monkeypatch.setenv(name, value)
+        yield servers.Bucket(proxy, moto[1], uuid.uuid4().hex)
+
+
+@pytest.fixture(params=["web", "bucket"])
+def server(request):
+    """A test that takes this runs on nginx and on S3. `put(name, data)` stores a file, and gives its URL."""
+    return request.getfixturevalue(request.param)

@@ -4,10 +4,8 @@ pyarrow's own constructors and `to_numpy` import pandas where it is installed, a
 hundreds of wrappers as it is imported. Either takes as long as a question does.
 """
 
-import array as native
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -38,11 +36,6 @@ def from_numpy(numbers: Numbers, type: pa.DataType | None = None) -> Array:
     """Make an Arrow array with one value for each row of `numbers`."""
     buffer = pa.py_buffer(np.ascontiguousarray(numbers))
     return pa.Array.from_buffers(type or pa.from_numpy_dtype(numbers.dtype), len(numbers), [None, buffer])
-
-
-def from_bytes(data: bytes, type: pa.DataType) -> Array:
-    """Values of a fixed width that lie end to end."""
-    return pa.Array.from_buffers(type, len(data) // type.byte_width, [None, pa.py_buffer(data)])
 
 
 def to_numpy(array: Array) -> Numbers:
@@ -76,10 +69,7 @@ def from_offsets(offsets: Numbers, data: bytes | Numbers | pa.Buffer) -> Array:
 
 
 def from_strings(strings: Sequence[bytes]) -> Array:
-    offsets = native.array("q", accumulate(map(len, strings), initial=0))
-    return pa.Array.from_buffers(
-        STRING, len(strings), [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(strings))]
-    )
+    return from_lengths(np.fromiter(map(len, strings), np.int64, len(strings)), b"".join(strings))
 
 
 def scalar(string: bytes) -> pa.Scalar:

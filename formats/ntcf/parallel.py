@@ -81,6 +81,5 @@ def in_order_if_slow(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iter
             yield from in_order(work, jobs)
 
 
-def in_order_from(is_remote: bool, work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
-    """For jobs that read from a disk, or else from a server."""
-    return in_order(work, jobs, REQUESTS, REQUESTS) if is_remote else in_order_if_slow(work, jobs)
+def in_order_from_server(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
+    return in_order(work, jobs, REQUESTS, REQUESTS)

@@ -60,7 +60,7 @@ class Column:
     @classmethod
     def parse(cls, cursor: Cursor) -> Self:
         name, type_id, flags = read_name(cursor), cursor.byte(), cursor.byte()
-        if type_id > max(Type):
+        if type_id > Type.BOOL:
             raise Unsupported(f"column {name!r} has the unknown type {type_id}")
         return cls(name, Type(type_id), bool(flags & COLUMN_INDEXED), bool(flags & COLUMN_NULLABLE))
 

@@ -2,24 +2,31 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from typing import TypeVar
 
+from formats.blocking import may_block
 from formats.cache import Cache
 from formats.errors import FormatError
 from formats.ntcf.arrays import Numbers
-from formats.ntcf.decoding.chunk import decode_chunk
+from formats.ntcf.decoding.chunk import decode_chunk, decode_values
+from formats.ntcf.decoding.few_rows import FEW
 from formats.ntcf.decoding.indexes import Index
 from formats.ntcf.footer import ChunkEntry, Directory, Zones
 from formats.ntcf.limits import MAX_CHUNK_SIZE, MAX_ROW_SIZE, MAX_SEGMENT_SIZE, check_limit
 from formats.ntcf.outline import Outline
-from formats.ntcf.parallel import in_turn
+from formats.ntcf.parallel import in_order_from_server, in_order_if_slow, in_turn
 from formats.ntcf.query.filters import Filter, parse_filter
 from formats.ntcf.schema import Schema, Type
 from formats.ntcf.stretches import Stretches
-from formats.ntcf.vector import Block, Vector, longest_row, row_bound
+from formats.ntcf.vector import Block, Handful, Values, Vector, longest_row, row_bound, size_of
 from formats.source import Source, is_remote
 
+T = TypeVar("T")
+
+LONG_SEGMENT = 1 << 15
+"""With fewer rows, most of the work holds the GIL, and more threads only make it slower."""
 SPARSE = 16
 """With fewer than one row in so many wanted, only those rows are decoded."""
 COMPACT_SIZE = 256 << 10
@@ -70,6 +77,14 @@ class Store:
     def placed(self, segment: int, column: int) -> AbstractContextManager[None]:
         """Say where an error was met."""
 
+    def in_order(self, work: Callable[[int], T], segments: Iterable[int]) -> Iterator[T]:
+        """As `map`, on as many threads as pays."""
+        may_block()
+        if self.is_remote:
+            return in_order_from_server(work, segments)
+        is_long = self.rows >= LONG_SEGMENT * len(self.segments)
+        return in_order_if_slow(work, segments) if is_long else map(work, segments)
+
     @property
     def directory(self) -> Directory:
         return Directory(self.named, self.segments)
@@ -104,15 +119,45 @@ class Store:
         return _JUST_SEARCHED.peek(key) if whole is None else whole
 
     def block(self, segment: int, columns: Sequence[int], picks: Numbers | None = None) -> Block:
-        chunks, vectors, size = self.segments[segment].chunks, [], 0
-        missing = [chunks[column] for column in columns if not self.is_decoded(segment, column)]
-        source = Stretches(self.source_of(segment), missing) if len(missing) > 1 else None
-        for column in columns:
-            vectors.append(self.vector(segment, column, picks, source))
-            size = check_limit(size + vectors[-1].nbytes, MAX_SEGMENT_SIZE, "decoded bytes in a segment")
-        if size > MAX_ROW_SIZE and row_bound(vectors) > MAX_ROW_SIZE:
-            check_limit(longest_row(vectors), MAX_ROW_SIZE, "bytes in a row")
-        return vectors
+        zones, known = self.segments[segment], [self._decoded(segment, column) for column in columns]
+        missing = {
+            column: zones.chunks[column] for column, one in zip(columns, known, strict=True) if one is None
+        }
+        source = Stretches(self.source_of(segment), missing.values())
+        if picks is not None and len(picks) <= FEW and len(picks) * SPARSE < zones.rows:
+            values = [
+                self._values(segment, column, missing[column], picks, source)
+                if one is None
+                else one.values_at(picks)
+                for column, one in zip(columns, known, strict=True)
+            ]
+            block: Block = Handful([self.schema.columns[column].type for column in columns], values)
+            size = check_limit(size_of(block), MAX_SEGMENT_SIZE, "decoded bytes in a segment")
+        else:
+            block = vectors = list[Vector]()
+            size = 0
+            for column in columns:
+                vectors.append(self.vector(segment, column, picks, source))
+                size = check_limit(size + vectors[-1].nbytes, MAX_SEGMENT_SIZE, "decoded bytes in a segment")
+        if size > MAX_ROW_SIZE and row_bound(block) > MAX_ROW_SIZE:
+            check_limit(longest_row(block), MAX_ROW_SIZE, "bytes in a row")
+        return block
+
+    def is_stored(self, segment: int, column: int) -> bool:
+        """Whether a chunk has the column's values just as they are."""
+        return True
+
+    def _values(self, segment: int, column: int, entry: ChunkEntry, picks: Numbers, source: Source) -> Values:
+        if self.is_stored(segment, column):
+            type, rows = self.schema.columns[column].type, self.segments[segment].rows
+            try:
+                data = _stored_bytes(source, entry)
+                with in_turn:
+                    return decode_values(data, type, rows, entry, picks)
+            except (FormatError, OSError):
+                with self.placed(segment, column):
+                    raise
+        return self.decode(segment, column, picks, source).values_at()
 
     def is_decoded(self, segment: int, column: int) -> bool:
         return self._decoded(segment, column) is not None
@@ -147,9 +192,13 @@ class FileStore(Store):
 
 
 def read_chunk(source: Source, entry: ChunkEntry, type: Type, rows: int, picks: Numbers | None) -> Vector:
-    data = source.read_at(entry.offset, check_limit(entry.length, MAX_CHUNK_SIZE, "bytes in a chunk"))
+    data = _stored_bytes(source, entry)
     with in_turn:
         return decode_chunk(data, type, rows, entry, picks)
+
+
+def _stored_bytes(source: Source, entry: ChunkEntry) -> bytes:
+    return source.read_at(entry.offset, check_limit(entry.length, MAX_CHUNK_SIZE, "bytes in a chunk"))
 
 
 class Placed:

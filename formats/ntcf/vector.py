@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
-from typing import Self
+from functools import cached_property
+from itertools import accumulate, chain, groupby
+from typing import Any, Self, cast
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +16,10 @@ from formats.ntcf.schema import IP_SIZE, Type
 Value = int | bytes
 """A timestamp is signed, an address is 16 bytes, and a bool is 0 or 1."""
 
+Values = list[Value | None]
+
 CELL_WEIGHT = 16
+SMALL_ENTRIES = 16 << 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,13 +40,22 @@ class Vector:
     @classmethod
     def null(cls, type: Type) -> Self:
         """One row, which is null."""
+        return cls.of(type, [None])
+
+    @classmethod
+    def of(cls, type: Type, values: Values) -> Self:
+        filler = b"" if type.is_text else bytes(IP_SIZE) if type is Type.IP else 0
+        filled: list[Any] = [filler if value is None else value for value in values]
         if type.is_text:
-            entries = arrays.from_strings([b""])
+            entries = arrays.from_strings(filled)
         elif type is Type.IP:
-            entries = arrays.from_numpy(np.zeros((1, IP_SIZE), np.uint8), arrays.ADDRESS)
+            entries = arrays.from_numpy(
+                np.frombuffer(b"".join(filled), np.uint8).reshape(-1, IP_SIZE), arrays.ADDRESS
+            )
         else:
-            entries = arrays.from_numpy(np.zeros(1, np.int64 if type is Type.TIMESTAMP else np.uint64))
-        return cls(type, entries, None, np.array([False]))
+            entries = arrays.from_numpy(np.array(filled, np.int64 if type is Type.TIMESTAMP else np.uint64))
+        present = np.array([value is not None for value in values]) if None in values else None
+        return cls(type, entries, None, present)
 
     @classmethod
     def joined(cls, vectors: Sequence[Self]) -> Self:
@@ -68,6 +81,15 @@ class Vector:
         codes, present = self.codes, self.present
         size: int = self.entries.get_total_buffer_size()
         return size + (0 if codes is None else codes.nbytes) + (0 if present is None else present.nbytes)
+
+    def values_at(self, rows: Numbers | None = None) -> Values:
+        """For a few rows."""
+        rows = np.arange(len(self)) if rows is None else rows
+        codes = (rows if self.codes is None else self.codes[rows]).tolist()
+        present = [True] * len(codes) if self.present is None else self.present[rows].tolist()
+        return [
+            self.entries[code].as_py() if there else None for code, there in zip(codes, present, strict=True)
+        ]
 
     def spread(self, by_entry: Numbers) -> Numbers:
         """What each row gets, given what each entry gets."""
@@ -111,15 +133,58 @@ Block = Sequence[Vector]
 """Columns of equal length, at least one."""
 
 
+class Handful(Sequence[Vector]):
+    """A block of a few rows, as Python's own values.
+
+    To make a vector takes longer than to decode these, so they are mostly joined with others first.
+    """
+
+    def __init__(self, types: Sequence[Type], columns: Sequence[Values]) -> None:
+        self.types, self.columns = types, columns
+
+    def __len__(self) -> int:
+        return len(self.types)
+
+    def __getitem__(self, column: Any) -> Any:
+        return self._vectors[column]
+
+    @cached_property
+    def _vectors(self) -> list[Vector]:
+        return list(map(Vector.of, self.types, self.columns))
+
+    @cached_property
+    def nbytes(self) -> int:
+        texts = (values for type, values in zip(self.types, self.columns, strict=True) if type.is_text)
+        text_size = sum(len(value) for values in texts for value in values if isinstance(value, bytes))
+        return text_size + CELL_WEIGHT * len(self) * rows_in(self)
+
+
+def rows_in(block: Block) -> int:
+    return len(block.columns[0] if type(block) is Handful else block[0])
+
+
+def size_of(block: Block) -> int:
+    return block.nbytes if type(block) is Handful else sum(vector.nbytes for vector in block)
+
+
+def lightened(block: Block) -> Block:
+    """A large column of a short block loses its unused entries, or joining would copy them all."""
+    return (
+        block
+        if type(block) is Handful
+        else [one.compact() if one.nbytes > SMALL_ENTRIES else one for one in block]
+    )
+
+
 def coalesced(blocks: Iterable[Block], rows: int, size: int) -> Iterator[Block]:
     """Join short blocks, up to about so many rows or bytes. Each block costs a fixed time to write out."""
     waiting: list[Block] = []
     count = weight = 0
     for block in blocks:
-        is_short = len(block[0]) < rows
+        is_short = rows_in(block) < rows
         if is_short:
-            waiting.append([vector.trimmed(size // len(block)) for vector in block])
-            count, weight = count + len(block[0]), weight + sum(vector.nbytes for vector in waiting[-1])
+            waiting.append(lightened(block))
+            count, weight = count + rows_in(block), weight + size_of(waiting[-1])
         if waiting and (count >= rows or weight >= size or not is_short):
             yield joined(waiting)
             waiting, count, weight = [], 0, 0
@@ -130,7 +195,15 @@ def coalesced(blocks: Iterable[Block], rows: int, size: int) -> Iterator[Block]:
 
 
 def joined(blocks: Sequence[Block]) -> Block:
-    return blocks[0] if len(blocks) == 1 else [Vector.joined(column) for column in zip(*blocks, strict=True)]
+    parts: list[Block] = []
+    for kind, run in groupby(blocks, type):
+        if kind is Handful:
+            some = cast(list[Handful], list(run))
+            columns = zip(*(block.columns for block in some), strict=True)
+            parts.append(Handful(some[0].types, [list(chain(*column)) for column in columns]))
+        else:
+            parts += run
+    return parts[0] if len(parts) == 1 else [Vector.joined(column) for column in zip(*parts, strict=True)]
 
 
 def first_rows(blocks: Iterable[Block], limit: int) -> Iterator[Block]:

@@ -81,7 +81,7 @@ def _request(url: str, kind: str, seconds: float, attempt: Callable[[Server], T]
 
 
 def _within(seconds: float, work: Callable[[], T]) -> T:
-    """Not every protocol has a time limit of its own, so the work runs on a thread that can be left behind."""
+    """Not every protocol has a time limit of its own, so the work gets a thread that can be left behind."""
     result: Future[T] = Future()
 
     def run() -> None:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from formats import InvalidInput
 from formats.cache import Cache
 from formats.ntcf.many.catalog import Catalog
+from formats.ntcf.many.cores import spare_cores
 from formats.ntcf.many.finding import files_at
 from formats.ntcf.many.members import Found
 from formats.ntcf.many.runs import NO_EXTRA
@@ -47,7 +48,7 @@ class Tables:
         """The tables that are inside other files."""
         return [file for file in self.files if _is_encoded(file.name)]
 
-    def selection(self, filters: Sequence[str], workers: Workers | None) -> Selection:
+    def selection(self, filters: Sequence[str], workers: Workers) -> Selection:
         """Files that were all named one by one stay in that order."""
         files = [self._decoded(file) if self._needs_keyrings(file) else file for file in self.files]
         with about(""):
@@ -96,9 +97,10 @@ class Tables:
 
 
 @contextmanager
-def cluster_at(address: str | None) -> Iterator[Workers | None]:
+def cluster_at(address: str | None) -> Iterator[Workers]:
+    """With no address, this machine's own cores."""
     if address is None:
-        yield None
+        yield spare_cores
         return
     try:
         from formats.ntcf.many.cluster import Cluster

@@ -1,7 +1,6 @@
 """One column of one segment: its framing, checksum and entropy layer (sections 6 and 8)."""
 
 import threading
-from array import array
 from itertools import compress
 from typing import Any, NamedTuple, Self, cast
 
@@ -20,13 +19,14 @@ from formats.ntcf.footer import ChunkEntry
 from formats.ntcf.layout import CHECKSUM, CHUNK_HAS_BITMAP, CHUNK_HEADER, LZ4_BLOCK, LZ4_RAW, Codec, Encoding
 from formats.ntcf.limits import check_limit
 from formats.ntcf.schema import IP_SIZE, Kind, Type
-from formats.ntcf.vector import Value, Vector
+from formats.ntcf.vector import Value, Values, Vector
 
 EARLIEST, LATEST = -(1 << 63), (1 << 63) - 1
 
 _NO_ADDRESS = f"an address does not have {IP_SIZE} bytes"
 _OUTSIDE_ZONE = "a value lies outside the chunk's zone map"
-_KINDS = {int(encoding): encoding.kind for encoding in Encoding}
+_ENCODINGS = {(int(encoding), int(encoding.kind)): encoding for encoding in Encoding}
+_CODECS = list(Codec)
 
 
 class _Zstd(threading.local):
@@ -53,9 +53,9 @@ class Chunk(NamedTuple):
         stored_kind, encoding, codec, flags = cursor.unpack(CHUNK_HEADER)
         if stored_kind != kind or cursor.uvarint() != rows:
             raise Damaged("the chunk and the footer disagree on its kind or its number of rows")
-        if _KINDS.get(encoding) is not kind:
+        if (encoding, stored_kind) not in _ENCODINGS:
             raise Unsupported(f"unknown encoding {encoding} for {kind.name.lower()} values")
-        if codec > Codec.LZ4:
+        if codec >= len(_CODECS):
             raise Unsupported(f"unknown compression {codec}")
         if flags & ~CHUNK_HAS_BITMAP:
             raise Unsupported(f"unknown chunk flags {flags:#04x}")
@@ -74,7 +74,8 @@ class Chunk(NamedTuple):
             raise Damaged("the chunk and the footer disagree on its length")
         if xxh64_intdigest(stored) != checksum:
             raise Damaged("the chunk fails its checksum")
-        return cls(Encoding(encoding), Codec(codec), size, None if non_null == rows else present, stored)
+        present = None if non_null == rows else present
+        return cls(_ENCODINGS[encoding, stored_kind], _CODECS[codec], size, present, stored)
 
     def decompress(self) -> bytes:
         try:
@@ -128,18 +129,47 @@ def decode_chunk(
 ) -> Vector:
     """The whole column, or with `picks` the rows at those positions."""
     chunk = Chunk.parse(data, type.kind, rows, entry.non_null)
+    return _as_vector(chunk, chunk.decompress(), type, rows, entry, picks)
+
+
+def decode_values(data: bytes, type: Type, rows: int, entry: ChunkEntry, picks: Numbers) -> Values:
+    """The rows at a few positions."""
+    chunk = Chunk.parse(data, type.kind, rows, entry.non_null)
     encoded = chunk.decompress()
+    values: list[Any] | None = few_rows.decode(chunk.encoding, encoded, rows, picks, _bounds(entry))
+    if values is None:
+        return _as_vector(chunk, encoded, type, rows, entry, picks).values_at()
+    if type is Type.TIMESTAMP:
+        values = list(map(signed, values))
+    there = values
+    if chunk.present is not None:
+        present = chunk.present[picks].tolist()
+        there, values = (
+            list(compress(values, present)),
+            [v if p else None for v, p in zip(values, present, strict=True)],
+        )
+    if type is Type.IP:
+        if set(map(len, there)) - {IP_SIZE}:
+            raise Damaged(_NO_ADDRESS)
+    elif not type.is_text:
+        low, high = _integer_zone(type, entry)
+        if there and not low <= min(there) <= max(there) <= high:
+            raise Damaged(_OUTSIDE_ZONE)
+    return values
+
+
+def _bounds(entry: ChunkEntry) -> tuple[Value, ...]:
+    return (entry.minimum, entry.maximum) if entry.non_null else ()
+
+
+def _as_vector(
+    chunk: Chunk, encoded: bytes, type: Type, rows: int, entry: ChunkEntry, picks: Numbers | None
+) -> Vector:
     present = chunk.present if picks is None or chunk.present is None else chunk.present[picks]
-    if picks is not None and 0 < len(picks) <= few_rows.FEW:
-        if values := few_rows.decode(chunk.encoding, encoded, rows, picks.tolist()):
-            return _of_few(type, values, present, entry)
-    elif (
-        type is Type.IP and chunk.encoding is Encoding.RAW and packing.common_length(encoded, rows) == IP_SIZE
-    ):
+    if type is Type.IP and chunk.encoding is Encoding.RAW and packing.common_length(encoded, rows) == IP_SIZE:
         octets = packing.of_one_length(encoded, rows, IP_SIZE)
         return Vector(type, arrays.from_numpy(octets, arrays.ADDRESS), picks, present)
-    bounds = (entry.minimum, entry.maximum) if entry.non_null else ()
-    entries, codes = encodings.decode(chunk.encoding, encoded, rows, picks, bounds)
+    entries, codes = encodings.decode(chunk.encoding, encoded, rows, picks, _bounds(entry))
     vector = Vector(type, entries.view(pa.int64()) if type is Type.TIMESTAMP else entries, codes, present)
     if type is Type.IP:
         return Vector(type, _addresses(vector), codes, present)
@@ -148,23 +178,6 @@ def decode_chunk(
     else:
         _check_zone(vector, entry)
     return vector
-
-
-def _of_few(type: Type, values: list[Any], present: Mask | None, entry: ChunkEntry) -> Vector:
-    there = [True] * len(values) if present is None else present.tolist()
-    if type.is_text:
-        return Vector(type, arrays.from_strings(values), None, present)
-    if type is Type.IP:
-        if any(len(value) != IP_SIZE for value in compress(values, there)):
-            raise Damaged(_NO_ADDRESS)
-        octets = b"".join(value if len(value) == IP_SIZE else bytes(IP_SIZE) for value in values)
-        return Vector(type, arrays.from_bytes(octets, arrays.ADDRESS), None, present)
-    numbers = list(map(signed, values)) if type is Type.TIMESTAMP else values
-    low, high = _integer_zone(type, entry)
-    if not all(low <= number <= high for number in compress(numbers, there)):
-        raise Damaged(_OUTSIDE_ZONE)
-    arrow_type = pa.int64() if type is Type.TIMESTAMP else pa.uint64()
-    return Vector(type, arrays.from_bytes(array("Q", values).tobytes(), arrow_type), None, present)
 
 
 def _addresses(vector: Vector) -> Array:

@@ -41,7 +41,7 @@ def decode(
         case Encoding.VARINT if picks is not None:
             numbers = packing.read_varints(cursor.rest(), rows, picks)
         case Encoding.VARINT | Encoding.DELTA | Encoding.DELTA_OF_DELTA:
-            numbers = _picked(_unmistaken(encoding, data, rows, bounds), picks)
+            numbers = _picked(unmistaken(encoding, data, rows, bounds), picks)
         case Encoding.BITPACK:
             return _frame_of_reference(cursor, rows, picks)
     return arrays.from_numpy(numbers), None
@@ -51,7 +51,7 @@ def _picked(numbers: Numbers, picks: Numbers | None) -> Numbers:
     return numbers if picks is None else numbers[picks]
 
 
-def _unmistaken(encoding: Encoding, data: bytes, rows: int, bounds: Sequence[Value]) -> Numbers:
+def unmistaken(encoding: Encoding, data: bytes, rows: int, bounds: Sequence[Value]) -> Numbers:
     """No checksum covers the encodingID, so the zone map must tell which of the look-alikes is meant."""
 
     def fits(numbers: Numbers) -> bool:

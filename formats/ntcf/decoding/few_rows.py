@@ -4,21 +4,26 @@ It checks the same as `encodings`, and holds the GIL throughout, so that threads
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
+from itertools import accumulate
+from typing import cast
 
+from formats.ntcf.arrays import Numbers
 from formats.ntcf.cursor import Cursor
 from formats.ntcf.decoding import encodings, packing
 from formats.ntcf.layout import Encoding
-from formats.ntcf.limits import MAX_VALUE_SIZE, check_limit
+from formats.ntcf.vector import Value
 
 FEW = 24
-SHORT_DICTIONARY = 64
+SHORT_DICTIONARY = 256
+"""In bytes. The last few are kept, since one segment after another has the same ports or protocols."""
 
 
 def decode(
-    encoding: Encoding, data: bytes, rows: int, picks: Sequence[int]
+    encoding: Encoding, data: bytes, rows: int, positions: Numbers, bounds: Sequence[Value]
 ) -> list[int] | list[bytes] | None:
-    """The values at `picks`, unless they depend on all the others."""
-    cursor = Cursor(data, "the encoded data")
+    """The values at these positions, unless the way for many rows is as quick."""
+    cursor, picks = Cursor(data, "the encoded data"), positions.tolist()
     match encoding:
         case Encoding.DICT_INT | Encoding.DICT_BYTES:
             count, entries, width, ordinals = encodings.dictionary_parts(cursor, rows)
@@ -32,6 +37,8 @@ def decode(
         case Encoding.VARINT:
             starts = packing.varint_starts(cursor.rest(), rows)
             return [Cursor(data, "the encoded data", int(starts[pick])).uvarint() for pick in picks]
+        case Encoding.DELTA | Encoding.DELTA_OF_DELTA:
+            return cast(list[int], encodings.unmistaken(encoding, data, rows, bounds)[positions].tolist())
         case Encoding.BITPACK:
             least, width = cursor.uvarint(), cursor.byte()
             return [(least + offset) % (1 << 64) for offset in _bits(cursor.rest(), rows, width, picks)]
@@ -46,23 +53,33 @@ def _bits(data: memoryview, count: int, width: int, picks: Sequence[int]) -> lis
 
 def _sums(data: memoryview, count: int, picks: Sequence[int]) -> list[int]:
     """A dictionary of integers holds the difference between each and the one before."""
-    if count > SHORT_DICTIONARY:
+    if len(data) > SHORT_DICTIONARY:
         steps = packing.read_varints(data, count)
         return [int(steps[: pick + 1].sum()) for pick in picks]
-    cursor = Cursor(bytes(data), "the dictionary")
-    few = [cursor.uvarint() for _ in range(count)]
+    entries = _short_integers(bytes(data), count)
+    return [entries[pick] for pick in picks]
+
+
+@lru_cache(64)
+def _short_integers(data: bytes, count: int) -> list[int]:
+    cursor = Cursor(data, "the dictionary")
+    entries = [total % (1 << 64) for total in accumulate([cursor.uvarint() for _ in range(count)])]
     cursor.finish()
-    return [sum(few[: pick + 1]) % (1 << 64) for pick in picks]
+    return entries
 
 
 def _strings(data: bytes, count: int, picks: Sequence[int]) -> list[bytes] | None:
+    if len(data) <= SHORT_DICTIONARY:
+        strings = _short_strings(data, count)
+        return [strings[pick] for pick in picks]
     if size := packing.common_length(data, count):
         return [data[pick * (size + 1) + 1 : (pick + 1) * (size + 1)] for pick in picks]
-    if count > SHORT_DICTIONARY:
-        return None
+    return None
+
+
+@lru_cache(64)
+def _short_strings(data: bytes, count: int) -> list[bytes]:
     cursor = Cursor(data, "the dictionary")
-    strings = [
-        cursor.take(check_limit(cursor.uvarint(), MAX_VALUE_SIZE, "bytes in a value")) for _ in range(count)
-    ]
+    strings = [cursor.string() for _ in range(count)]
     cursor.finish()
-    return [strings[pick] for pick in picks]
+    return strings

@@ -17,6 +17,7 @@ from formats.ntcf.vector import Value
 from formats.source import Source
 
 _LONGEST_HEAD = 12
+_READ_AT_ONCE = 32 << 10
 _DIGESTS_AT_ONCE = 1 << 14
 _FEW_DIGESTS = 8
 
@@ -44,15 +45,16 @@ class Bloom:
 
 
 class Index:
-    """Reads only the part of the blob that is asked for."""
+    """Reads the start of the blob, and any more only when that is asked for."""
 
     def __init__(self, source: Source, entry: ChunkEntry, kind: Kind, rows: int) -> None:
-        self._source = source
         self._kind = kind
         self._rows = rows
         self._non_null = entry.non_null
         self._end = entry.index_offset + check_limit(entry.index_length, MAX_CHUNK_SIZE, "bytes in an index")
-        head = self._cursor(entry.index_offset, _LONGEST_HEAD)
+        self._start, self._source = entry.index_offset, source
+        self._first_bytes = source.read_at(self._start, min(entry.index_length, _READ_AT_ONCE))
+        head = Cursor(self._first_bytes, "the index")
         self._flags = head.byte()
         if self._flags & ~(INDEX_HAS_BLOOM | INDEX_HAS_INVERTED):
             raise Unsupported(f"unknown index flags {self._flags:#04x}")
@@ -68,9 +70,7 @@ class Index:
 
     def bloom(self) -> Bloom:
         """Return the Bloom filter. If the chunk has none, return one that may hold anything."""
-        return Bloom(
-            self._probes, self._source.read_at(self._bloom_start, self._bloom_end - self._bloom_start)
-        )
+        return Bloom(self._probes, self._read(self._bloom_start, self._bloom_end))
 
     def key_count(self) -> int:
         return self._read_key_count(self._cursor(self._bloom_end, _LONGEST_HEAD))
@@ -100,7 +100,12 @@ class Index:
         return cursor.uvarint()
 
     def _cursor(self, start: int, length: int) -> Cursor:
-        return Cursor(self._source.read_at(start, min(length, self._end - start)), "the index")
+        return Cursor(self._read(start, min(start + length, self._end)), "the index")
+
+    def _read(self, start: int, stop: int) -> bytes:
+        if stop - self._start <= len(self._first_bytes):
+            return self._first_bytes[start - self._start : stop - self._start]
+        return self._source.read_at(start, stop - start)
 
 
 def _bitmap(posting: bytes, rows: int) -> FrozenBitMap:

@@ -51,7 +51,7 @@ def read_varints(data: memoryview, count: int, picks: Numbers | None = None) -> 
     size = 4 if len(data) <= 4.25 * count else 8
     padded = _padded(data)
     loads = _words(padded, len(data), size=size)
-    words: Numbers = loads.take(starts) if picks is None and size * len(data) <= 1 << 19 else loads[starts]
+    words: Numbers = loads.take(starts) if picks is None and size * len(data) <= 1 << 17 else loads[starts]
 
     # Clear all after the last byte, then close the gaps between 7-bit groups: in pairs, fours and eights.
     stops = ~words

@@ -14,7 +14,7 @@ import distributed
 from distributed.versions import VersionMismatchWarning
 
 from formats.errors import FormatError, InvalidInput
-from formats.ntcf.many.runs import runs_of
+from formats.ntcf.many.runs import done, runs_of
 from formats.ntcf.query.selection import Combine, Selection, Work
 from formats.source import Closing
 
@@ -44,7 +44,7 @@ class Cluster(Closing):
         try:
             window = AHEAD * self._threads()
             for run in runs_of(selection, window):
-                running.append(self._client.submit(_do, pickle.dumps((run, work, combine)), pure=False))
+                running.append(self._client.submit(done, pickle.dumps((run, work, combine)), pure=False))
                 if len(running) >= window:
                     yield self._result(running.popleft())
             while running:
@@ -84,13 +84,3 @@ class Cluster(Closing):
 
 class _Passed(Exception):
     """Carries a worker's `OSError` past the handling of the cluster's own."""
-
-
-def _do(task: bytes) -> object:
-    """A file's failure is a result, so that the worker logs no traceback for it."""
-    run, work, combine = pickle.loads(task)
-    selection = run.selection()
-    try:
-        return combine(selection.each(work, combine))
-    except (FormatError, OSError) as error:
-        return error

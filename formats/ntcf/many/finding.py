@@ -3,10 +3,12 @@
 import errno
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar, Self
 
 from formats.ntcf.many.members import Found
-from formats.ntcf.parallel import in_order_from
+from formats.ntcf.parallel import in_order_from_server
 from formats.ntcf.store import Placed
 from formats.remote import requests
 from formats.remote.protocol import Entry
@@ -40,10 +42,11 @@ def files_at(place: str, wanted: Wanted = is_table, *, short_names: bool = False
             return [_on_server(top, top, entry)], False
         return list(files_on_server(entry, wanted, "" if short_names else os.path.join(top, ""), top)), True
     if not os.path.isdir(place):
-        return [Found(place, place, None, partial(ReopenedFile, place))], False
+        return [Found(place, place, None, partial(ReopenedFile.at, place))], False
     paths = ((name, os.path.join(place, name)) for name in _names_on_disk(place, wanted))
     return [
-        Found(name if short_names else path, path, None, partial(ReopenedFile, path)) for name, path in paths
+        Found(name if short_names else path, path, None, partial(ReopenedFile.at, path))
+        for name, path in paths
     ], True
 
 
@@ -56,7 +59,8 @@ def files_on_server(folder: Entry, wanted: Wanted, prefix: str = "", top: str = 
 
     with Placed(file=top):
         files = list(files_below(folder, wanted))
-    return in_order_from(any(entry.version is None for _, entry in files), found, files)
+    needs_requests = any(entry.version is None for _, entry in files)
+    return in_order_from_server(found, files) if needs_requests else map(found, files)
 
 
 def _on_server(name: str, path: str, entry: Entry) -> Found:
@@ -76,35 +80,44 @@ def _names_on_disk(top: str, wanted: Wanted) -> Iterator[str]:
                 yield os.path.join(folder, entry.name)
 
 
+@dataclass(frozen=True, slots=True)
 class ReopenedFile:
     """A file at the size that it first had. It is opened for each read, so any number can be in use.
 
-    The file may grow meanwhile, and a worker may see it on a mount of its own. Any other change is an error.
+    If its ends are known, the file may grow meanwhile, and a worker may see it on a mount of its own. Any
+    other change is an error.
     """
 
-    def __init__(self, path: str) -> None:
-        self._path = os.path.join(os.getcwd(), path) if not os.path.isabs(path) else path
+    path: str
+    size: int
+    mtime_ns: int
+    inode_and_ctime: tuple[int, int]
+    ends: bytes | None = None
+
+    is_on_disk: ClassVar = True
+
+    @classmethod
+    def at(cls, path: str) -> Self:
         with FileSource(path) as file:
-            self.size, self._status, self._ends = (
-                file.size,
-                _identity(file.status),
-                self._ends_in(file, file.size),
-            )
+            absolute = path if os.path.isabs(path) else os.path.join(os.getcwd(), path)
+            return replace(cls.of(absolute, file.status), ends=_ends_of(file, file.size))
+
+    @classmethod
+    def of(cls, path: str, status: os.stat_result) -> Self:
+        return cls(path, status.st_size, status.st_mtime_ns, (status.st_ino, status.st_ctime_ns))
 
     def read_at(self, offset: int, length: int) -> bytes:
-        with FileSource(self._path) as file:
-            if _identity(file.status) != self._status:
-                is_same_age = (file.size, file.status.st_mtime_ns) == self._status[:2]
-                if not (is_same_age or file.size > self.size) or self._ends_in(file, self.size) != self._ends:
-                    raise OSError(errno.ESTALE, "the file was changed or replaced while it was being read")
+        with FileSource(self.path) as file:
+            status = file.status
+            is_as_old = (status.st_size, status.st_mtime_ns) == (self.size, self.mtime_ns)
+            if not (is_as_old and (status.st_ino, status.st_ctime_ns) == self.inode_and_ctime) and (
+                not (is_as_old or file.size > self.size) or _ends_of(file, self.size) != self.ends
+            ):
+                raise OSError(errno.ESTALE, "the file was changed or replaced while it was being read")
             return file.read_at(offset, min(length, self.size - offset))
 
-    @staticmethod
-    def _ends_in(file: FileSource, size: int) -> bytes:
-        """In a table, these hold the time of its making and the checksum of its footer."""
-        length = min(size, _END_SIZE)
-        return file.read_at(0, length) + file.read_at(size - length, length)
 
-
-def _identity(status: os.stat_result) -> tuple[int, ...]:
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
+def _ends_of(file: FileSource, size: int) -> bytes:
+    """In a table, these hold the time of its making and the checksum of its footer."""
+    length = min(size, _END_SIZE)
+    return file.read_at(0, length) + file.read_at(size - length, length)

@@ -1,10 +1,11 @@
-"""Runs of segments: the share of a question that one worker of a cluster gets at a time."""
+"""Runs of segments: the share of a question that one worker gets at a time."""
 
-from collections.abc import Iterator
+import pickle
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from formats.errors import InvalidInput
+from formats.errors import FormatError, InvalidInput
 from formats.ntcf.many.union import Union
 from formats.ntcf.query.conditions import Condition
 from formats.ntcf.query.selection import Combine, Selection, Work
@@ -40,10 +41,24 @@ def runs_of(selection: Selection, at_least: int = 1) -> Iterator[Run]:
         raise InvalidInput("only tables that open_all gives can be sent to workers")
     numbers = selection.segments()
     most_rows = min(RUN_ROWS, sum(table.segments[number].rows for number in numbers) // at_least)
+    for run in split(table, numbers, most_rows, RUN_SEGMENTS):
+        yield Run(table.run(run), selection.condition)
+
+
+def split(table: Union, numbers: Sequence[int], most_rows: int, most_segments: int) -> Iterator[list[int]]:
     run, rows = [], 0
     for number in numbers:
         run.append(number)
         rows += table.segments[number].rows
-        if rows >= most_rows or len(run) == RUN_SEGMENTS or number == numbers[-1]:
-            yield Run(table.run(run), selection.condition)
+        if rows >= most_rows or len(run) == most_segments or number == numbers[-1]:
+            yield run
             run, rows = [], 0
+
+
+def done(task: bytes) -> object:
+    """Do a pickled run, work and way to combine. A file's failure is a result, so no traceback is logged."""
+    run, work, combine = pickle.loads(task)
+    try:
+        return combine(run.selection().each(work, combine))
+    except (FormatError, OSError) as error:
+        return error

@@ -132,6 +132,8 @@ class Union(Store):
         super().__init__(Schema((*named.columns, *hidden)), parts, object(), cache, warn)
         self.shown, self.named, self.members = shown if shown.columns else named, named, members
         self.is_remote = any(is_remote(member.source) for member in members)
+        self.is_on_disk = all(getattr(member.source, "is_on_disk", False) for member in members)
+        """Whether each file is a plain one, which another process can read too."""
         self.remarks = [*remarks, *_recoveries(members)]
         if earlier and self._adds_to(earlier):
             self.key = earlier.key
@@ -144,6 +146,10 @@ class Union(Store):
         condition = any_of(all_of([Within(which, ((n, n),)), one.condition]) for n, one in enumerate(filters))
         remarks = dict.fromkeys(remark for one in filters for remark in one.remarks)
         return Filter(text, condition, any(one.is_relative for one in filters), tuple(remarks))
+
+    def is_stored(self, segment: int, column: int) -> bool:
+        alignment = self.segments[segment].alignment
+        return alignment.places[column] >= 0 and column not in alignment.widened
 
     def source_of(self, segment: int) -> Source:
         return self.segments[segment].source

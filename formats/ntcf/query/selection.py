@@ -12,8 +12,7 @@ from formats.blocking import may_block
 from formats.cache import Cache
 from formats.ntcf.arrays import Mask, Numbers
 from formats.ntcf.decoding.chunk import zone
-from formats.ntcf.decoding.indexes import rows_of
-from formats.ntcf.parallel import in_order_from
+from formats.ntcf.decoding.indexes import Index, rows_of
 from formats.ntcf.query.conditions import (
     ALWAYS,
     NEVER,
@@ -28,7 +27,7 @@ from formats.ntcf.query.conditions import (
 )
 from formats.ntcf.query.filters import Filter
 from formats.ntcf.store import Store
-from formats.ntcf.vector import Block
+from formats.ntcf.vector import Block, Handful
 
 T = TypeVar("T")
 
@@ -67,7 +66,7 @@ class Workers(Protocol):
 
 class _OwnThreads:
     def each(self, selection: "Selection", work: Work[T], combine: Combine[T]) -> Iterator[T]:
-        return in_order_from(selection.store.is_remote, partial(work, selection), selection.segments())
+        return selection.store.in_order(partial(work, selection), selection.segments())
 
 
 class Selection:
@@ -150,7 +149,10 @@ class Selection:
         condition = search.by_zone_maps(self.condition)
         if condition in (ALWAYS, NEVER):
             return None if condition == ALWAYS else _NO_ROWS
-        return self.store.cache.get((self.key, segment), lambda: _Kept(search.picks(condition))).value
+        if (kept := self.store.cache.peek((self.key, segment))) is None:
+            may_block()
+            self.store.cache.put((self.key, segment), kept := _Kept(search.picks(condition)))
+        return cast("Numbers | None", kept.value)
 
     def block(self, segment: int, columns: Sequence[int]) -> Block | None:
         """These columns of a segment's selected rows, if there are any."""
@@ -173,7 +175,11 @@ def _blocks_in(columns: Sequence[int], selection: Selection, segment: int) -> li
 
 def _end_to_end(lists: Iterable[list[Block]]) -> list[Block]:
     """These are sent back from a cluster, so the entries of the rows that were not selected are dropped."""
-    return [[vector.compact() for vector in block] for blocks in lists for block in blocks]
+    return [
+        block if type(block) is Handful else [one.compact() for one in block]
+        for blocks in lists
+        for block in blocks
+    ]
 
 
 class _Search:
@@ -184,12 +190,15 @@ class _Search:
         self._segment = segment
         self._rows = store.segments[segment].rows
         self._chunks = store.segments[segment].chunks
+        self._indexes: dict[int, Index | None] = {}
 
     def by_zone_maps(self, condition: Condition) -> Condition:
         return _simplified(condition, self._zone_verdict)
 
     def picks(self, condition: Condition) -> Numbers | None:
-        mask = self._mask(_simplified(condition, self._bloom_verdict))
+        if (condition := _simplified(condition, self._bloom_verdict)) == NEVER:
+            return _NO_ROWS
+        mask = self._mask(condition)
         rows = mask.nonzero()[0]
         return None if len(rows) == len(mask) else rows.astype(np.uint32)
 
@@ -212,10 +221,15 @@ class _Search:
     def _bloom_verdict(self, test: Test) -> bool | None:
         if isinstance(test, Within) and self._suits_index(test):
             with self._store.placed(self._segment, test.column):
-                index = self._store.index(self._segment, test.column)
+                index = self._index(test.column)
                 if index and not index.bloom().may_hold_any(test.digests):
                     return self._unless_nulls(test, test.negated)
         return None
+
+    def _index(self, column: int) -> Index | None:
+        if column not in self._indexes:
+            self._indexes[column] = self._store.index(self._segment, column)
+        return self._indexes[column]
 
     def _unless_nulls(self, test: Test, verdict: bool | None) -> bool | None:
         """Drop a verdict of "all pass" if the column has nulls: it does not say which rows those are."""
@@ -247,7 +261,7 @@ class _Search:
         if not self._suits_index(test) or (test.negated and self._has_nulls(test)):
             return None
         with self._store.placed(self._segment, test.column):
-            index = self._store.index(self._segment, test.column)
+            index = self._index(test.column)
             if not index or not index.is_inverted or index.key_count() > MAX_INVERTED_KEYS:
                 return None
             wanted = {point if isinstance(point, bytes) else point % (1 << 64) for point in test.points}

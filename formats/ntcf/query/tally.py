@@ -10,7 +10,6 @@ import pyarrow as pa
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Numbers
 from formats.ntcf.decoding.chunk import EARLIEST, zone
-from formats.ntcf.parallel import in_order_from
 from formats.ntcf.query.conditions import Within
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.schema import Kind, Type
@@ -125,7 +124,7 @@ def few_values(selection: Selection, column: int, limit: int, step: int = 1) -> 
 
     def gather() -> Array | None:
         found, count, size = [Tally.empty(type)], 0, 0
-        for tally in in_order_from(store.is_remote, values_in, selection.segments()):
+        for tally in store.in_order(values_in, selection.segments()):
             found.append(tally)
             count, size = count + len(tally), size + tally.nbytes
             if count > limit or size > MAX_LISTED_SIZE:

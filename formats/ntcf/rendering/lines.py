@@ -11,7 +11,17 @@ from formats.ntcf.arrays import Array, Numbers
 from formats.ntcf.parallel import in_order, in_turn
 from formats.ntcf.rendering import escaping, spelling
 from formats.ntcf.schema import Type
-from formats.ntcf.vector import CELL_WEIGHT, Block, Vector, cuts, joined, row_bound
+from formats.ntcf.vector import (
+    CELL_WEIGHT,
+    SMALL_ENTRIES,
+    Block,
+    Vector,
+    cuts,
+    joined,
+    row_bound,
+    rows_in,
+    size_of,
+)
 
 PIECE_SIZE = 4 << 20
 """Small enough for the allocator to reuse a piece's arrays, where fresh ones would cost page faults."""
@@ -55,12 +65,9 @@ class Lines:
 
     def weight(self, block: Block) -> int:
         """About the most memory that a block and its text take."""
-        return sum(vector.nbytes for vector in block) + len(block[0]) * self.row_weight(
-            block, row_bound(block)
-        )
-
-    def row_weight(self, block: Block, text_size: int) -> int:
-        return self._row_weight + CELL_WEIGHT * len(block) + text_size
+        size = size_of(block)
+        text_size = size if size <= SMALL_ENTRIES // 4 else row_bound(block)
+        return size + rows_in(block) * (self._row_weight + CELL_WEIGHT * len(block) + text_size)
 
     def measure(self, block: Block, rows: slice) -> int:
         """The length of what `render` gives."""
@@ -90,7 +97,7 @@ class Lines:
 
     def render_each(self, blocks: Sequence[Block]) -> list[Numbers]:
         """Render several short blocks in one go, which takes no longer than rendering one of them."""
-        rows = np.cumsum([len(block[0]) for block in blocks])
+        rows = np.cumsum(list(map(rows_in, blocks)))
         text = self.render(joined(blocks), slice(0, int(rows[-1])))
         ends = np.flatnonzero(text == ord("\n"))[rows[:-1] - 1] + 1
         return [part.copy() for part in np.split(text, ends)]

@@ -4,25 +4,23 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import chain
 
 import numpy as np
 
 from formats.blocking import may_block
 from formats.ntcf.arrays import Numbers
-from formats.ntcf.parallel import in_order_from
+from formats.ntcf.parallel import in_order_if_slow
 from formats.ntcf.query.ranking import Ranking
 from formats.ntcf.query.selection import ANSWERS, Selection
 from formats.ntcf.query.totals import Pages
 from formats.ntcf.rendering.lines import PIECE_SIZE, TSV, Lines, Style
 from formats.ntcf.rendering.text import PIECE, Blocks, Plan, Text
 from formats.ntcf.store import Store
-from formats.ntcf.vector import Block
+from formats.ntcf.vector import Block, lightened, rows_in
 
 FEW_ROWS = 2048
 """A piece this short costs no more to render than to measure, so it is rendered at once and kept."""
-HANDFUL = 32
-SMALL_ENTRIES = 16 << 10
-"""A larger column of a short block loses its unused entries, or joining would copy them all."""
 
 Piece = tuple[int, int, int, int]
 """A block's number, the start and stop of some rows in it, and the length of their text."""
@@ -32,9 +30,28 @@ Piece = tuple[int, int, int, int]
 class _Short:
     """A block of few rows, which waits to be rendered with others."""
 
-    number: int
     block: Block
     weight: int
+
+
+Measured = list[tuple[int, int, int]] | _Short
+"""A block's pieces, without its number, unless it is short."""
+
+
+def _measured(lines: Lines, block: Block | None) -> Measured:
+    if not (block and rows_in(block)):
+        return []
+    if rows_in(block) <= FEW_ROWS and (weight := lines.weight(light := lightened(block))) <= PIECE_SIZE:
+        return _Short(light, weight)
+    return [(rows.start, rows.stop, lines.measure(block, rows)) for rows in lines.cuts(block)]
+
+
+def _measured_in(lines: Lines, columns: Sequence[int], selection: Selection, segment: int) -> list[Measured]:
+    return [_measured(lines, selection.block(segment, columns))]
+
+
+def _end_to_end(lists: Iterable[list[Measured]]) -> list[Measured]:
+    return list(chain.from_iterable(lists))
 
 
 class Report(ABC):
@@ -73,32 +90,20 @@ class Report(ABC):
     @abstractmethod
     def _lay_out(self, lines: Lines) -> Numbers: ...
 
-    def _measure(self, lines: Lines, blocks: Blocks, numbers: Iterable[int]) -> Numbers:
-        """The pieces of these blocks."""
-
-        def measure(number: int) -> list[Piece] | _Short:
-            if not (block := blocks(number)):
-                return []
-            rows, size = len(block[0]), sum(vector.nbytes for vector in block)
-            if size <= SMALL_ENTRIES and rows <= min(FEW_ROWS, HANDFUL):
-                return _Short(number, block, size + rows * lines.row_weight(block, size))
-            cuts = list(lines.cuts(block))
-            if len(cuts) == 1 and cuts[0].stop <= FEW_ROWS:
-                light = [v.trimmed(SMALL_ENTRIES) if v.nbytes > SMALL_ENTRIES else v for v in block]
-                return _Short(number, light, lines.weight(light))
-            return [(number, rows.start, rows.stop, lines.measure(block, rows)) for rows in cuts]
+    def _pieces(self, lines: Lines, blocks: Iterable[tuple[int, Measured]]) -> Numbers:
+        """The pieces of these blocks, which come with their numbers."""
 
         def all_pieces() -> Iterator[Piece]:
-            waiting: list[_Short] = []
+            waiting: dict[int, Block] = {}
             weight = 0
-            for found in in_order_from(self.selection.store.is_remote, measure, numbers):
+            for number, found in blocks:
                 if not isinstance(found, _Short):
-                    yield from found
+                    yield from ((number, *piece) for piece in found)
                     continue
-                waiting.append(found)
+                waiting[number] = found.block
                 if (weight := weight + found.weight) > PIECE_SIZE:
                     yield from self._render_and_keep(lines, waiting)
-                    waiting, weight = [], 0
+                    waiting, weight = {}, 0
             if waiting:
                 yield from self._render_and_keep(lines, waiting)
 
@@ -106,10 +111,14 @@ class Report(ABC):
         pieces["end"] = np.cumsum(pieces["end"])
         return pieces
 
-    def _render_and_keep(self, lines: Lines, shorts: list[_Short]) -> Iterator[Piece]:
-        for short, text in zip(shorts, lines.render_each([short.block for short in shorts]), strict=True):
-            self.selection.store.cache.put((self._text_key, short.number, 0), text)
-            yield short.number, 0, len(short.block[0]), len(text)
+    def _measure(self, lines: Lines, blocks: Blocks, numbers: Sequence[int]) -> Numbers:
+        measured = in_order_if_slow(lambda number: _measured(lines, blocks(number)), numbers)
+        return self._pieces(lines, zip(numbers, measured, strict=True))
+
+    def _render_and_keep(self, lines: Lines, shorts: dict[int, Block]) -> Iterator[Piece]:
+        for number, text in zip(shorts, lines.render_each(list(shorts.values())), strict=True):
+            self.selection.store.cache.put((self._text_key, number, 0), text)
+            yield number, 0, rows_in(shorts[number]), len(text)
 
 
 class RowsReport(Report):
@@ -136,7 +145,11 @@ class RowsReport(Report):
         latest: Numbers | None = ANSWERS.peek(self._text_key)
         old = np.zeros(0, PIECE) if latest is None else latest[latest["block"] < len(store.segments)]
         block, _start, _stop, end = old[-1].item() if len(old) else (-1, 0, 0, 0)
-        new = self._measure(lines, self._blocks(), self.selection.segments(block + 1))
+        if block < 0:
+            lists = self.selection.each(partial(_measured_in, lines, self._columns), _end_to_end)
+            new = self._pieces(lines, zip(self.selection.segments(), chain.from_iterable(lists), strict=True))
+        else:
+            new = self._measure(lines, self._blocks(), self.selection.segments(block + 1))
         new["end"] += end
         pieces = np.concatenate([old, new])
         ANSWERS.put(self._text_key, pieces)

@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, cast
 
 from formats import Source
+from formats.ntcf.many.finding import ReopenedFile
 from formats.ntcf.many.members import Found
 from formats.ntcf.store import Placed
 from formats.remote.walking import is_left_out
@@ -83,7 +84,7 @@ def _entry(
 def _opened(folder: "Folder", claim: Claim, status: os.stat_result, expire: Callable[[], None]) -> Source:
     node, mirror = _TableEntry(folder.mirror, folder, claim, status), folder.mirror
     context = replace(mirror.context, warn=lambda message: mirror.problems.report(node.path, message))
-    return decoded(_TableFile(FileVersion(node, status), expire), claim.layers, context, mirror.keyring)
+    return decoded(_TableFile(node, expire), claim.layers, context, mirror.keyring)
 
 
 class _TableEntry(Stored):
@@ -96,9 +97,16 @@ class _TableEntry(Stored):
 class _TableFile:
     """Only the file that was read last stays open, and only for a moment."""
 
-    def __init__(self, version: FileVersion, expire: Callable[[], None]) -> None:
-        self.size = version.size
-        self._version, self._expire = version, expire
+    is_on_disk = True
+
+    def __init__(self, node: Stored, expire: Callable[[], None]) -> None:
+        self.size = node.status.st_size
+        self._node, self._version, self._expire = node, FileVersion(node, node.status), expire
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Another process gets the file's path, and what tells that it is still this file."""
+        root = os.readlink(f"/proc/self/fd/{self._node.mirror.root_fd}")
+        return ReopenedFile.of, (os.path.join(root, self._node.stored_path), self._node.status)
 
     def read_at(self, offset: int, length: int) -> bytes:
         try:

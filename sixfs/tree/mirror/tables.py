@@ -72,6 +72,7 @@ class TablesFolder(ContentFolder, TablesNode):
     def _renew(self) -> None:
         imported_with_numpy("sixfs.tree.views.ntcf.folders")
         from formats.ntcf.many.catalog import Catalog
+        from formats.ntcf.many.cores import MANY_SEGMENTS, spare_cores
         from sixfs.tree.views.ntcf.folders import Root
 
         warn = partial(self._mount.problems.report, self.path)
@@ -81,6 +82,8 @@ class TablesFolder(ContentFolder, TablesNode):
         try:
             files = list(self._search(self._expire, remarks.append))
             life = max(LIFE, PATIENCE * (time.monotonic() - started))
+            if self._latest is None and len(files) >= MANY_SEGMENTS and not files[0].is_remote:
+                spare_cores.start()  # while the footers are read
             union = self._catalog.union(files, remarks=remarks)
         except (FormatError, OSError) as error:
             self._failure = (
@@ -89,7 +92,7 @@ class TablesFolder(ContentFolder, TablesNode):
         else:
             if not (self._latest and self._latest[0] is union):
                 self._mtime_ns = max((file.mtime_ns for file in files), default=self._mtime_ns)
-                self._latest = union, Version(self._mtime_ns, 0o555, union.key), Root(union)
+                self._latest = union, Version(self._mtime_ns, 0o555, union.key), Root(union, spare_cores)
         self._expiry = time.monotonic() + life
 
     def _expire(self) -> None:

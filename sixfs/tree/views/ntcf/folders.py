@@ -14,7 +14,7 @@ from formats.ntcf.query.conditions import Condition, IsNull, Within
 from formats.ntcf.query.filters import Filter, Unfinished, quoted_name
 from formats.ntcf.query.literals import is_address, to_bytes
 from formats.ntcf.query.meaning import value_spans
-from formats.ntcf.query.selection import Selection
+from formats.ntcf.query.selection import Selection, Workers
 from formats.ntcf.query.tally import few_values, has_few_values
 from formats.ntcf.query.timeline import PERIODS
 from formats.ntcf.query.totals import FUNCTIONS
@@ -86,8 +86,8 @@ class View(FixedFolder):
 class Root(View):
     listed = ("README.txt", "info.json", *View.listed, "columns", "by", "where", "timeline", "report")
 
-    def __init__(self, store: Store) -> None:
-        super().__init__(Selection(store))
+    def __init__(self, store: Store, workers: Workers | None = None) -> None:
+        super().__init__(Selection(store, workers=workers))
 
     def lookup(self, name: str) -> Content | None:
         store = self.selection.store
