@@ -116,6 +116,7 @@ class Proxy(ThreadingHTTPServer):
         super().__init__((HOST, 0), _Relay)
         self.target, self.port = target, self.server_address[1]
         self.requests, self.faults, self.ended = [], iter(()), threading.Event()
+        self.turn = threading.Lock()
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     @property
@@ -136,7 +137,8 @@ class _Relay(BaseHTTPRequestHandler):
     disable_nagle_algorithm = True
 
     def do_GET(self):
-        fault = next(self.server.faults, None)
+        with self.server.turn:
+            fault = next(self.server.faults, None)
         status, headers, body = (
             (fault, {"Content-Length": 0}, b"") if isinstance(fault, int) else self._ask(fault)
         )

@@ -30,7 +30,7 @@ from sixfs.tree.problems import Problems
 from sixfs.tree.vaults.folders import OrdinaryFolder, VaultFolder
 from sixfs.tree.vaults.foreign import SafeOnlyFolder
 from sixfs.tree.views.kinds import SAFE, kind_by_name
-from sixfs.tree.views.nested import MAX_DEPTH
+from sixfs.tree.views.layers import MAX_DEPTH
 from sixfs.tree.views.protocol import Context
 
 

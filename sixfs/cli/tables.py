@@ -19,7 +19,7 @@ from formats.ntcf.query.selection import Selection, Workers
 from formats.remote.urls import shown
 from sixfs.cli.credential_options import Given
 from sixfs.errors import BAD_USAGE, Failure, about
-from sixfs.tree.views.nested import MAX_DEPTH
+from sixfs.tree.views.layers import MAX_DEPTH
 from sixfs.tree.views.tables import Choice, layers_of
 
 if TYPE_CHECKING:

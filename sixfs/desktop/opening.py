@@ -19,7 +19,7 @@ from sixfs.errors import DAMAGED, FAILED, Failure, about
 from sixfs.fuse import control, mountpoints
 from sixfs.tree.names import fitted
 from sixfs.tree.views.kinds import Kind, kind_by_name, recognise
-from sixfs.tree.views.nested import MAX_DEPTH
+from sixfs.tree.views.layers import MAX_DEPTH
 
 OPENERS = (("gio", "open"), ("xdg-open",))
 

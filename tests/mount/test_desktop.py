@@ -8,7 +8,7 @@ import pytest
 
 from formats import safe
 from sixfs.fuse import control
-from sixfs.tree.views.nested import MAX_DEPTH
+from sixfs.tree.views.layers import MAX_DEPTH
 from tests.formats.slz.samples import built
 from tests.mount.mounted import eventually, needs_root
 from tests.programs import DATA, PASSPHRASE, run, sixfs

@@ -16,7 +16,7 @@ from sixfs.tree.mirror.numbering import Scope
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.translation import Claim, Translator
 from sixfs.tree.nodes import Changes, FolderNode, Node, Refused, Stale, failure
-from sixfs.tree.views.nested import Layers
+from sixfs.tree.views.layers import Layers
 
 
 def signature(status: os.stat_result) -> tuple[int, ...]:

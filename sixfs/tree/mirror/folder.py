@@ -22,7 +22,7 @@ from sixfs.tree.mirror.special import Link, Special
 from sixfs.tree.mirror.tables import TablesFolder
 from sixfs.tree.mirror.translation import Claim, private_names
 from sixfs.tree.nodes import Attributes, Caller, Changes, Entry, FolderNode, Refused
-from sixfs.tree.views.nested import is_folder
+from sixfs.tree.views.layers import is_folder
 
 if TYPE_CHECKING:
     from formats.ntcf.many.members import Found

@@ -15,7 +15,7 @@ from formats.storage.leftovers import HIDDEN_NAME
 from sixfs.keys.vault.finding import KEY_FOLDER
 from sixfs.tree.nodes import Refused
 from sixfs.tree.views.kinds import KINDS, SAFE, SLZ, recognise
-from sixfs.tree.views.nested import Layers, peeled
+from sixfs.tree.views.layers import Layers, peeled
 
 LISTING_LIFE = 1.0
 

@@ -19,7 +19,8 @@ from sixfs.tree.mounts import Mount
 from sixfs.tree.nodes import Attributes, FolderNode, Node, Refused
 from sixfs.tree.views.content import Content, Directory, File
 from sixfs.tree.views.kinds import SAFE
-from sixfs.tree.views.nested import Layers, Once, unwrap
+from sixfs.tree.views.layers import Layers
+from sixfs.tree.views.nested import Once, unwrap
 
 LIFE = 1.0
 """For so many seconds, what the server has said of a file or a folder is taken to hold."""

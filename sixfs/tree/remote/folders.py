@@ -26,7 +26,7 @@ from sixfs.tree.names import NAME_MAX, numbered
 from sixfs.tree.nodes import Attributes, FolderNode, Node
 from sixfs.tree.remote.files import LIFE, RemoteContainer, RemoteFile, Watched, check_sender
 from sixfs.tree.views import tables
-from sixfs.tree.views.nested import is_folder, peeled
+from sixfs.tree.views.layers import is_folder, peeled
 
 if TYPE_CHECKING:
     from formats.ntcf.many.members import Found

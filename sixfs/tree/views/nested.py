@@ -9,14 +9,11 @@ from formats.blocking import Lock, may_block
 from formats.safe import Keyring
 from sixfs.tree.names import numbered
 from sixfs.tree.views.content import Content, Directory, File
-from sixfs.tree.views.kinds import Kind, kind_by_name
+from sixfs.tree.views.kinds import kind_by_name
+from sixfs.tree.views.layers import MAX_DEPTH, Layers, is_folder, peeled
 from sixfs.tree.views.protocol import Context
 
-MAX_DEPTH = 6
-
 T = TypeVar("T")
-Layers = tuple[Kind, ...]
-"""The formats that wrap some content, outermost first."""
 
 
 class Once(Generic[T]):
@@ -41,24 +38,6 @@ class Once(Generic[T]):
                         self._error = type(error)(*error.args)
                         raise
         return self.known
-
-
-def peeled(name: str, depth: int) -> tuple[str, Layers]:
-    """Return the name that a file is shown under when up to `depth` layers are opened, and those layers.
-
-    At depth 2, `log.slz.safe` gives `log` and (SAFE, SLZ). At depth 1, it gives `log.slz` and (SAFE,).
-    """
-    layers: Layers = ()
-    while len(layers) < depth and (kind := kind_by_name(name)):
-        layers += (kind,)
-        if kind.is_folder:
-            break
-        name = name[: -len(kind.suffix)]
-    return name, layers
-
-
-def is_folder(layers: Layers) -> bool:
-    return bool(layers) and layers[-1].is_folder
 
 
 def unwrap(

@@ -1,14 +1,17 @@
 """The files that make up `.tables`, among them tables inside SAFE and .slz files."""
 
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from formats import Source
-from formats.safe import Keyring
 from sixfs.text import counted
 from sixfs.tree.views.content import File
 from sixfs.tree.views.kinds import NTCF
-from sixfs.tree.views.nested import MAX_DEPTH, Layers, peeled
-from sixfs.tree.views.protocol import Context
+from sixfs.tree.views.layers import MAX_DEPTH, Layers, peeled
+
+if TYPE_CHECKING:
+    from formats.safe import Keyring
+    from sixfs.tree.views.protocol import Context
 
 NAME = ".tables"
 
@@ -19,7 +22,7 @@ def layers_of(name: str) -> Layers:
     return layers if layers[-1:] == (NTCF,) else ()
 
 
-def decoded(source: Source, layers: Layers, context: Context, outer: Keyring) -> Source:
+def decoded(source: Source, layers: Layers, context: "Context", outer: "Keyring") -> Source:
     """The table inside all but the last of `layers`. The first opens with the `outer` keyring."""
     for depth, kind in enumerate(layers[:-1]):
         file = kind.module.view(source, context if depth else replace(context, keyring=outer))

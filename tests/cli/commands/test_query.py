@@ -1,14 +1,17 @@
 import json
+import os
 import shlex
 import shutil
+import sys
 
 import duckdb
 import pytest
 
 from sixfs.cli.main import run as main
 from tests.formats.ntcf import forging
+from tests.formats.ntcf.many import days as many_days
 from tests.formats.ntcf.samples import FLOWS, HONEYPOT, SAMPLES, counts_of, csv_of, shown, shown_rows
-from tests.programs import SIXFS, run, sixfs
+from tests.programs import PASSPHRASE, SIXFS, run, sixfs
 from tests.terminal import Terminal
 
 MORE_FLOWS = SAMPLES["flow-lz4-inverted"]
@@ -188,3 +191,125 @@ def test_a_recovered_file_is_read_with_a_warning():
 def test_a_closed_pipe_ends_quietly():
     result = run("sh", "-c", f"{shlex.join([str(SIXFS), 'query', str(FLOWS.path)])} | head -c 9")
     assert (result.stdout, result.stderr) == (b"timestamp", b"")
+
+
+@pytest.fixture
+def week(tmp_path):
+    return many_days.week(tmp_path / "week")
+
+
+def test_a_folder_is_one_table_in_order_of_time_and_named_files_keep_their_order(query, week):
+    assert query("week", "--columns", "bytes").split()[1:] == [b"%d" % size for _, _, size in week]
+    assert query("week", "--columns", "_file,bytes", "--limit", 2) == b"_file,bytes\nsat.ntcf,0\nsat.ntcf,1\n"
+    assert (
+        query("week/fri.ntcf", "week/sat.ntcf", "--columns", "_file", "--limit", 1)
+        == b"_file\nweek/fri.ntcf\n"
+    )
+
+
+def test_sums_stand_alone_or_go_by_value_or_by_time(query, week):
+    assert query("week", "--top", "srcip", "--sum", "bytes") == many_days.sums_of(week)
+    assert query("week", "--sum", "bytes") == b"%d\n" % sum(size for _, _, size in week)
+    assert query("week", "--distinct", "srcip", "--format", "jsonl") == b'{"distinct_srcip":3}\n'
+    assert query("week", "--timeline", "day", "--avg", "bytes", "--limit", 1) == b"2.5\t2024-06-01\n"
+    assert query("week", "--timeline", "hour", "--format", "csv", "--limit", 2).splitlines() == [
+        b"count,timestamp",
+        b"1,2024-06-01T00:00:00.000000000Z",
+        b"0,2024-06-01T01:00:00.000000000Z",
+    ]
+
+
+def test_a_sum_past_64_bits_is_exact_in_every_format(query, tmp_path):
+    (tmp_path / "big.ntcf").write_bytes(
+        forging.table({"k": "enum", "v": "uint"}, [[b"a"] * 3, [(1 << 64) - 1] * 3])
+    )
+    question, total = ("big.ntcf", "--top", "k", "--sum", "v"), 3 * ((1 << 64) - 1)
+    assert json.loads(query(*question, "--format", "jsonl")) == {"sum_v": total, "k": "a"}
+    query(*question, "-o", "out.parquet")
+    assert duckdb.sql("from 'out.parquet'").fetchall() == [(total, "a")]
+
+
+def test_a_timeline_has_bars_on_a_terminal(week, tmp_path):
+    with Terminal(SIXFS, "query", "week", "--timeline", "day", "--sum", "bytes", cwd=tmp_path) as terminal:
+        terminal.wait_for(("2024-06-07  36015  " + "█" * 50).encode())
+
+
+def test_the_report_has_the_chosen_columns_and_no_links(query, week, tmp_path):
+    query("week", "--where", "bytes>0", "--columns", "srcip", "--limit", 1, "-o", "week.html")
+    page = (tmp_path / "week.html").read_text()
+    assert "41 of 42 rows" in page and "in 7 files" in page and "<code>by/srcip/10.0.0.1</code>" in page
+    assert page.count("<tr>") == 1 and "href" not in page
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        ("week --sum bytes --avg bytes", 2, "only one of --sum"),
+        ("week --sum bytes --count", 2, "--sum stands alone"),
+        ("week --timeline day --top srcip", 2, "only one of"),
+        ("week --top srcip --format html", 2, "the report has"),
+        ("week --sum srcip", 2, "week: sum needs numbers"),
+        ("week --top srcip --sum _file", 2, "week: _file holds 'sat.ntcf', which is not a number"),
+        ("week -o week/sat.ntcf --force", 1, "both an input and the output"),
+        ("empty", 1, "empty: it holds no .ntcf file"),
+    ],
+)
+def test_a_question_on_a_folder_that_cannot_be_answered_says_why(
+    query, week, tmp_path, arguments, code, message
+):
+    (tmp_path / "empty").mkdir()
+    assert message in query(*arguments.split(), code=code)
+
+
+def test_encrypted_tables_join_with_recursive_and_are_never_left_out_in_silence(week, tmp_path, query):
+    (tmp_path / "pass").write_text(PASSPHRASE)
+    (tmp_path / "day.ntcf").write_bytes(many_days.day(7))
+    assert main(["pack", "day.ntcf", "-o", "week/day.ntcf.safe", "--passphrase-file", "pass"]) == 0
+    plain = sixfs("query", "week", "--count", cwd=tmp_path)
+    assert plain.stdout == b"42\n" and b"left out 1 table such as day.ntcf.safe" in plain.stderr
+    assert main(["query", "week", "--recursive", "--passphrase-file", "pass", "--count", "-o", "out"]) == 0
+    assert (tmp_path / "out").read_text() == "48\n" and (tmp_path / "out").stat().st_mode & 0o077 == 0
+    assert b"week/day.ntcf.safe: " in sixfs("query", "week", "--recursive", code=3, cwd=tmp_path).stderr
+
+
+def test_a_folder_on_a_server_gives_what_it_gives_on_a_disk(query, server):
+    for number in range(7):
+        server.put(f"{number % 2}/{number}.ntcf", many_days.day(number))
+    rows = [row for number in range(7) for row in many_days.rows_of(number)]
+    assert query(server.url, "--top", "srcip", "--sum", "bytes") == many_days.sums_of(rows)
+    server.put("0/bad.ntcf", b"NTCF")
+    assert f"{server.url}/0/bad.ntcf: the header runs past" in query(server.url, code=4)
+
+
+WITHOUT_EXTRAS = """if True:
+    import sys
+    from sixfs.cli.main import main
+    sys.modules.update(dict.fromkeys(["fsspec", "aiohttp", "s3fs", "botocore", "dask", "distributed"]))
+    main()
+"""
+
+
+@pytest.mark.parametrize(
+    ("arguments", "extra"),
+    [
+        (["s3://bucket/a.ntcf"], b"sixfs[remote]"),
+        ([FLOWS.path, "--scheduler", "127.0.0.1:1"], b"sixfs[cluster]"),
+    ],
+)
+def test_without_an_extra_the_command_says_what_to_install(arguments, extra):
+    (line,) = run(sys.executable, "-c", WITHOUT_EXTRAS, "query", *arguments, code=1).stderr.splitlines()
+    assert extra in line and b"pip install" in line
+
+
+def test_a_local_question_imports_none_of_the_extras():
+    said = sixfs(
+        "query", FLOWS.path, "--top", "srcip", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    ).stderr
+    imported = {line.rpartition(b"| ")[2].strip() for line in said.splitlines()}
+    assert b"numpy" in imported and not imported & {
+        b"fsspec",
+        b"aiohttp",
+        b"dask",
+        b"pandas",
+        b"cryptography",
+    }

@@ -3,6 +3,7 @@
 import json
 import shlex
 import sys
+from collections import Counter
 
 import pytest
 from hypothesis import given
@@ -330,6 +331,59 @@ def test_a_table_is_read_without_the_slowest_imports():
         view = ntcf.view(FileSource(sys.argv[1]), protocol.Context()).lookup("where").lookup("country~D")
         view.lookup("rows.csv").open().read_at(0, 999)
         view.lookup("columns").lookup("srcip").lookup("counts.tsv").size()
+        view.lookup("columns").lookup("srcip").lookup("avg").lookup("bytes.tsv").size()
+        view.lookup("report").lookup("index.html").size()
         print(sorted({"pandas", "pyarrow.compute", "numpy.ma"} & set(sys.modules)))
     """
     assert run(sys.executable, "-c", code, FLOWS.path, cwd=ROOT).stdout == b"[]\n"
+
+
+def test_sums_are_there_by_name_in_a_table_and_in_a_view():
+    root, sums = root_of(FLOWS.data), Counter()
+    for row in FLOWS.rows:
+        sums[row["srcip"]] += row["bytes"] * (row["dstport"] == 22)
+    ordered = sorted((-total, address) for address, total in sums.items() if total)
+    expected = "".join(f"{-total}\t{shown('ip', address)}\n" for total, address in ordered)
+    assert read(root, "where/dstport=22/columns/srcip/sum/bytes.tsv").decode() == expected
+    assert ls(root, "columns/srcip/sum") == [
+        f"{n}.tsv" for n in ("srcport", "dstport", "asn", "bytes", "packets")
+    ]
+    assert len(ls(root, "columns/srcip/distinct")) == len(FLOWS.types)
+    assert find(root, "columns/srcip/sum/bytes") is find(root, "columns/srcip/median") is None
+    with pytest.raises(InvalidInput, match="needs numbers"):
+        find(root, "columns/srcip/avg/dstip.tsv")
+
+
+def test_totals_of_any_size_and_sign_have_their_exact_length_and_text_keeps_its_guard():
+    columns = [[b"=a", b"=a", b"b", b"c"], [(1 << 64) - 1] * 2 + [1, None], [b"-0.50", b"-1", b"1e2", None]]
+    root = root_of(forging.table({"k": "string", "n": "uint", "d": "string"}, columns))
+    assert read(root, "columns/k/sum/n.tsv") == b"36893488147419103230\t'=a\n1\tb\n0\tc\n"
+    assert read(root, "columns/k/sum/d.tsv") == b"100\tb\n0\tc\n-1.5\t'=a\n"
+    assert read(root, "columns/k/avg/d.tsv") == b"100\tb\n-0.75\t'=a\n\tc\n"
+    assert read(root, "columns/n/min/k.tsv") == b"c\t\nb\t1\n'=a\t18446744073709551615\n"
+
+
+def test_a_timeline_has_the_names_of_the_views_and_the_empty_steps():
+    minute, warnings = 60 * 10**9, []
+    root = root_of(
+        forging.table({"t": "timestamp"}, [[2 * minute, -1, None, 2 * minute]]), warn=warnings.append
+    )
+    lines = [line.split("\t") for line in read(root, "timeline/minute.tsv").decode().splitlines()]
+    assert lines[:2] == [["1", "1969-12-31T23:59"], ["0", "1970-01-01T00:00"]]
+    assert (
+        [count(root, f"by/minute/{time}") for _, time in lines] == [int(n) for n, _ in lines] == [1, 0, 0, 2]
+    )
+    assert read(root, "timeline/day.tsv") == b"1\t1969-12-31\n2\t1970-01-01\n"
+    assert warnings[0] == "the timeline leaves out 1 row with no time"
+
+
+def test_a_timeline_far_longer_than_its_table_is_not_listed():
+    root = root_of(forging.table({"t": "timestamp"}, [[0, 400 * 86400 * 10**9]]))
+    assert ls(root, "timeline") == ["day.tsv", "hour.tsv"]
+    assert find(root, "timeline/minute.tsv").size() == len("0\t1970-01-01T00:00\n") * (400 * 1440 + 1)
+    assert "timeline" not in ls(root_of(forging.table({"n": "uint"}, [[1]])))
+
+
+def test_a_real_column_keeps_one_of_the_newer_names():
+    root = root_of(forging.table({"t": "timestamp", "minute": "uint", "sum": "uint"}, [[0], [7], [8]]))
+    assert ls(root, "by/minute") == ["7"] and read(root, "columns/sum/sum/minute.tsv") == b"7\t8\n"

@@ -1,0 +1,126 @@
+"""Mounts, and the other commands, on a URL."""
+
+import errno
+import itertools
+import os
+import random
+from pathlib import Path
+
+import pytest
+
+from formats import safe, sixcy, slz
+from tests import servers
+from tests.formats.ntcf.many import days
+from tests.mount.mounted import eventually, fails_with
+from tests.programs import DATA, PASSPHRASE, run, sixfs
+from tests.safe_samples import OURS
+
+NOISE = random.Random(1).randbytes(1 << 20)
+STORED = sixcy.Settings(codec="none")
+
+
+def archive_of(path, members):
+    with sixcy.create(path, settings=STORED) as writer:
+        for name, content in members.items():
+            writer.add(name, content)
+    return path.read_bytes()
+
+
+def sealed(path, data, lock):
+    with safe.create(path, locks=[[lock]]) as writer:
+        writer.write(data)
+    return path.read_bytes()
+
+
+def test_a_folder_shows_all_four_formats_and_its_tables_as_one(mount, server, key, tmp_path):
+    server.put("files/a.6cy", archive_of(tmp_path / "a.6cy", {"in/noise": NOISE}))
+    server.put("files/x86.slz", (DATA / "slz/x86.slz").read_bytes())
+    server.put("files/note.safe", sealed(tmp_path / "note.safe", b"secret", OURS.public))
+    server.put("files/note", b"plain")
+    server.put("1.ntcf", days.day(0))
+    server.put("files/2.ntcf.safe", sealed(tmp_path / "2.safe", days.day(1), OURS.public))
+    mounted = mount(server.url, "--recursive", *key)
+    assert mounted.names("files") == ["2.ntcf", "a.6cy", "note", "note (2)", "x86"]
+    assert (mounted / "files/a.6cy/in/noise").read_bytes() == NOISE
+    with slz.open(DATA / "slz/x86.slz") as content:
+        assert (mounted / "files/x86").read_bytes() == content.read_at(0, content.size)
+    assert [(mounted / "files" / name).read_bytes() for name in ("note", "note (2)")] == [b"secret", b"plain"]
+    assert (mounted / ".tables/count").read_text() == "12\n"
+    server.put("3.ntcf", days.day(2))
+    eventually(lambda: (mounted / ".tables/timeline/day.tsv").read_text().count("6\t") == 3, within=30)
+    with fails_with(errno.EROFS):
+        (mounted / "new").write_text("")
+
+
+def test_listing_an_archive_of_a_gibibyte_fetches_little_and_nothing_reaches_the_disk(
+    mount, web, home, tmp_path
+):
+    with sixcy.create(web.path / "big.6cy", settings=STORED) as writer:
+        for number in range(1024):
+            writer.add(f"{number // 32}/{number}", b"%4d" % number + NOISE[4:])
+    try:
+        assert (web.path / "big.6cy").stat().st_size > 1 << 30
+        mounted = mount(f"{web.url}/big.6cy")
+        assert sum(path.stat().st_size for path in mounted.path.glob("*/*")) == 1 << 30
+        reads = [request for request in web.proxy.requests if request.size > 1]
+        assert len(reads) <= 6 and web.proxy.fetched < 400_000
+        assert (mounted / "20/666").read_bytes() == b" 666" + NOISE[4:] and web.proxy.fetched < 4 << 20
+        assert not [path for path in home.rglob("*") if path.is_file()]
+    finally:
+        (web.path / "big.6cy").unlink()
+
+
+def test_a_replaced_file_is_an_error_for_its_open_readers_and_new_for_the_next(mount, server):
+    server.put("noise", NOISE * 4)
+    mounted = mount(server.url)
+    with open(mounted / "noise", "rb", buffering=0) as old:
+        assert old.read(10) == NOISE[:10]
+        server.put("noise", bytes(4 << 20))
+        with pytest.raises(OSError):
+            os.pread(old.fileno(), 10, 3 << 20)
+    assert "noise: the file was replaced on the server" in mounted.status()
+    assert (mounted / "noise").read_bytes() == bytes(4 << 20)
+
+
+def test_a_server_that_fails_gives_eio_with_a_reason_and_the_mount_recovers(mount, web):
+    web.put("noise", NOISE)
+    mounted = mount(web.url)
+    with open(mounted / "noise", "rb") as file:
+        web.proxy.faults = itertools.repeat(503)
+        with fails_with(errno.EIO):
+            file.read()
+    assert "; gave up after" in mounted.status()
+    web.proxy.faults = iter(())
+    eventually(lambda: run("cat", mounted / "noise", code=None).stdout == NOISE)
+
+
+def test_credentials_show_nowhere(mount, web, tmp_path):
+    plain = web.put("day.ntcf", days.day(0)).replace(web.path.name, f"private/{web.path.name}")
+    url = plain.replace("//", f"//alice:{servers.PASSWORD}@") + f"?token={servers.PASSWORD}"
+    mounted = mount(url, at=None, cwd=tmp_path)
+    assert mounted.path == tmp_path / "day" and (mounted / "count").read_text() == "6\n"
+    web.put("day.ntcf", b"NTCF")
+    eventually(lambda: not os.path.exists(mounted / "count"))
+    failures = [
+        sixfs(*command, code=None).stderr
+        for command in (["verify", url], ["query", url], ["edit", url], ["status", "a", url], ["unpack", url])
+    ]
+    texts = [mounted.status(), Path("/proc/mounts").read_text(), *map(bytes.decode, failures)]
+    assert all(plain in text and servers.PASSWORD not in text for text in texts), texts
+
+
+def test_a_passphrase_opens_a_single_file(mount, web, tmp_path):
+    (tmp_path / "pass").write_text(PASSPHRASE)
+    url = web.put("my note.txt.safe", sealed(tmp_path / "a.safe", b"secret", safe.Passphrase(PASSPHRASE)))
+    sixfs("mount", url, tmp_path / "m", code=3)
+    mounted = mount(url, "--passphrase-file", tmp_path / "pass")
+    assert mounted.names() == ["my note.txt"] and (mounted / "my note.txt").read_bytes() == b"secret"
+
+
+def test_info_verify_and_unpack_take_a_file_or_a_folder(server, tmp_path):
+    url = server.put("in/a.6cy", archive_of(tmp_path / "made.6cy", {"noise": NOISE}))
+    server.put("in/deep/day.ntcf", days.day(0))
+    assert b"6cy" in sixfs("info", url).stdout
+    assert sixfs("verify", f"{server.url}/in").stdout.count(b": ok\n") == 2
+    sixfs("unpack", f"{server.url}/in", "-o", "out", cwd=tmp_path)
+    assert (tmp_path / "out/a/noise").read_bytes() == NOISE and (tmp_path / "out/deep/day.jsonl").exists()
