@@ -24,3 +24,11 @@ def imported_with_numpy(name: str) -> ModuleType:
     # Arrow's own allocator holds on to much more memory in a process with several threads, and is no faster.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     return imported(name)
+
+
+class WithoutPandas:
+    """An import hook. Where pandas is installed, as for Dask, pyarrow would import it in vain, which is slow."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("no command of sixfs uses pandas", name=name)

@@ -141,8 +141,7 @@ class Zones(Protocol):
     def chunks(self) -> Sequence[ChunkEntry]: ...
 
 
-@dataclass(frozen=True)
-class Directory:
+class Directory(NamedTuple):
     """Columns and their zone maps: those of one footer, or of many."""
 
     schema: Schema

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sixfs.cli import prompt
 from sixfs.cli.messages import say
 
 if TYPE_CHECKING:
@@ -17,6 +16,7 @@ class Given(dict[str | None, Any]):
     """The options' values, in the order in which the options first appear."""
 
     def credentials(self) -> "Credentials":
+        from sixfs.cli import prompt
         from sixfs.keys import keyfiles
         from sixfs.keys.credentials import Credentials
 

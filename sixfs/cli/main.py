@@ -8,7 +8,7 @@ from typing import NoReturn, cast
 import click
 
 from sixfs.cli.messages import reported
-from sixfs.imports import imported
+from sixfs.imports import WithoutPandas, imported
 
 COMMANDS = (
     "mount",
@@ -59,6 +59,7 @@ def main() -> NoReturn:
         os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
     if sys.stderr is None:  # it was closed, and the next file to be opened must not take its number
         sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+    sys.meta_path.insert(0, WithoutPandas())
     gc.set_threshold(GC_THRESHOLD)
     code = run(sys.argv[1:])
     gc.freeze()  # or the interpreter would search all that was imported once more, on its way out

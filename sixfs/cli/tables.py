@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -85,7 +84,7 @@ class Tables:
 
         with about(file.path):
             source = decoded_table(file.path, file.open, self._keyrings)
-        return replace(file, open=lambda: source)
+        return file._replace(open=lambda: source)
 
     @cached_property
     def _keyrings(self) -> "Keyrings":

@@ -4,25 +4,21 @@ Small segments are mostly Python's own work, which threads cannot share. A proce
 their paths, and holds no key. Whatever it fails to do is done here again, so it can only save time.
 """
 
-import gc
-import importlib
-import os
 import pickle
-import socket
-import subprocess
-import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from multiprocessing.connection import Connection
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 from formats.cache import CORES
-from formats.ntcf.many.runs import Run, done, split
+from formats.ntcf.many.runs import Run, split
 from formats.ntcf.many.union import Union
 from formats.ntcf.parallel import in_order
 from formats.ntcf.query.selection import Combine, Selection, Work
+
+if TYPE_CHECKING:
+    from formats.ntcf.many.process import Process
 
 T = TypeVar("T")
 
@@ -32,62 +28,22 @@ RUN_ROWS = 1 << 18
 RUN_SEGMENTS = 12
 SLOW_SEGMENT = 0.0003
 """In seconds of processor time. A quicker one is done before it could be sent."""
-IDLE = 60
-"""A process that has had no work for this many seconds ends, and gives its memory back."""
-
-_KEEP_BUFFERS = {"MALLOC_MMAP_THRESHOLD_": str(4 << 20), "MALLOC_TRIM_THRESHOLD_": str(16 << 20)}
-"""A fresh buffer costs a page fault for every 4 KiB."""
-
-
-class _Process:
-    """It also ends when its socket is closed, as by the end of this one."""
-
-    def __init__(self) -> None:
-        ours, theirs = socket.socketpair()
-        with theirs:
-            self._connection = Connection(ours.detach())
-            command, quiet = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
-            self._child = subprocess.Popen(
-                command,
-                stdin=theirs.fileno(),
-                stdout=quiet,
-                stderr=quiet,
-                cwd="/",
-                env=_KEEP_BUFFERS | os.environ,
-                start_new_session=True,
-            )
-        self._has_started = False
-
-    def has_ended(self) -> bool:
-        return self._child.poll() is not None
-
-    def is_ready(self) -> bool:
-        if not self._has_started and self._connection.poll():
-            with suppress(EOFError, OSError):
-                self._has_started = bool(self._connection.recv_bytes())
-        return self._has_started
-
-    def result_of(self, task: bytes) -> object:
-        """An exception stands for a failure."""
-        try:
-            self._connection.send_bytes(task)
-            return pickle.loads(self._connection.recv_bytes())
-        except (EOFError, OSError) as error:
-            return error
 
 
 class SpareCores:
     def __init__(self) -> None:
         self._lock = threading.Lock()  # guards the two fields below
-        self._idle: list[_Process] = []
+        self._idle: list[Process] = []
         self._busy = 0
 
     def start(self) -> None:
         """Starting takes a moment, during which a question goes on without them."""
+        from formats.ntcf.many.process import Process
+
         with self._lock, suppress(OSError):
             self._idle = [process for process in self._idle if not process.has_ended()]
             while len(self._idle) + self._busy < PROCESSES:
-                self._idle.append(_Process())
+                self._idle.append(Process())
 
     def each(self, selection: Selection, work: Work[T], combine: Combine[T]) -> Iterator[T]:
         table, numbers = selection.store, selection.segments()
@@ -124,7 +80,7 @@ class SpareCores:
                 for results in in_order(done_anywhere, runs, 2 * PROCESSES + 2, PROCESSES + 1):
                     yield from results
 
-    def _take(self) -> _Process | None:
+    def _take(self) -> "Process | None":
         with self._lock:
             process = next((one for one in self._idle if one.is_ready() and not one.has_ended()), None)
             if process:
@@ -132,25 +88,10 @@ class SpareCores:
                 self._busy += 1
             return process
 
-    def _give_back(self, process: _Process) -> None:
+    def _give_back(self, process: "Process") -> None:
         with self._lock:
             self._idle.append(process)
             self._busy -= 1
 
 
 spare_cores = SpareCores()
-
-
-def _serve() -> None:
-    for name in ("formats.ntcf.table", "formats.ntcf.many.finding"):  # before a question waits for them
-        importlib.import_module(name)
-    gc.freeze()
-    connection = Connection(sys.stdin.fileno())
-    with suppress(EOFError, OSError):
-        connection.send_bytes(b"ready")
-        while connection.poll(IDLE):
-            connection.send_bytes(pickle.dumps(done(connection.recv_bytes())))
-
-
-if __name__ == "__main__":
-    _serve()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import accumulate
-from typing import Self, TypeVar, cast
+from typing import NamedTuple, Self, TypeVar, cast
 
 from formats.ntcf.decoding.chunk import LATEST, zone
 from formats.ntcf.footer import HEADER_SIZE, ChunkEntry, Header, Segment, read_header
@@ -20,8 +20,7 @@ T = TypeVar("T")
 JUST_STARTED = "the file has a header, but no rows yet"
 
 
-@dataclass(frozen=True, slots=True)
-class Found:
+class Found(NamedTuple):
     """A file that has been listed, and not yet read."""
 
     name: str
@@ -34,8 +33,7 @@ class Found:
     is_remote: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class PackedSegment:
+class PackedSegment(NamedTuple):
     """As objects, the entries of a segment's chunks take six times the memory."""
 
     rows: int
@@ -51,8 +49,7 @@ class PackedSegment:
         return ChunkEntry(*marshal.loads(self.entries[self.offsets[column] : self.offsets[column + 1]]))
 
 
-@dataclass(frozen=True, slots=True)
-class Columns:
+class Columns(NamedTuple):
     """A file's schema. Files that agree in this share one."""
 
     schema: Schema

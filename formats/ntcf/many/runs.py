@@ -2,8 +2,7 @@
 
 import pickle
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from formats.errors import FormatError, InvalidInput
 from formats.ntcf.many.union import Union
@@ -17,8 +16,7 @@ RUN_SEGMENTS = 128
 NO_EXTRA = "this needs the extra sixfs[cluster]; in a clone of sixfs, run: pip install '.[cluster]'"
 
 
-@dataclass(frozen=True)
-class Run:
+class Run(NamedTuple):
     """It says where its chunks lie and what to look for, so a worker reads no listing and no footer."""
 
     table: Union

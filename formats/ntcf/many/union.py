@@ -11,7 +11,7 @@ from array import array
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -42,8 +42,7 @@ Variant = tuple[tuple[int, Type], ...]
 """The columns that are text in the union and not in a file, each with its type there."""
 
 
-@dataclass(frozen=True, slots=True)
-class _Alignment:
+class _Alignment(NamedTuple):
     """Where a file has the union's columns. Files with the same columns share one."""
 
     places: "array[int]"

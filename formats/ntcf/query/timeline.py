@@ -1,6 +1,6 @@
 """A total for each step of time from the first row to the last, with the steps that have no row."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,7 @@ MAX_STEPS = 10_000_000
 """About 19 years of minutes. One wrong time in a log can make a timeline far longer."""
 
 
-@dataclass(frozen=True)
-class Period:
+class Period(NamedTuple):
     step: int
     width: int
     """So many characters of a time name the period that it is in."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -49,8 +49,7 @@ class Measure:
         return self
 
 
-@dataclass(frozen=True)
-class Key:
+class Key(NamedTuple):
     """What the rows of a group share. With no column, all rows are one group."""
 
     column: int | None = None
@@ -73,8 +72,7 @@ class Pages:
         return map(self.block, range(self.count))
 
 
-@dataclass(frozen=True)
-class Totals:
+class Totals(NamedTuple):
     """The keys in ascending order, after a null. Where the rows of a key have no value, a sum is 0."""
 
     keys: Vector

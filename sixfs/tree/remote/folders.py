@@ -5,7 +5,6 @@ import os
 import stat
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import TYPE_CHECKING
@@ -129,6 +128,6 @@ class RemoteFolder(FolderNode):
             return tables.decoded(Watched(found.open(), expire), layers, mount.context, mount.context.keyring)
 
         for found in files_on_server(self._entry, is_table):
-            yield replace(found, open=partial(opened, found))
+            yield found._replace(open=partial(opened, found))
         for text in is_table.remarks():
             remark(text)

@@ -8,6 +8,7 @@ from several threads at once, and calls `may_block()` before slow work.
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from formats import Source
 
@@ -62,8 +63,7 @@ class File(Content):
         return later
 
 
-@dataclass(frozen=True, slots=True)
-class Reopened:
+class Reopened(NamedTuple):
     size: int
     open: Callable[[], Source]
 

@@ -27,7 +27,6 @@ from sixfs.tree.views.content import Content, Directory
 from sixfs.tree.views.ntcf import quoting
 from sixfs.tree.views.ntcf.files import Count, Note, ReportFile, tell_notes
 from sixfs.tree.views.ntcf.readme import readme
-from sixfs.tree.views.ntcf.report import Report
 from sixfs.tree.views.ntcf.totals import Measures, Timelines
 
 FEW_VALUES = 1000
@@ -111,12 +110,13 @@ class ReportFolder(FixedFolder):
 
     def lookup(self, name: str) -> Content | None:
         selection, store = self.selection, self.selection.store
-        report = Report(selection, range(len(store.shown.columns)))
-        return (
-            Note(selection, (name, store.state, selection.terms), report.html)
-            if name in self.listed
-            else None
-        )
+
+        def write() -> str:
+            from sixfs.tree.views.ntcf.report import Report
+
+            return Report(selection, range(len(store.shown.columns))).html()
+
+        return Note(selection, (name, store.state, selection.terms), write) if name in self.listed else None
 
 
 @dataclass(frozen=True)
