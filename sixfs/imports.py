@@ -27,7 +27,7 @@ def imported_with_numpy(name: str) -> ModuleType:
 
 
 class WithoutPandas:
-    """An import hook. Where pandas is installed, as for Dask, pyarrow would import it in vain, which is slow."""
+    """An import hook. Where pandas is installed, as for Dask, pyarrow would import it in vain."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> None:
         if name == "pandas":

@@ -9,6 +9,9 @@ from hypothesis import HealthCheck, settings
 from tests import servers
 from tests.vaults import Person
 
+OF_TOOLS = ("XDG_", "AWS_", "FSSPEC_", "DASK_")
+OF_THE_DESKTOP = ("DISPLAY", "WAYLAND_DISPLAY", "SSH_ASKPASS", "SSH_AUTH_SOCK", "VISUAL", "EDITOR")
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -28,18 +31,7 @@ def home(tmp_path_factory, monkeypatch):
     """A home and a temporary folder of the test's own, so that it never meets the user's keys or desktop."""
     home = tmp_path_factory.mktemp("home")
     for name in list(os.environ):
-        if (
-            name.startswith(("XDG_", "AWS_", "FSSPEC_", "DASK_"))
-            or name.lower().endswith("_proxy")
-            or name
-            in (
-                "DISPLAY",
-                "WAYLAND_DISPLAY",
-                "SSH_ASKPASS",
-                "VISUAL",
-                "EDITOR",
-            )
-        ):
+        if name.startswith(OF_TOOLS) or name.lower().endswith("_proxy") or name in OF_THE_DESKTOP:
             monkeypatch.delenv(name)
     (home / "tmp").mkdir()
     monkeypatch.setenv("HOME", str(home))

@@ -31,7 +31,7 @@ class FilesystemServer:
         except ValueError:
             raise InvalidInput(f"fsspec knows no protocol {top.partition(':')[0]!r}") from None
         self._top = top
-        self._options = {"skip_instance_cache": True, "use_listings_cache": False, **options}
+        self._options = {"skip_instance_cache": True, **options}
         self._filesystem: Any = None
         self._turn = (
             threading.RLock()
@@ -80,7 +80,9 @@ class FilesystemServer:
     def _connect(self) -> Any:
         from_url = self._class._get_kwargs_from_urls(self._top)
         decoded = {name: unquote(from_url[name]) for name in ("username", "password") if from_url.get(name)}
-        return self._class(**from_url | decoded | self._options)
+        filesystem = self._class(**from_url | decoded | self._options)
+        filesystem.dircache.use_listings_cache = False  # not every one takes this as an option
+        return filesystem
 
     def _with(self, work: Callable[[Any], T]) -> T:
         """Work with the filesystem. If the connection fails, the next attempt makes a new one."""

@@ -1,6 +1,7 @@
 """S3, through s3fs. Its own `cat_file` cannot ask for one version, and does not check the range."""
 
 import errno
+from http.client import responses
 from typing import Any, cast
 
 import fsspec
@@ -17,6 +18,8 @@ CONNECTIONS = 32
 
 class S3Server(FilesystemServer):
     def __init__(self, top: str) -> None:
+        if top.endswith("/"):
+            raise InvalidInput("the URL names no bucket")
         if "@" in top or top.count(":") > 1:
             raise InvalidInput(
                 "S3 takes no credentials or port in the URL; see AWS_PROFILE and AWS_ENDPOINT_URL"
@@ -47,7 +50,8 @@ class S3Server(FilesystemServer):
             case exceptions.ClientError(response=reply):
                 code, status = reply["Error"].get("Code", ""), reply["ResponseMetadata"]["HTTPStatusCode"]
                 return refusal(
-                    408 if code == "RequestTimeout" else status, "" if code.isdigit() else code[:80]
+                    408 if code == "RequestTimeout" else status,
+                    responses.get(status, "") if code.isdigit() else code[:80],
                 )
             case exceptions.NoCredentialsError() | exceptions.PartialCredentialsError():
                 remedy = "set AWS_PROFILE or the AWS keys, or for a public bucket FSSPEC_S3_ANON=true"

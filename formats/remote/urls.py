@@ -28,10 +28,13 @@ def shown(url: str) -> str:
         return url
     rest = url[scheme.end() :]
     authority = re.split("[/?#]", rest)[0]
-    if re.fullmatch(_HOST_AND_PORT, host := authority.rpartition("@")[2]):
+    user, _, host = authority.rpartition("@")
+    if "@" in rest and (":" in user or not re.fullmatch(_HOST_AND_PORT, host)):
+        # A password with a slash or an @ in it makes no URL, but is no less of a secret.
+        after = rest[rest.index("@") :]
+        rest = after[re.split("[?#]", after)[0].rindex("@") + 1 :]
+    else:
         rest = host + rest[len(authority) :]
-    else:  # a password with a slash in it, which is no URL, but no less of a secret
-        rest = rest.rpartition("@")[2]
     return scheme[0] + re.split("[?#]" if is_http(url) else r"\?(?=\w+=)", rest)[0]
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from formats import InvalidInput
+from formats import FormatError, InvalidInput
 from formats.cache import Cache
 from formats.ntcf.many.catalog import Catalog
 from formats.ntcf.many.cores import spare_cores
@@ -17,7 +17,7 @@ from formats.ntcf.many.runs import NO_EXTRA
 from formats.ntcf.query.selection import Selection, Workers
 from formats.remote.urls import shown
 from sixfs.cli.credential_options import Given
-from sixfs.errors import BAD_USAGE, Failure, about
+from sixfs.errors import BAD_USAGE, DAMAGED, Failure, about
 from sixfs.tree.views.layers import MAX_DEPTH
 from sixfs.tree.views.tables import Choice, layers_of
 
@@ -52,6 +52,8 @@ class Tables:
         files = [self._decoded(file) if self._needs_keyrings(file) else file for file in self.files]
         with about(""):
             table = Catalog(Cache(CACHE_SIZE)).union(files, by_time=self._has_folder, remarks=self._remarks)
+        if not any(member.columns.schema.columns for member in table.members):
+            raise Failure(table.remarks[-1], DAMAGED)  # each file has only its header
         selection, now = Selection(table, workers=workers), time.time_ns()
         with self.asking():
             for text in filters:
@@ -60,12 +62,15 @@ class Tables:
 
     @contextmanager
     def asking(self) -> Iterator[None]:
-        """A question that does not fit the table is bad usage. Any other failure has its file's name."""
-        with about(""):
-            try:
-                yield
-            except InvalidInput as error:
-                raise Failure(f"{self._first}: {error}", BAD_USAGE) from error
+        """A question that does not fit the table is bad usage. A file's own failure has its name already."""
+        try:
+            yield
+        except InvalidInput as error:
+            raise Failure(f"{self._first}: {error}", BAD_USAGE) from error
+        except (FormatError, OSError) as error:
+            words = getattr(error, "strerror", None) or str(error)
+            with about("" if any(words.startswith(f"{file.path}: ") for file in self.files) else self._first):
+                raise
 
     def _find(self, place: str, *, recursive: bool, short_names: bool) -> None:
         is_table = Choice(MAX_DEPTH if recursive else 1)

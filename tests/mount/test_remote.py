@@ -124,3 +124,12 @@ def test_info_verify_and_unpack_take_a_file_or_a_folder(server, tmp_path):
     assert sixfs("verify", f"{server.url}/in").stdout.count(b": ok\n") == 2
     sixfs("unpack", f"{server.url}/in", "-o", "out", cwd=tmp_path)
     assert (tmp_path / "out/a/noise").read_bytes() == NOISE and (tmp_path / "out/deep/day.jsonl").exists()
+
+
+def test_listing_a_web_folder_takes_no_request_for_each_file(mount, web):
+    for number in range(40):
+        web.put(f"{number}.ntcf", days.day(number))
+    mounted = mount(web.url)
+    assert len(mounted.names()) == 40 and len(web.proxy.requests) < 10
+    assert (mounted / "7.ntcf").stat().st_mtime == (web.path / "7.ntcf").stat().st_mtime
+    assert run("find", mounted, "-maxdepth", 2, "-name", "count").stdout.count(b"\n") == 40

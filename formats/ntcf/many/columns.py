@@ -51,7 +51,8 @@ class United:
             if position is None and len(alike) == spellings[label.casefold()] == 1:
                 position = alike[0]  # another letter case, where that leaves no doubt
             if position is None:
-                position = self._by_label[label] = check_limit(len(self._columns), MAX_COLUMNS - 1, "columns")
+                position = self._by_label[label] = len(self._columns)
+                check_limit(position + 1, MAX_COLUMNS, "columns in all the files")
                 alike.append(position)
                 self._columns.append(replace(column, name=label))
             if place not in file.without_values:

@@ -214,9 +214,7 @@ class Union(Store):
         def order(union: Union) -> list[tuple[object, int]]:
             return [(one.lineage, number) for one in union.members for number in range(len(one.segments))]
 
-        is_alike = (
-            self.schema == earlier.schema and self._variants[: len(earlier._variants)] == earlier._variants
-        )
+        is_alike = (self.schema, self._variants) == (earlier.schema, earlier._variants)
         return is_alike and order(self)[: len(earlier.segments)] == order(earlier)
 
 

@@ -131,6 +131,8 @@ def ascending(values: Values) -> Numbers:
     """The positions of the values in order. Equal ones keep theirs."""
     if isinstance(values, Amounts):
         return np.argsort(values.integers, kind="stable")
+    if pa.types.is_integer(values.type):  # numpy is much the quicker on times, which are nearly in order
+        return np.argsort(arrays.to_numpy(values), kind="stable")
     return arrays.to_numpy(arrays.compute("array_sort_indices", values)).view(np.int64)
 
 

@@ -1,5 +1,6 @@
 """`.tables`: all the tables at or below a folder as one."""
 
+import errno
 import math
 import stat
 import time
@@ -89,6 +90,8 @@ class TablesFolder(ContentFolder, TablesNode):
             self._failure = (
                 type(error)(*error.args) if isinstance(error, FormatError) else OSError(*error.args)
             )
+            if isinstance(error, OSError) and error.errno == errno.ESTALE:
+                life = 0  # a file went meanwhile, and the kernel is about to ask again
         else:
             if not (self._latest and self._latest[0] is union):
                 self._mtime_ns = max((file.mtime_ns for file in files), default=self._mtime_ns)

@@ -5,6 +5,7 @@ import os
 import stat
 import time
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import TYPE_CHECKING
@@ -34,6 +35,16 @@ Listing = dict[str, tuple[Claim, Entry]]
 """By the names in the mount."""
 
 
+class _OnlyNamed(Node):
+    """A file in a web server's listing. To find out more takes a request, which `ls` alone does not need."""
+
+    def __init__(self, kind: int) -> None:
+        self._kind = kind
+
+    def attributes(self) -> Attributes:
+        return replace(owned(self._kind, 0, 0), is_exact=False)
+
+
 class RemoteFolder(FolderNode):
     def __init__(self, mount: Mount, parent: FolderNode | None, name: str, entry: Entry) -> None:
         self.parent, self.shown_name = parent, name
@@ -56,7 +67,7 @@ class RemoteFolder(FolderNode):
         return found and self._child(name, *found)
 
     def entries(self) -> Sequence[nodes.Entry]:
-        return [(name, partial(self._child, name, *found)) for name, found in self._listed().items()]
+        return [(name, partial(self._listed_child, name, *found)) for name, found in self._listed().items()]
 
     def tables(self) -> TablesFolder | None:
         self._tables = self._tables or TablesFolder(self._mount, self, self._tables_below)
@@ -91,6 +102,11 @@ class RemoteFolder(FolderNode):
             return fits
         self._mount.problems.report(self.path_of(name), "not shown, as no file on Linux can have this name")
         return fits
+
+    def _listed_child(self, name: str, claim: Claim, entry: Entry) -> Node:
+        if entry.is_folder or entry.version is not None:
+            return self._child(name, claim, entry)
+        return _OnlyNamed(stat.S_IFDIR if is_folder(claim.layers) else stat.S_IFREG)
 
     def _child(self, name: str, claim: Claim, entry: Entry) -> Node:
         known = self._children.get(name)

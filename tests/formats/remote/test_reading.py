@@ -15,7 +15,7 @@ from tests import servers
 from tests.formats.ntcf.many import days
 from tests.formats.ntcf.samples import FLOWS, csv_of, whole
 from tests.mount.mounted import fails_with
-from tests.programs import DATA
+from tests.programs import DATA, run
 
 NOISE = random.Random(1).randbytes(6 << 20)
 
@@ -181,3 +181,23 @@ def test_any_other_protocol_of_fsspecs_is_checked_for_a_new_version_too(tmp_path
 def test_a_url_that_would_be_cached_on_disk_or_is_not_known_is_refused(url):
     with pytest.raises(InvalidInput):
         remote.open(url)
+
+
+def test_sftp_reads_and_lists_once_the_servers_key_is_known(tmp_path, home):
+    rows, port = days.week(tmp_path / "week"), servers.free_port()
+    run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", tmp_path / "host")
+    run("rclone", "version")
+    login = ["--user", "alice", "--pass", "p@ss/word", "--key", tmp_path / "host", "--config", "/dev/null"]
+    url = f"sftp://alice:p%40ss%2Fword@{servers.HOST}:{port}/"
+    with servers.serving(
+        ["rclone", "serve", "sftp", tmp_path / "week", "--addr", f"{servers.HOST}:{port}", *login], port
+    ):
+        with pytest.raises(OSError, match="known_hosts; connect with ssh first"):
+            ntcf.open_all(url)
+        (home / ".ssh").mkdir()
+        (home / ".ssh/known_hosts").write_text(
+            f"[{servers.HOST}]:{port} {(tmp_path / 'host.pub').read_text()}"
+        )
+        assert ntcf.open_all(url).batches().read_all()["bytes"].to_pylist() == [size for _, _, size in rows]
+        with fails_with(errno.EACCES):
+            remote.open(url.replace("word", "wrong") + "sat.ntcf")

@@ -6,7 +6,9 @@ from formats.remote.urls import is_url, name_of, shown, without_secrets
 @pytest.mark.parametrize(
     ("url", "safe"),
     {
-        "https://alice:secret@host:8443/a@b.ntcf": "https://host:8443/a@b.ntcf",
+        "https://alice:secret@host:8443/a.ntcf?to=a@b&secret": "https://host:8443/a.ntcf",
+        "https://host:8443/a@b.ntcf": "https://host:8443/a@b.ntcf",
+        "sftp://alice:s@ec/ret@host/a": "sftp://host/a",
         "https://host/a.6cy?X-Amz-Signature=secret#secret": "https://host/a.6cy",
         "https://secret@[::1]:80/a": "https://[::1]:80/a",
         "HTTP://alice:sec@ret@host/a?secret": "HTTP://host/a",
