@@ -20,6 +20,13 @@ BRIEF_WAIT = 0.003
 CORES = len(os.sched_getaffinity(0))
 
 _read_ahead = ThreadPoolExecutor(min(CORES, 8), thread_name_prefix="read-ahead")
+_jobs_ahead: set[Future[None]] = set()
+
+
+def finish_reading_ahead() -> None:
+    """Call this before a fork, or the child would wait for a load that only its parent is making."""
+    while jobs := [job for job in _jobs_ahead.copy() if not job.done()]:
+        wait(jobs)
 
 
 class Cache:
@@ -89,7 +96,8 @@ class Cache:
             if key in self._values or key in self._loading or key in self._queued:
                 return
             self._queued.add(key)
-        _read_ahead.submit(self._load_ahead, key, load)
+        _jobs_ahead.add(job := _read_ahead.submit(self._load_ahead, key, load))
+        job.add_done_callback(_jobs_ahead.discard)
 
     def _load_ahead(self, key: Hashable, load: Callable[[], object]) -> None:
         # A queued key is not yet claimed, so a nested reader never waits for a job behind its own.

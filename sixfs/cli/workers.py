@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
 
-from formats.cache import CORES
+from formats.cache import CORES, finish_reading_ahead
 from sixfs.fuse.process import end_with_parent
 from sixfs.keys.hardening import guard_secrets
 
@@ -31,6 +31,7 @@ def in_processes(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Generato
     except (OSError, NotImplementedError):  # as with no /dev/shm
         yield from map(work, jobs)
         return
+    finish_reading_ahead()
     running: deque[Future[Result]] = deque()
     try:
         for job in jobs:
