@@ -14,7 +14,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 from urllib.parse import quote
 
-from tests.programs import missing
+from tests.programs import missing, run
 
 HOST = "127.0.0.1"
 ACCESS_KEY, SECRET_KEY = "AKIATESTONLY", "a/secret+of-the-tests"
@@ -29,7 +29,7 @@ http {{
     uwsgi_temp_path tmp; scgi_temp_path tmp;
     absolute_redirect off; gzip on; gzip_types *;
     server {{
-        listen {host}:{port};
+        listen {host}:{port} {tls};
         location / {{ root {root}; autoindex on; }}
         location /unlisted/ {{ alias {root}/; }}
         location /whole/ {{ alias {root}/; max_ranges 0; }}
@@ -37,6 +37,7 @@ http {{
     }}
 }}
 """
+TLS = "ssl; ssl_certificate cert.pem; ssl_certificate_key key.pem"
 
 
 def free_port():
@@ -62,12 +63,16 @@ def serving(command, port, **options):
 
 
 @contextmanager
-def nginx(home, root):
-    """Yields its port."""
+def nginx(home, root, *, tls=False):
+    """Yields its port. With `tls`, its certificate is `cert.pem` in `home`, and is signed by itself."""
     program, port = shutil.which("nginx") or shutil.which("/usr/sbin/nginx") or missing("nginx"), free_port()
     (home / "users").write_text(f"alice:{{PLAIN}}{PASSWORD}\n")
+    if tls:
+        key = ["-newkey", "rsa:2048", "-nodes", "-keyout", "key.pem"]
+        name = ["-subj", "/CN=test", "-addext", f"subjectAltName=IP:{HOST}"]
+        run("openssl", "req", "-x509", *key, *name, "-out", "cert.pem", cwd=home)
     (home / "nginx.conf").write_text(
-        NGINX.format(user=getpass.getuser(), host=HOST, port=port, root=root, home=home)
+        NGINX.format(user=getpass.getuser(), host=HOST, port=port, root=root, home=home, tls=TLS * tls)
     )
     with serving([program, "-p", home, "-e", "error.log", "-c", home / "nginx.conf"], port):
         yield port

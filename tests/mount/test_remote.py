@@ -133,3 +133,11 @@ def test_listing_a_web_folder_takes_no_request_for_each_file(mount, web):
     assert len(mounted.names()) == 40 and len(web.proxy.requests) < 10
     assert (mounted / "7.ntcf").stat().st_mtime == (web.path / "7.ntcf").stat().st_mtime
     assert run("find", mounted, "-maxdepth", 2, "-name", "count").stdout.count(b"\n") == 40
+
+
+def test_https_is_read_only_if_its_certificate_is_trusted(tmp_path):
+    with servers.nginx(tmp_path, DATA / "ntcf", tls=True) as port:
+        question = "query", f"https://{servers.HOST}:{port}/flow-zstd.ntcf"
+        assert b"certificate is not trusted: self" in sixfs(*question, code=1).stderr
+        trusting = os.environ | {"SSL_CERT_FILE": str(tmp_path / "cert.pem")}
+        assert sixfs(*question, env=trusting).stdout == sixfs("query", DATA / "ntcf/flow-zstd.ntcf").stdout
