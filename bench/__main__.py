@@ -72,7 +72,9 @@ def measure(chosen: list[str], root: Path, scale: float, runs: int) -> None:
     if mounted := [(row, pairs) for row, pairs in compared if pairs[0][0].seconds_to_ready]:
         sections.append(report.costs(mounted, data))
     if packed := [
-        (row, pairs) for row, pairs in compared if pairs[0][0].output_size or not pairs[0][0].seconds_to_ready
+        (row, pairs)
+        for row, pairs in compared
+        if (ours := pairs[0][0]).output_size or (ours.peak_memory and not ours.seconds_to_ready)
     ]:
         sections.append(report.outputs(packed, data))
     if SCALING in chosen:

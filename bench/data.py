@@ -17,6 +17,7 @@ from formats.ntcf.logs import load_schema
 
 MIB = 1 << 20
 LOG_SEED = 5
+FLOWS_AN_HOUR = 100
 SQUASHFS_OPTIONS = ("-comp", "zstd", "-Xcompression-level", 3, "-b", "1M", "-quiet", "-no-progress")
 
 
@@ -54,6 +55,7 @@ class Data:
         counts = {tree.name: self.scaled(tree.files) for tree in (UNTARRED, SEARCHED, LISTED)}
         counts |= {"flows": self.flow_count, "reads": self.random_reads, "lines": self.log_lines}
         counts |= {"days": self.days, "daily": self.flows_a_day}
+        counts |= {"hours": 24 * self.days, "hourly": FLOWS_AN_HOUR}
         return work.format(
             big=_size(self.big_size), log=_size(self.log_size), **{key: f"{n:,}" for key, n in counts.items()}
         )
@@ -152,19 +154,24 @@ class Data:
         return self.kept("flows.ntcf", lambda path: shell(script, self.zstd_json_lines(), path))
 
     def year(self) -> Path:
-        """A file for each day, in the folders `ntcf` and `parquet`."""
+        return self._tables("year", flows.periods(self.days, "D", self.flows_a_day, seed=6))
+
+    def year_by_the_hour(self) -> Path:
+        return self._tables("hours", flows.periods(24 * self.days, "h", FLOWS_AN_HOUR, seed=7))
+
+    def _tables(self, name: str, periods: Iterable[tuple[str, pa.RecordBatch]]) -> Path:
+        """A file for each period, in the folders `ntcf` and `parquet`."""
 
         def make(folder: Path) -> None:
+            schema = load_schema("generic-flow").schema
             for kind in ("ntcf", "parquet"):
                 (folder / kind).mkdir(parents=True)
-            for day, batch in flows.days(self.days, self.flows_a_day, seed=6):
-                pq.write_table(pa.table(batch), folder / "parquet" / f"{day}.parquet", compression="zstd")
-                with ntcf.create(
-                    folder / "ntcf" / f"{day}.ntcf", load_schema("generic-flow").schema
-                ) as writer:
+            for period, batch in periods:
+                pq.write_table(pa.table(batch), folder / "parquet" / f"{period}.parquet", compression="zstd")
+                with ntcf.create(folder / "ntcf" / f"{period}.ntcf", schema) as writer:
                     writer.write(batch)
 
-        return self.kept("year", make)
+        return self.kept(name, make)
 
     def flow_log(self, name: str) -> Path:
         text = {"eve.json": logs.as_eve, "flows.csv": logs.as_csv, "access.log": logs.as_access_log}[name]

@@ -1,6 +1,7 @@
 """Seeded network flows, and their text as sixfs should give it, worked out without sixfs."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -59,13 +60,15 @@ def batches(rows: int, seed: int, batch_rows: int = BATCH_ROWS) -> Iterator[pa.R
         yield pa.record_batch(columns, schema=SCHEMA)
 
 
-def days(count: int, rows: int, seed: int) -> Iterator[tuple[str, pa.RecordBatch]]:
-    """Each day's date, and its flows."""
-    chance, day = np.random.default_rng(seed), np.timedelta64(1, "D")
+def periods(
+    count: int, unit: Literal["D", "h"], rows: int, seed: int
+) -> Iterator[tuple[str, pa.RecordBatch]]:
+    """The name of each day or hour, and its flows."""
+    chance, period = np.random.default_rng(seed), np.timedelta64(1, unit)
     for number, batch in enumerate(batches(count * rows, seed, rows)):
-        date = START.astype("M8[D]") + number * day
-        times = date + np.sort(chance.integers(0, 86400 * 10**9, rows)).astype("m8[ns]")
-        yield str(date), batch.set_column(0, "timestamp", pa.array(times))
+        start = START.astype("M8[D]") + number * period
+        times = start + np.sort(chance.integers(0, period // np.timedelta64(1, "ns"), rows)).astype("m8[ns]")
+        yield str(start), batch.set_column(0, "timestamp", pa.array(times))
 
 
 def as_csv(batch: pa.RecordBatch) -> bytes:

@@ -1,6 +1,6 @@
-"""A year of daily tables as one, beside DuckDB over the same rows as Parquet, and on a cluster."""
+"""A year of tables as one, beside DuckDB over the same rows as Parquet, and on a cluster."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
@@ -19,27 +19,31 @@ from bench.trial import Row, Trial, warmed
 
 
 def sums_of_a_day(trial: Trial) -> None:
-    day = _middle_day(trial.data)
-    found = _ask(trial, f"by/day/{day.stem}/columns/srcip/sum/bytes.tsv")
-    check(_parsed(found), _sums(pq.read_table(day)))
+    _sums_of_a_day(trial, trial.data.year())
 
 
 def sums_of_a_day_with_duckdb(trial: Trial) -> None:
-    day, path = _middle_day(trial.data), trial.scratch / "sums.tsv"
-    when = f"timestamp >= '{day.stem}'::TIMESTAMP_NS AND timestamp < ('{day.stem}'::DATE + 1)::TIMESTAMP_NS"
-    sums = f"SELECT sum(bytes) AS total, srcip FROM flows WHERE {when} GROUP BY srcip ORDER BY total DESC"
-    _query(trial, f"COPY ({sums}) TO {_quoted(path)} (HEADER false, DELIMITER '\t')")
-    check(_parsed(path.read_bytes()), _sums(pq.read_table(day)))
+    _sums_of_a_day_with_duckdb(trial, trial.data.year(), _query)
+
+
+def first_sums_of_hours(trial: Trial) -> None:
+    _sums_of_a_day(trial, trial.data.year_by_the_hour())
+    trial.seconds += trial.seconds_to_listing
+
+
+def first_sums_of_hours_with_duckdb(trial: Trial) -> None:
+    _sums_of_a_day_with_duckdb(trial, trial.data.year_by_the_hour(), _first_query)
 
 
 def address(trial: Trial) -> None:
-    found = _ask(trial, f"where/srcip={_address(trial.data)}/rows.csv")
+    found = _ask(trial, trial.data.year(), f"where/srcip={_address(trial.data)}/rows.csv")
     check(digest([found]), _address_digest(trial.data))
 
 
 def address_with_duckdb(trial: Trial) -> None:
     path = trial.scratch / "rows.csv"
-    _query(trial, f"COPY (FROM flows WHERE srcip = '{_address(trial.data)}') TO {_quoted(path)}")
+    rows = f"FROM flows WHERE srcip = '{_address(trial.data)}'"
+    _query(trial, trial.data.year(), f"COPY ({rows}) TO {_quoted(path)}")
     check(csv_digest(exported(path)), _address_digest(trial.data))
 
 
@@ -61,19 +65,39 @@ def _cluster(workers: int, folder: Path) -> Iterator[str]:
         yield cluster.scheduler_address
 
 
-def _ask(trial: Trial, path: str) -> bytes:
-    with trial.on(mounts.sixfs(warmed(trial.data.year() / "ntcf"), "--tables")) as root, trial.timed():
+def _sums_of_a_day(trial: Trial, folder: Path) -> None:
+    day, rows = _middle_day(folder)
+    check(_parsed(_ask(trial, folder, f"by/day/{day}/columns/srcip/sum/bytes.tsv")), _sums(rows))
+
+
+def _sums_of_a_day_with_duckdb(trial: Trial, folder: Path, query: Callable[[Trial, Path, str], None]) -> None:
+    (day, rows), path = _middle_day(folder), trial.scratch / "sums.tsv"
+    when = f"timestamp >= '{day}'::TIMESTAMP_NS AND timestamp < ('{day}'::DATE + 1)::TIMESTAMP_NS"
+    sums = f"SELECT sum(bytes) AS total, srcip FROM flows WHERE {when} GROUP BY srcip ORDER BY total DESC"
+    query(trial, folder, f"COPY ({sums}) TO {_quoted(path)} (HEADER false, DELIMITER '\t')")
+    check(_parsed(path.read_bytes()), _sums(rows))
+
+
+def _ask(trial: Trial, folder: Path, path: str) -> bytes:
+    with trial.on(mounts.sixfs(warmed(folder / "ntcf"), "--tables")) as root, trial.timed():
         return b"".join(contents(root / path))
 
 
-def _query(trial: Trial, sql: str) -> None:
+def _query(trial: Trial, folder: Path, sql: str) -> None:
     """A mount has read the footers before it is asked, so DuckDB reads and keeps them beforehand too."""
     with duckdb.connect() as connection:
         connection.execute("SET parquet_metadata_cache = true")
-        connection.read_parquet(f"{warmed(trial.data.year() / 'parquet')}/*.parquet").create_view("flows")
+        connection.read_parquet(f"{warmed(folder / 'parquet')}/*.parquet").create_view("flows")
         connection.execute("SELECT count(*) FROM flows").fetchall()
         with trial.timed():
             connection.execute(sql)
+
+
+def _first_query(trial: Trial, folder: Path, sql: str) -> None:
+    files = f"{warmed(folder / 'parquet')}/*.parquet"
+    with duckdb.connect() as connection, trial.timed():
+        connection.read_parquet(files).create_view("flows")
+        connection.execute(sql)
 
 
 def _quoted(path: Path) -> str:
@@ -84,8 +108,11 @@ def _days(data: Data) -> list[Path]:
     return sorted((data.year() / "parquet").iterdir())
 
 
-def _middle_day(data: Data) -> Path:
-    return _days(data)[data.days // 2]
+def _middle_day(folder: Path) -> tuple[str, pa.Table]:
+    """Its date and its rows."""
+    files = sorted((folder / "parquet").iterdir())
+    day = files[len(files) // 2].stem.partition("T")[0]
+    return day, pa.concat_tables(pq.read_table(file) for file in files if file.name.startswith(day))
 
 
 def _year(data: Data, *columns: str) -> pa.Table:
@@ -132,6 +159,13 @@ ROWS = (
         DUCKDB,
         address,
         address_with_duckdb,
+    ),
+    Row(
+        "tables-hours",
+        "mount {hours} files of {hourly} flows, then a day's bytes by address",
+        "DuckDB on Parquet, its first query",
+        first_sums_of_hours,
+        first_sums_of_hours_with_duckdb,
     ),
     Row(
         "tables-cluster",
