@@ -86,25 +86,29 @@ def test_nano(vault):
     vault.check()
 
 
-@pytest.mark.parametrize(
-    "command",
-    [
-        "sed -i s/old/new/ notes.txt",
-        "sed -i.bak s/old/new/ notes.txt",
-        "cat | gio save notes.txt",
-        "cat | gio save --backup notes.txt",
-        "cat > notes.txt",
-        "cat > other && cp other notes.txt",
-        "cat > other && cp --remove-destination --preserve=all other notes.txt",
-        "cat > other && install -m 600 other notes.txt",
-        "cat > other && rsync -aI other notes.txt",
-        "cat > other && rsync -I --inplace other notes.txt",
-        "mkdir d && cat > d/notes.txt && tar c -C d notes.txt | tar x",
-    ],
-)
-def test_a_command(either, command):
-    either.run("sh", "-c", command, input=NEW)
-    either.check()
+COMMANDS = [
+    "sed -i s/old/new/ notes.txt",
+    "sed -i.bak s/old/new/ notes.txt",
+    "cat | gio save notes.txt",
+    "cat | gio save --backup notes.txt",
+    "cat > notes.txt",
+    "cat > other && cp other notes.txt",
+    "cat > other && cp --remove-destination --preserve=all other notes.txt",
+    "cat > other && install -m 600 other notes.txt",
+    "cat > other && rsync -aI other notes.txt",
+    "cat > other && rsync -I --inplace other notes.txt",
+    "mkdir d && cat > d/notes.txt && tar c -C d notes.txt | tar x",
+]
+
+
+def test_commands_one_after_another(either):
+    for number, command in enumerate(COMMANDS):
+        new = NEW + b"." * number
+        (either.mounted / "notes.txt").write_bytes(new.replace(b"new", b"old"))
+        either.run("sh", "-c", command, input=new)
+        assert (either.mounted / "notes.txt").read_bytes() == read(either.stored) == new, command
+        either.check_for_leaks()
+    either.check(new)
 
 
 def test_sixfs_edit(disk, source, key, home):

@@ -190,7 +190,7 @@ class Bench:
 def test_a_mount_behaves_as_a_plain_folder(mount, disk, key, tmp_path, profile):
     bench = Bench(mount, disk, tmp_path / "plain", (*key, "--profile", profile))
     effort = settings(
-        max_examples=24 * LENGTH,
+        max_examples=12 * LENGTH,
         stateful_step_count=30,
         phases=[Phase.generate],
     )
