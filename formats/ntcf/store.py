@@ -71,11 +71,13 @@ class Store:
     def source_of(self, segment: int) -> Source: ...
 
     @abstractmethod
-    def index(self, segment: int, column: int) -> Index | None: ...
-
-    @abstractmethod
     def placed(self, segment: int, column: int) -> AbstractContextManager[None]:
         """Say where an error was met."""
+
+    def index(self, segment: int, column: int) -> Index | None:
+        zones, kind = self.segments[segment], self.schema.columns[column].type.kind
+        entry = zones.chunks[column]
+        return Index(self.source_of(segment), entry, kind, zones.rows) if entry.index_length else None
 
     def in_order(self, work: Callable[[int], T], segments: Iterable[int]) -> Iterator[T]:
         """As `map`, on as many threads as pays."""
@@ -181,11 +183,6 @@ class FileStore(Store):
         zones, type = self.segments[segment], self.schema.columns[column].type
         with self.placed(segment, column):
             return read_chunk(source or self.outline.source, zones.chunks[column], type, zones.rows, picks)
-
-    def index(self, segment: int, column: int) -> Index | None:
-        zones, kind = self.segments[segment], self.schema.columns[column].type.kind
-        entry = zones.chunks[column]
-        return Index(self.outline.source, entry, kind, zones.rows) if entry.index_length else None
 
     def placed(self, segment: int, column: int) -> AbstractContextManager[None]:
         return Placed(f"segment {segment}, column {self.schema.labels[column]}")

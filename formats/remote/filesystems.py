@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import fsspec
 
 from formats.errors import InvalidInput
-from formats.remote.protocol import Entry, Passing, RemoteError, Replaced
+from formats.remote.protocol import Entry, Passing, RemoteError, Replaced, invalid_url
 from formats.remote.urls import without_secrets
 
 T = TypeVar("T")
@@ -67,7 +67,7 @@ class FilesystemServer:
         for secret in filter(None, (password, unquote(password))):
             words = words.replace(secret, "***")
         if isinstance(error, ValueError):  # it may quote a part of a password that was taken for a port
-            return RemoteError(errno.EINVAL, "not a valid URL; in a password, write / ? # and @ with %")
+            return invalid_url()
         return (
             Passing(words[:200])
             if isinstance(error, OSError | EOFError)

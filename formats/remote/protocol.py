@@ -48,6 +48,10 @@ class Replaced(RemoteError):
         super().__init__(errno.ESTALE, "the file was replaced on the server while it was being read")
 
 
+def invalid_url() -> RemoteError:
+    return RemoteError(errno.EINVAL, "not a valid URL; in a password, write / ? # and @ with %")
+
+
 def ignores_ranges() -> RemoteError:
     return RemoteError(
         errno.EIO, "the server ignores range requests, so it would send the whole file; download it"

@@ -25,6 +25,7 @@ from formats.remote.protocol import (
     Replaced,
     check_range,
     ignores_ranges,
+    invalid_url,
     refusal,
 )
 
@@ -114,7 +115,7 @@ class WebServer:
             case aiohttp.TooManyRedirects():
                 return RemoteError(errno.EIO, "the server redirects in a circle")
             case aiohttp.InvalidURL() | aiohttp.NonHttpUrlClientError() | ValueError():
-                return RemoteError(errno.EINVAL, "not a valid URL; in a password, write / ? # and @ with %")
+                return invalid_url()
             case aiohttp.ClientConnectorDNSError():
                 return Passing("the server's name is not known")
             case aiohttp.ClientOSError(errno=int(code)):

@@ -30,7 +30,7 @@ from sixfs.tree.problems import Problems
 from sixfs.tree.vaults.folders import OrdinaryFolder, VaultFolder
 from sixfs.tree.vaults.foreign import SafeOnlyFolder
 from sixfs.tree.views.kinds import SAFE, kind_by_name
-from sixfs.tree.views.layers import MAX_DEPTH
+from sixfs.tree.views.layers import MAX_DEPTH, require_safe
 from sixfs.tree.views.protocol import Context
 
 
@@ -136,8 +136,8 @@ def _of_file(request: Request, mirror: Mirror, name: str) -> Tree:
             f"{request.source}: --recipient is for folders; use 'sixfs lock add' on a file", BAD_USAGE
         )
     subject = roots.subject_of(mirror, name)
-    if credentials.require_sender and subject.layers[0] is not SAFE:
-        raise Locked("no trusted sender locked it: it is not a SAFE file")
+    if credentials.require_sender:
+        require_safe(subject.layers)
     if subject.layers == (SAFE,) and not (request.read_only or credentials.require_sender):
         read_header = partial(header_of, mirror.root_fd, name)
         if _allow_saves(

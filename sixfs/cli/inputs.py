@@ -21,6 +21,7 @@ from sixfs.keys.vault.access import Keyrings
 from sixfs.tree.views import tables
 from sixfs.tree.views.content import File
 from sixfs.tree.views.kinds import NTCF, SAFE, SLZ, Kind, recognise
+from sixfs.tree.views.layers import require_safe
 from sixfs.tree.views.protocol import Context
 
 _SHARED_CACHE = Cache(32 << 20)
@@ -116,5 +117,5 @@ def _keyring_for(file: str, kind: Kind, source: Source, keyrings: Keyrings) -> K
     if root:
         raise Locked("foreign: a plain file; 'sixfs vault adopt' encrypts it, if you trust it")
     if keyrings.own.require_sender:
-        raise Locked("no trusted sender locked it: it is not a SAFE file")
+        require_safe((kind,))
     return keyrings.own

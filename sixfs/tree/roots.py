@@ -8,11 +8,11 @@ from formats import FileSource, FormatError
 from sixfs.keys.readers import readers_of
 from sixfs.keys.side_names import owners_of
 from sixfs.tree.documents.namespace import DocumentFolder
-from sixfs.tree.mirror.members import ContentFolder
 from sixfs.tree.mirror.state import Mirror
+from sixfs.tree.mirror.subjects import subject_claim, subject_root
 from sixfs.tree.mirror.survey import header_of
-from sixfs.tree.mirror.translation import Claim, SingleFileTranslator, subject_claim
-from sixfs.tree.nodes import FileNode, FolderNode
+from sixfs.tree.mirror.translation import Claim, SingleFileTranslator
+from sixfs.tree.nodes import FolderNode
 from sixfs.tree.vaults.folders import OrdinaryFolder
 from sixfs.tree.views.kinds import SAFE
 from sixfs.tree.views.protocol import ContainerModule
@@ -28,22 +28,10 @@ def subject_of(mirror: Mirror, name: str) -> Claim:
 
 
 def file_root(mirror: Mirror, subject: Claim, kind: type[DocumentFolder] = OrdinaryFolder) -> FolderNode:
-    """Opens or checks the file once, so that damage or a missing key shows before anything is mounted."""
     folder = folder_root(mirror, kind)
     side_files = _side_files(mirror.root_fd, subject) if subject.layers == (SAFE,) else []
     folder.collisions.translator = SingleFileTranslator(mirror.depth, subject, side_files)
-    node = folder.lookup(subject.shown)
-    if isinstance(node, ContentFolder):
-        if not _can_open_later(mirror, subject):
-            node.entries()
-            node.latest()[1].unlock()
-        if subject.layers[0].is_folder:
-            node.parent = None
-            return node
-    elif isinstance(node, FileNode):
-        node.open(os.O_RDONLY)
-        node.close()
-    return folder
+    return subject_root(folder, subject, lambda: _can_open_later(mirror, subject))
 
 
 def _can_open_later(mirror: Mirror, subject: Claim) -> bool:

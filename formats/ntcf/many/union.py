@@ -19,7 +19,6 @@ from formats.cache import Cache
 from formats.errors import InvalidInput
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Numbers
-from formats.ntcf.decoding.indexes import Index
 from formats.ntcf.footer import ChunkEntry, Directory
 from formats.ntcf.many.columns import United, are_alike
 from formats.ntcf.many.members import Member, PackedSegment
@@ -169,11 +168,6 @@ class Union(Store):
         is_widened = column in part.alignment.widened
         entries = spelling.spelled(vector.type, vector.entries) if is_widened else vector.entries
         return replace(vector, type=type, entries=entries)
-
-    def index(self, segment: int, column: int) -> Index | None:
-        part, kind = self.segments[segment], self.schema.columns[column].type.kind
-        entry = part[column]
-        return Index(part.source, entry, kind, part.rows) if entry.index_length else None
 
     def placed(self, segment: int, column: int) -> AbstractContextManager[None]:
         part = self.segments[segment]

@@ -9,12 +9,11 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
-from formats import Source
 from formats.safe.editing.journal import JOURNAL_NAME
 from formats.storage.leftovers import HIDDEN_NAME
 from sixfs.keys.vault.finding import KEY_FOLDER
 from sixfs.tree.nodes import Refused
-from sixfs.tree.views.kinds import KINDS, SAFE, SLZ, recognise
+from sixfs.tree.views.kinds import KINDS, SAFE, SLZ
 from sixfs.tree.views.layers import Layers, peeled
 
 LISTING_LIFE = 1.0
@@ -38,13 +37,6 @@ class Claim(NamedTuple):
         """In a collision the lowest rank wins: SAFE, then plain, then .slz, and a lower-case suffix first."""
         outer = self.layers[0] if self.layers else None
         return 0 if outer is SAFE else 2 if outer is SLZ else 1, self.stored.swapcase()
-
-
-def subject_claim(file: Source, name: str, depth: int) -> Claim:
-    """Work out how a single mounted file is shown. Its magic bytes decide, whatever its name."""
-    kind = recognise(file, name)
-    shown, inner = peeled(kind.shown_name(name), 0 if kind.is_folder else depth - 1)
-    return Claim(name, shown, (kind, *inner))
 
 
 def is_private(stored: str) -> bool:

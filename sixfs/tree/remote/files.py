@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from formats import FormatError, Locked, Source
+from formats import FormatError, Source
 from formats.blocking import Lock
 from formats.remote.protocol import Entry
 from formats.remote.ranges import RemoteSource
@@ -18,8 +18,7 @@ from sixfs.tree.mirror.versions import Plain, Version
 from sixfs.tree.mounts import Mount
 from sixfs.tree.nodes import Attributes, FolderNode, Node, Refused
 from sixfs.tree.views.content import Content, Directory, File
-from sixfs.tree.views.kinds import SAFE
-from sixfs.tree.views.layers import Layers
+from sixfs.tree.views.layers import Layers, require_safe
 from sixfs.tree.views.nested import Once, unwrap
 
 LIFE = 1.0
@@ -46,8 +45,8 @@ class Watched:
 
 
 def check_sender(mount: Mount, layers: Layers) -> None:
-    if mount.context.keyring.require_sender and layers[:1] != (SAFE,):
-        raise Locked("no trusted sender locked it: it is not a SAFE file")
+    if mount.context.keyring.require_sender:
+        require_safe(layers)
 
 
 class RemoteVersion(Version):

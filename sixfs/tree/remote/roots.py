@@ -1,6 +1,5 @@
 """The root of a mount whose source is a URL."""
 
-import os
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,10 +12,10 @@ from formats.remote.ranges import RemoteSource
 from formats.remote.urls import name_of
 from formats.safe.locks.header import Header, read_header
 from sixfs.keys.readers import steps_of
-from sixfs.tree.mirror.translation import Claim, subject_claim
+from sixfs.tree.mirror.subjects import subject_claim, subject_root
+from sixfs.tree.mirror.translation import Claim
 from sixfs.tree.mounts import Mount
 from sixfs.tree.nodes import FolderNode
-from sixfs.tree.remote.files import RemoteContainer, RemoteFile
 from sixfs.tree.remote.folders import Listing, RemoteFolder
 from sixfs.tree.views.kinds import SAFE, kind_by_name
 
@@ -43,17 +42,7 @@ def remote_root(mount: Mount, entry: Entry) -> FolderNode:
         folder.entries()
         return folder
     claim = subject_claim(RemoteSource(entry), name_of(entry.url), mount.depth)
-    node = (folder := _OneFileFolder(mount, claim, entry)).lookup(claim.shown)
-    if isinstance(node, RemoteContainer):
-        node.entries()
-        node.latest()[1].unlock()
-        if claim.layers[0].is_folder:
-            node.parent = None
-            return node
-    elif isinstance(node, RemoteFile):
-        node.open(os.O_RDONLY)
-        node.close()
-    return folder
+    return subject_root(_OneFileFolder(mount, claim, entry), claim)
 
 
 def headers_on_server(top: Entry) -> Iterator[Header]:

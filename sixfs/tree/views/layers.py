@@ -1,6 +1,7 @@
 """The formats that a file's name says are around its content."""
 
-from sixfs.tree.views.kinds import Kind, kind_by_name
+from formats import Locked
+from sixfs.tree.views.kinds import SAFE, Kind, kind_by_name
 
 MAX_DEPTH = 6
 
@@ -24,3 +25,9 @@ def peeled(name: str, depth: int) -> tuple[str, Layers]:
 
 def is_folder(layers: Layers) -> bool:
     return bool(layers) and layers[-1].is_folder
+
+
+def require_safe(layers: Layers) -> None:
+    """Where a trusted sender is required, only a SAFE file can have one."""
+    if layers[:1] != (SAFE,):
+        raise Locked("no trusted sender locked it: it is not a SAFE file")
