@@ -3,7 +3,6 @@
 import errno
 import itertools
 import os
-import random
 from pathlib import Path
 
 import pytest
@@ -11,29 +10,20 @@ import pytest
 from formats import safe, sixcy, slz
 from tests import servers
 from tests.formats.ntcf.many import days
+from tests.formats.sixcy.samples import packed
 from tests.mount.mounted import eventually, fails_with
 from tests.programs import DATA, PASSPHRASE, run, sixfs
-from tests.safe_samples import OURS
+from tests.safe_samples import OURS, noise, write
 
-NOISE = random.Random(1).randbytes(1 << 20)
-STORED = sixcy.Settings(codec="none")
-
-
-def archive_of(path, members):
-    with sixcy.create(path, settings=STORED) as writer:
-        for name, content in members.items():
-            writer.add(name, content)
-    return path.read_bytes()
+NOISE = noise(1 << 20, seed=1)
 
 
 def sealed(path, data, lock):
-    with safe.create(path, locks=[[lock]]) as writer:
-        writer.write(data)
-    return path.read_bytes()
+    return write(path, data, safe.PROFILES["fips-edit"], [lock]).read_bytes()
 
 
 def test_a_folder_shows_all_four_formats_and_its_tables_as_one(mount, server, key, tmp_path):
-    server.put("files/a.6cy", archive_of(tmp_path / "a.6cy", {"in/noise": NOISE}))
+    server.put("files/a.6cy", packed({"in/noise": NOISE}, codec="none"))
     server.put("files/x86.slz", (DATA / "slz/x86.slz").read_bytes())
     server.put("files/note.safe", sealed(tmp_path / "note.safe", b"secret", OURS.public))
     server.put("files/note", b"plain")
@@ -55,7 +45,7 @@ def test_a_folder_shows_all_four_formats_and_its_tables_as_one(mount, server, ke
 def test_listing_an_archive_of_a_gibibyte_fetches_little_and_nothing_reaches_the_disk(
     mount, web, home, tmp_path
 ):
-    with sixcy.create(web.path / "big.6cy", settings=STORED) as writer:
+    with sixcy.create(web.path / "big.6cy", settings=sixcy.Settings(codec="none")) as writer:
         for number in range(1024):
             writer.add(f"{number // 32}/{number}", b"%4d" % number + NOISE[4:])
     try:
@@ -118,7 +108,7 @@ def test_a_passphrase_opens_a_single_file(mount, web, tmp_path):
 
 
 def test_info_verify_and_unpack_take_a_file_or_a_folder(server, tmp_path):
-    url = server.put("in/a.6cy", archive_of(tmp_path / "made.6cy", {"noise": NOISE}))
+    url = server.put("in/a.6cy", packed({"noise": NOISE}, codec="none"))
     server.put("in/deep/day.ntcf", days.day(0))
     assert b"6cy" in sixfs("info", url).stdout
     assert sixfs("verify", f"{server.url}/in").stdout.count(b": ok\n") == 2

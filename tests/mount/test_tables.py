@@ -11,7 +11,7 @@ from tests.formats.ntcf import forging
 from tests.formats.ntcf.many import days
 from tests.mount.mounted import eventually, fails_with
 from tests.programs import run, sixfs
-from tests.safe_samples import OURS
+from tests.safe_samples import OURS, write
 
 SUMS = "columns/srcip/sum/bytes.tsv"
 
@@ -76,8 +76,7 @@ def test_a_damaged_file_fails_the_question_by_name_until_it_is_gone(mount, sourc
 
 def test_encrypted_tables_join_with_recursive(mount, source, key):
     rows = days.week(source) + days.rows_of(7)
-    with safe.create(source / "later/day.ntcf.safe", locks=[[OURS.public]]) as writer:
-        writer.write(days.day(7))
+    write(source / "later/day.ntcf.safe", days.day(7), safe.PROFILES["fips-edit"], [OURS.public])
     assert (mount(source, "--tables", "--recursive", *key) / SUMS).read_bytes() == days.sums_of(rows)
     shallow, keyless = mount(source, "--tables", *key), mount(source, "--tables", "--recursive")
     assert count(shallow) == 42 and "left out 1 table such as day.ntcf.safe" in shallow.status()
