@@ -1,13 +1,13 @@
 """`sixfs info`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import click
 
 from sixfs.cli import inputs, options
 from sixfs.cli.credential_options import credential_options
-from sixfs.text import json_text, printable
+from sixfs.text import aligned, json_text, printable
 
 
 @click.command("info")
@@ -38,9 +38,19 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
     facts = dict(_flattened(facts))
     width = max(map(len, facts)) + 2
     for key, value in facts.items():
-        items = value if isinstance(value, list) and value else [value]
-        for index, item in enumerate(items):
-            yield f"{'' if index else key.replace('_', ' '):{width}}{_text(item)}"
+        for index, line in enumerate(_value_lines(value)):
+            yield f"{'' if index else key.replace('_', ' '):{width}}{line}"
+
+
+def _value_lines(value: Any) -> Iterable[str]:
+    """A list has a line for each item. A list of records, such as a schema's columns, is a table."""
+    match value:
+        case [dict() as first, *_]:
+            heading = [key.replace("_", " ").upper() for key in first]
+            return aligned([heading, *([_text(record[key]) for key in first] for record in value)])
+        case [_, *_]:
+            return map(_text, value)
+    return [_text(value)]
 
 
 def _flattened(facts: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -57,8 +67,4 @@ def _text(value: object) -> str:
             return "none"
         case bool():
             return "yes" if value else "no"
-        case dict():
-            return ", ".join(f"{key.replace('_', ' ')} {_text(item)}" for key, item in value.items())
-        case list():
-            return " ".join(map(_text, value))
     return str(value)

@@ -47,6 +47,19 @@ def test_info_needs_no_key(sample):
     ]
 
 
+def test_info_lines_up_a_schema_whatever_its_names_hold(tmp_path):
+    row = {"n": 1, "送信元": "10.0.0.1", "q\u0301": True, "\x1b[2J": 2}
+    sixfs("pack", "-", "-o", tmp_path / "t.ntcf", input=json.dumps(row).encode())
+    lines = sixfs("info", tmp_path / "t.ntcf").stdout.decode().splitlines()
+    assert lines[-5:] == [
+        "schema columns  NAME     TYPE  INDEXED  NULLABLE",
+        "                n        uint  yes      no",
+        "                送信元   ip    yes      no",
+        "                q\u0301        bool  no       no",
+        "                \\x1b[2J  uint  yes      no",
+    ]
+
+
 @each_format
 def test_verify_finds_one_flipped_bit_and_goes_on_to_the_next_file(tmp_path, sample):
     raw = bytearray((DATA / sample).read_bytes())
