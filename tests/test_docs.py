@@ -45,14 +45,16 @@ def test_the_commands_of_a_page_run_in_order(tmp_path, monkeypatch, page, shown)
     assert shown in run_alone(script, cwd=tmp_path)
 
 
-def test_the_demo_runs(tmp_path):
+def test_the_demo_runs_and_leaves_nothing_behind(tmp_path, home):
     """With the installing left out, which `scripts/test` has done."""
     (tmp_path / "scripts").mkdir()
     shutil.copy(ROOT / "scripts" / "demo", tmp_path / "scripts")
     (tmp_path / "scripts" / "install").symlink_to(shutil.which("true"))
     (tmp_path / "tests").symlink_to(ROOT / "tests")
-    said = run_alone('scripts/demo | tee said; eval "$(tail -1 said)"', cwd=tmp_path)
-    assert "\nThe door code is 4711.\n" in said and "\nno plaintext on disk\n" in said
+    said = run_alone("scripts/demo", cwd=tmp_path).splitlines()
+    assert {"The door code is 4711.", "no plaintext on disk", "The key is under the mat."} <= set(said)
+    assert "2500\tmore-flows.ntcf" in said and any(line.startswith("Rows in each ") for line in said)
+    assert list(home.rglob("*")) == [home / "tmp"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
