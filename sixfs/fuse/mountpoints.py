@@ -3,13 +3,19 @@
 import errno
 import itertools
 import os
+import signal
+import socket
 import stat
+import threading
 import time
 from contextlib import suppress
+from typing import Any
 
+from sixfs import mount_table
 from sixfs.errors import Failure, about
 from sixfs.fuse import control, last_report
 from sixfs.fuse.control import Mount
+from sixfs.paths import is_within
 from sixfs.tree.names import fitted
 from sixfs.tree.problems import Problem
 from sixfs.tree.views.kinds import kind_by_name
@@ -50,19 +56,68 @@ def tidy(mountpoint: str) -> None:
             os.rmdir(mountpoint)
 
 
-def unmount(mount: Mount) -> None:
-    """Return once the daemon has ended, or fail then if it could not save everything."""
+def own_mounts() -> list[Mount]:
+    """The calling user's mounts, oldest first."""
+    own = mount_table.mountpoints_of(os.getuid())
+    return [mount for mount in control.mounts() if mount.mountpoint in own]
+
+
+def with_inner_mounts(mount: Mount) -> list[Mount]:
+    """The mount, and then the user's mounts that depend on it, at any depth."""
+    found = [mount]
+    for other in own_mounts():
+        if any(_depends_on(other, outer) for outer in found):
+            found.append(other)
+    return found
+
+
+def unmount(mount: Mount, *, force: bool = False) -> None:
+    """Return once the daemon has ended, or fail then if it could not save everything.
+
+    With `force`, the daemon of a busy mount is told to save what is open and to end.
+    """
     report = mount.report()
     if report is None:
         control.detach(mount.mountpoint, lazily=True)
         tidy(mount.mountpoint)
         return
-    deadline = time.monotonic() + BUSY_PATIENCE
     with control.awaited(report["pid"]), last_report.asked_for(report) as failed_saves:
-        while not _try_to_detach(mount, is_last_try=time.monotonic() > deadline):
-            time.sleep(0.05)
+        if not (_detach_unless_busy(mount) or (force and _stop_daemon(report))):
+            raise Failure(f"{mount.mountpoint}: in use by {_users(mount)}; close that and try again")
         unsaved = failed_saves()
     check_saved(mount.mountpoint, unsaved)
+
+
+def unmount_each(mounts: list[Mount], *, force: bool = False) -> list[Failure]:
+    """Unmount these, which come oldest first, and return what went wrong.
+
+    Each has a thread, so a slow save or a stalled server holds up only the mounts around it.
+    """
+    failures = {mount: Failure(f"{mount.mountpoint}: not unmounted") for mount in mounts}  # until it is
+    threads: dict[Mount, threading.Thread] = {}
+
+    def unmount_after(inner: list[threading.Thread], mount: Mount) -> None:
+        for thread in inner:
+            thread.join()
+        try:
+            with about(mount.mountpoint):
+                try:
+                    unmount(mount, force=force)
+                except OSError:
+                    if mount in control.mounts():  # or else someone was quicker
+                        raise
+        except Failure as failure:
+            failures[mount] = failure
+        else:
+            del failures[mount]
+
+    for mount in reversed(list(failures)):
+        inner = [thread for other, thread in threads.items() if _depends_on(other, mount)]
+        threads[mount] = threading.Thread(target=unmount_after, args=(inner, mount), daemon=True)
+        threads[mount].start()
+    for thread in threads.values():
+        thread.join()
+    return list(reversed(failures.values()))
 
 
 def check_saved(mountpoint: str, failed_saves: list[Problem]) -> None:
@@ -72,16 +127,42 @@ def check_saved(mountpoint: str, failed_saves: list[Problem]) -> None:
         raise Failure(f"{mountpoint}: unmounted, but the last save of {files} had failed", details=lines)
 
 
-def _try_to_detach(mount: Mount, *, is_last_try: bool) -> bool:
-    try:
-        control.detach(mount.mountpoint)
-    except OSError as error:
-        if error.errno != errno.EBUSY:
-            raise
-        if is_last_try:
-            users = ", ".join(mount.users()) or "another user's program"
-            raise Failure(f"{mount.mountpoint}: in use by {users}; close that and try again") from None
-        return False
+def _depends_on(inner: Mount, outer: Mount) -> bool:
+    """Whether its source or its mount point is in the other mount."""
+    return inner != outer and any(
+        is_within(path, outer.mountpoint) for path in (inner.source, inner.mountpoint)
+    )
+
+
+def _detach_unless_busy(mount: Mount) -> bool:
+    deadline = time.monotonic() + BUSY_PATIENCE
+    while True:
+        try:
+            control.detach(mount.mountpoint)
+        except OSError as error:
+            if error.errno != errno.EBUSY:
+                raise
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.05)
+        else:
+            return True
+
+
+def _users(mount: Mount) -> str:
+    inner = [f"the mount {other.mountpoint}" for other in control.mounts() if _depends_on(other, mount)]
+    return ", ".join(inner + mount.users()) or "another user's program"
+
+
+def _stop_daemon(report: dict[str, Any]) -> bool:
+    """Send it SIGTERM, unless the reported process id may be another process's, as from a container."""
+    with socket.socket(socket.AF_UNIX) as daemon:
+        daemon.setblocking(False)
+        if last_report.KEY not in report or daemon.connect_ex(f"\0{report[last_report.KEY]}"):
+            return False
+        if daemon.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED) != report["pid"]:  # ucred starts with it
+            return False
+    os.kill(report["pid"], signal.SIGTERM)
     return True
 
 

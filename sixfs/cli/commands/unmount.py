@@ -7,18 +7,31 @@ from sixfs.fuse import control, mountpoints
 
 
 @click.command("unmount")
-@click.argument("mountpoint", type=click.Path(readable=False))
-def command(mountpoint: str) -> None:
+@click.argument("mountpoint", type=click.Path(readable=False), required=False)
+@click.option("--all", "is_all", is_flag=True, help="Unmount all of your sixfs mounts.")
+@click.option("--force", is_flag=True, help="End a busy mount too, after saving the files open in it.")
+def command(mountpoint: str | None, is_all: bool, force: bool) -> None:
     """Unmount, and return once everything is saved. This also clears a mount whose daemon has died.
 
-    If the last save of any file had failed, it names those files and exits with 1.
+    If the last save of any file had failed, it names those files and exits with 1. A mount that is in use
+    stays, unless you give --force, and the exit code is 1 too. --all still unmounts the others.
 
     \b
-    Example:
+    Examples:
       sixfs unmount ~/secrets
+      sixfs unmount --all
+      sixfs unmount --all --force    # for a screen lock
     """
-    with about(mountpoint):
-        mount = control.mount_at(mountpoint)
+    if is_all == (mountpoint is not None):
+        raise click.UsageError("give either MOUNTPOINT or --all")
+    if mountpoint is None:
+        mounts = mountpoints.own_mounts()
+    else:
+        with about(mountpoint):
+            mount = control.mount_at(mountpoint)
         if mount is None:
             raise Failure(f"{mountpoint}: not a sixfs mount; 'sixfs status' lists them")
-        mountpoints.unmount(mount)
+        mounts = mountpoints.with_inner_mounts(mount) if force else [mount]
+    if failures := mountpoints.unmount_each(mounts, force=force):
+        *details, last = [line for failure in failures for line in (*failure.details, str(failure))]
+        raise Failure(last, details=details)
