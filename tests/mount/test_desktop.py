@@ -7,12 +7,15 @@ from pathlib import Path
 import pytest
 
 from formats import safe
+from sixfs.desktop import opening
+from sixfs.errors import Failure
 from sixfs.fuse import control
 from sixfs.tree.views.layers import MAX_DEPTH
 from tests.formats.slz.samples import built
 from tests.mount.mounted import eventually, needs_root
 from tests.programs import DATA, PASSPHRASE, run, sixfs
 from tests.safe_samples import THEIRS, read, write
+from tests.vaults import key_files
 
 SECRET = b"the secret words\n"
 
@@ -123,6 +126,26 @@ def test_an_encrypted_archive_asks_for_its_passphrase(desktop, source):
     sixfs("desktop", "open", shutil.copy(DATA / "6cy/encrypted.6cy", source))
     assert (desktop.home / "encrypted/words.txt").read_bytes()
     assert len(desktop.calls("askpass")) == 1
+
+
+def test_a_click_in_a_vault_unlocks_all_of_it_with_one_question(desktop, source, person, monkeypatch):
+    member, vault, unlocked = (
+        person("member", PASSPHRASE),
+        source / "vault",
+        desktop.home / "vault (unlocked)",
+    )
+    monkeypatch.setenv("XDG_STATE_HOME", str(member.state))
+    member.init(vault)
+    sixfs("desktop", "open", member.write(vault / "trips/plan.txt.safe", SECRET))
+    assert desktop.calls("editor", 1) == [f"{unlocked}/trips/plan.txt"]
+    (unlocked / "new.txt").write_bytes(SECRET)
+    assert opening.open_file(str(vault / "new.txt.safe")) == []
+    assert desktop.calls("editor", 2)[1] == f"{unlocked}/new.txt"
+    opening.open_file(str(*key_files(vault)))
+    assert desktop.calls("manager", 1) == [str(unlocked)]
+    with pytest.raises(Failure, match=r"planted\.txt\.safe: foreign"):
+        opening.open_file(str(write(vault / "planted.txt.safe", b"text")))
+    assert desktop.calls("askpass") == ["Passphrase for vault"] and desktop.mountpoints() == [str(unlocked)]
 
 
 def test_a_recovered_archive_opens_with_a_warning(desktop, source):

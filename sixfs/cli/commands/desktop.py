@@ -20,7 +20,7 @@ def command() -> None:
 
 @command.command()
 def install() -> None:
-    """Register the file types, an icon and a handler, for you alone.
+    """Register the file types, their icons and their handlers, for you alone.
 
     \b
     Example:
@@ -49,15 +49,19 @@ def uninstall() -> None:
 
 @command.command("open")
 @click.argument("file", type=click.Path(readable=False))
-def open_file(file: str) -> None:
+@click.option("--write", is_flag=True, help="Mount a .6cy archive so that it can be changed.")
+def open_file(file: str, write: bool) -> None:
     """Do what a double click does: mount FILE, and open its folder or its content.
 
+    A file in a vault unlocks the whole vault.
+
     \b
-    Example:
+    Examples:
       sixfs desktop open photos.6cy
+      sixfs desktop open --write photos.6cy
     """
     try:
-        warnings = opening.open_file(file)
+        warnings = opening.open_file(file, write=write)
     except Failure as failure:
         dialog.show_error(str(failure))
         raise
