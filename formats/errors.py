@@ -23,3 +23,10 @@ class LimitExceeded(FormatError):
 
 class InvalidInput(FormatError, ValueError):
     """Something that the user supplied cannot be used: a filter, a key, a setting, a line of a log."""
+
+
+class Conflict(FormatError):
+    """Something else changed or created the file meanwhile. Nothing was written."""
+
+    def __init__(self) -> None:
+        super().__init__("something else changed the file while it was being edited")

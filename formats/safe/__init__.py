@@ -1,7 +1,7 @@
 """SAFE (draft-sullivan-safe-01): one encrypted payload, and a LOCK for each recipient."""
 
+from formats.errors import Conflict
 from formats.safe.config import PROFILES, Config
-from formats.safe.editing.commits import Conflict
 from formats.safe.files import create, edit, info, open
 from formats.safe.locks.keyring import Keyring
 from formats.safe.locks.keys import Identity, PublicKey

@@ -13,6 +13,7 @@ import trio
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from formats import FormatError
+from formats.names import NAME_MAX
 from sixfs.fuse import status
 from sixfs.fuse.ahead import ReadAhead
 from sixfs.fuse.calls import call, explain
@@ -23,7 +24,6 @@ from sixfs.fuse.retries import Retries
 from sixfs.tree.links import LinkGuard
 from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mounts import Mount
-from sixfs.tree.names import NAME_MAX
 from sixfs.tree.nodes import (
     Caller,
     Changes,

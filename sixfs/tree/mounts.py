@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from sixfs.tree.names import NAME_MAX
+from formats.names import NAME_MAX
 from sixfs.tree.problems import Problems
 from sixfs.tree.views.protocol import Context
 

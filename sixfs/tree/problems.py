@@ -1,9 +1,14 @@
 """Why recent operations failed, since an errno cannot say, and which files are not saved."""
 
+import errno
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+
+from formats import FormatError
+from sixfs.tree.nodes import Refused
 
 KEPT = 200
 LONGEST_TEXT = 1000
@@ -51,6 +56,20 @@ class Problems:
         """Oldest first."""
         with self._lock:
             return sorted([*self._recent.values(), *self._remarks.values()], key=lambda one: one.time)
+
+    @contextmanager
+    def saving(self, path: str) -> Iterator[None]:
+        """Whatever fails in the block is a failed save of `path`. The program may never ask, or be gone."""
+        try:
+            yield
+        except OSError as error:
+            self.save_failed(path, error.strerror or str(error))
+            # As `Refused`, it gets a line in the status whatever its errno.
+            raise Refused(error.errno or errno.EIO, f"not saved: {error.strerror}") from error
+        except Exception as error:
+            reason = str(error) if isinstance(error, FormatError) else type(error).__name__
+            self.save_failed(path, reason)
+            raise
 
     def save_failed(self, path: str, reason: str) -> None:
         with self._lock:

@@ -4,7 +4,7 @@ import errno
 from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from formats.errors import FormatError
+from formats.errors import Conflict, FormatError
 from formats.safe.editing.stored import StoredFile
 from formats.safe.payload.layout import read_layout
 from formats.storage.lockfiles import lock_file
@@ -14,13 +14,6 @@ GONE = (errno.ENOENT, errno.ESTALE)
 """What is said of a file or folder that has been deleted. The second is NFS's word."""
 
 _NOT_A_FILE = (errno.EISDIR, errno.ELOOP, errno.EINVAL, errno.ENXIO)
-
-
-class Conflict(FormatError):
-    """Something else changed or created the file meanwhile. Nothing was written."""
-
-    def __init__(self) -> None:
-        super().__init__("something else changed the file while it was being edited")
 
 
 def holds(place: Place, fingerprint: Hashable) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import chain, groupby
 
-from formats.blocking import no_return
+from formats.drafts import BlockDraft
 from formats.errors import Damaged
 from formats.safe.aead import Bytes
 from formats.safe.editing.staging import Staging
@@ -23,26 +23,24 @@ MEMORY_LIMIT = 2 << 20
 ZEROS, SAVED, STAGED = range(3)
 
 
-class Draft:
+class Draft(BlockDraft):
     """Changed blocks wait in memory as plaintext; past a limit they are sealed and moved to `Staging`.
 
     A block that is written again with the content it had counts as unchanged, and keeps its ciphertext.
-    Not thread-safe.
     """
 
     def __init__(self, keys: PayloadKeys, base: Reader | None, new_file: Callable[[], PendingFile]) -> None:
+        super().__init__(base.size if base else 0, keys.config.block_size)
         self.keys = keys
         self.base = base
-        self.size = base.size if base else 0
         self._config = keys.config
         self._new_file = new_file
-        self._plain: dict[int, Bytes] = {}  # short blocks are padded with zeros when they are used
         self._places = bytearray([SAVED]) * (base.layout.count if base else 0)
         self._table = bytearray(base.table if base else b"")
         self._staging: Staging | None = None
         self._linear: PendingFile | None = None
         self._ends: dict[int, Sealed] = {}  # what `settle` sealed, and kept in memory
-        self._fit_encoding(self.size)
+        self._prepare_for(self.size)
 
     @property
     def count(self) -> int:
@@ -54,61 +52,10 @@ class Draft:
         if self._linear:
             self._linear.close()
 
-    def read_at(self, offset: int, length: int) -> bytes:
-        end = min(offset + length, self.size)
-        if end <= offset:
-            return b""
-        first, skip = divmod(offset, self._config.block_size)
-        blocks = [self.block(index) for index in range(first, self._config.blocks_for(end))]
-        return b"".join(blocks)[skip : skip + end - offset]
-
-    def block(self, index: int) -> Bytes:
-        data = self._plain.get(index)
-        if data is None:
-            place = self._places[index] if index < len(self._places) else ZEROS
-            if place == SAVED and self.base:
-                data = self.base.block(index)
-            else:
-                data = self.keys.open(index, self._staged(index), is_final=False) if place == STAGED else b""
-        missing = self.block_length(index) - len(data)
-        return bytes(data) + bytes(missing) if missing else data
-
-    def block_length(self, index: int) -> int:
-        return max(0, min(self._config.block_size, self.size - index * self._config.block_size))
-
     def would_copy(self, size: int) -> bool:
         """Whether growing to `size` could move all that is staged. Any other write is brief."""
         count = self._config.blocks_for(size)
         return self._config.is_aligned and self._staging is not None and not self._staging.has_room(count)
-
-    def write_at(self, offset: int, data: bytes) -> None:
-        no_return()
-        self._fit_encoding(offset + len(data))
-        block_size, rest = self._config.block_size, memoryview(data)
-        while rest:
-            index, skip = divmod(offset, block_size)
-            piece, rest = rest[: block_size - skip], rest[block_size - skip :]
-            if not skip and len(piece) >= self.block_length(index):
-                self._plain[index] = piece
-            else:
-                block = self._plain.get(index)
-                if not isinstance(block, bytearray):
-                    block = self._plain[index] = bytearray(self.block(index))
-                block.extend(bytes(max(0, skip - len(block))))
-                block[skip : skip + len(piece)] = piece
-            offset += len(piece)
-            self.size = max(self.size, offset)
-            self._spill_if_full()
-
-    def truncate(self, size: int) -> None:
-        no_return()
-        self._fit_encoding(size)
-        if size < self.size:
-            whole, rest = divmod(size, self._config.block_size)
-            cut = {whole: self.block(whole)[:rest]} if rest else {}
-            self._plain = {index: data for index, data in self._plain.items() if index < whole} | cut
-            del self._places[whole:]
-        self.size = size
 
     def settle(self) -> list[int]:
         """Seal all that has changed, and return those blocks' indexes. More changes may follow."""
@@ -168,7 +115,16 @@ class Draft:
             self._write_aligned(accumulator) if self._config.is_aligned else self._write_linear(accumulator)
         )
 
-    def _fit_encoding(self, size: int) -> None:
+    def _kept_block(self, index: int) -> Bytes:
+        place = self._places[index] if index < len(self._places) else ZEROS
+        if place == SAVED and self.base:
+            return self.base.block(index)
+        return self.keys.open(index, self._staged(index), is_final=False) if place == STAGED else b""
+
+    def _keep_only(self, count: int) -> None:
+        del self._places[count:]
+
+    def _prepare_for(self, size: int) -> None:
         """An adaptive file changes its layout before anything is staged. No block is sealed again."""
         envelope = self.keys.envelope
         if (header := envelope.header.for_size(size)) is not envelope.header:
@@ -183,7 +139,7 @@ class Draft:
             keys.salt, keys.commitment, self.count, staging.first
         )
         write_at(staging.file.fd, 0, start + self.table() + accumulator)
-        os.ftruncate(staging.file.fd, staging.first * self._config.block_size + self.size)
+        os.ftruncate(staging.file.fd, staging.first * self.block_size + self.size)
         return staging.file
 
     def _write_linear(self, accumulator: bytes) -> PendingFile:
@@ -204,7 +160,7 @@ class Draft:
 
     def _spill_if_full(self) -> None:
         """Stage all but the last block, which is the only one that can be final."""
-        if len(self._plain) * self._config.block_size <= MEMORY_LIMIT:
+        if len(self._plain) * self.block_size <= MEMORY_LIMIT:
             return
         last = self.count - 1
         self._extend(self.count)
@@ -233,7 +189,7 @@ class Draft:
 
     def _staged(self, index: int) -> Sealed:
         assert self._staging
-        return Sealed(self.entry(index), self._staging.read(index, self._config.block_size))
+        return Sealed(self.entry(index), self._staging.read(index, self.block_size))
 
     def _staging_for(self, count: int) -> Staging:
         header = self.keys.envelope.header

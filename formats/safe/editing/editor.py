@@ -7,8 +7,8 @@ from typing import Self
 
 from formats.blocking import may_block, no_return
 from formats.cache import Cache
-from formats.errors import Damaged
-from formats.safe.editing.commits import Conflict, holds
+from formats.errors import Conflict, Damaged
+from formats.safe.editing.commits import holds
 from formats.safe.editing.draft import Draft
 from formats.safe.editing.target import Target, Times
 from formats.safe.locks.header import Envelope, Header

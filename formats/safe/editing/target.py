@@ -6,7 +6,8 @@ import stat
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 
-from formats.safe.editing.commits import GONE, Conflict, committing
+from formats.errors import Conflict
+from formats.safe.editing.commits import GONE, committing
 from formats.safe.editing.draft import Draft
 from formats.safe.editing.stored import StoredFile
 from formats.safe.locks.header import Envelope, Header, read_header

@@ -8,6 +8,7 @@ from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 from formats import Damaged, FormatError
+from formats.names import fitted
 from formats.safe.editing.commits import GONE
 from formats.safe.editing.editor import Editor
 from formats.safe.editing.target import Times
@@ -16,7 +17,6 @@ from sixfs.keys.policy import KEEP, Locks
 from sixfs.keys.sealing import Sealer
 from sixfs.tree.mirror.entries import StoredFolder
 from sixfs.tree.mirror.survey import header_of
-from sixfs.tree.names import fitted
 from sixfs.tree.views.kinds import SAFE
 
 NO_FOLDER = (*GONE, errno.ENOTDIR, errno.ELOOP)

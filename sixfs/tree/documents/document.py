@@ -16,11 +16,11 @@ from sixfs.keys.policy import KEEP, Name
 from sixfs.keys.sealing import Seal
 from sixfs.tree.documents.neighbours import named
 from sixfs.tree.documents.opening import Openable
-from sixfs.tree.documents.states import Event, Occasion, State
 from sixfs.tree.mirror.attributes import apply_changes, changed_times
 from sixfs.tree.mirror.entries import StoredFolder
 from sixfs.tree.mirror.translation import Claim
 from sixfs.tree.nodes import Attributes, Changes, Refused
+from sixfs.tree.saves.states import Event, Occasion, State
 
 
 class Document(Openable):
@@ -113,7 +113,7 @@ class Document(Openable):
                         raise
                     self._keep_both().write_at(offset, data)
             except Exception as error:
-                self._lose_write(error)
+                self._lose_write(error, self.mirror.problems)
                 raise
             self._edited(Event.WRITE, len(data))
 
@@ -152,7 +152,7 @@ class Document(Openable):
         if self.state is State.BROKEN:
             self.save()
         with self.editing() as own:
-            with self._failures_noted(path):
+            with self.mirror.problems.saving(path):
                 editor.truncate(0)
                 for chunk in chunks(own):
                     editor.write_at(editor.size, chunk)
@@ -215,14 +215,6 @@ class Document(Openable):
         self._timer.changed(length)
         if self.mirror.keeps_own_times and self._editor.modified:
             self._times = self._current_times()[0], self.capabilities.stored_time(time.time_ns())
-
-    def _lose_write(self, error: Exception) -> None:
-        """The kernel may have told the writer already that the write went well."""
-        self._on(Event.LOSE_WRITE)
-        self._lost_write = getattr(error, "errno", None) or errno.EIO
-        self._disown()
-        if self.state is State.BROKEN:
-            self.mirror.problems.save_failed(self.path, os.strerror(self._lost_write))
 
     def _check_writable(self, *, needs_room: bool = True) -> None:
         self.mirror.writable()

@@ -10,9 +10,9 @@ from formats.safe.editing.glimpse import LARGEST_COPY, Glimpse
 from formats.storage.capabilities import folded
 from sixfs.tree.documents.copies import Copy
 from sixfs.tree.documents.saving import Saveable
-from sixfs.tree.documents.states import Event, State
 from sixfs.tree.mirror.entries import Stored, signature
 from sixfs.tree.nodes import Stale
+from sixfs.tree.saves.states import Event, State
 
 
 class Openable(Saveable):

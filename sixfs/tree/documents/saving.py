@@ -1,6 +1,5 @@
 """A document's way to the disk: its state, its saves, and what follows when one fails or meets a conflict."""
 
-import errno
 import os
 import stat
 import time
@@ -18,20 +17,19 @@ from formats.safe.payload.layout import Layout, read_layout
 from sixfs.keys.policy import File
 from sixfs.keys.sealing import Sealer
 from sixfs.tree.documents import conflicts
-from sixfs.tree.documents.autosave import Timer
 from sixfs.tree.documents.relocation import follow_folder
-from sixfs.tree.documents.states import SAVED_ON, Event, Occasion, State, after
 from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.translation import Claim
-from sixfs.tree.nodes import FileNode, Refused
+from sixfs.tree.saves.autosave import Timer
+from sixfs.tree.saves.file import WritableFile
+from sixfs.tree.saves.states import SAVED_ON, Event, Occasion, State
 
 
-class Saveable(Stored, FileNode):
+class Saveable(Stored, WritableFile):
     """The part of a document that saves. `opening.Openable` and `document.Document` build on it."""
 
     home: StoredFolder
-    state = State.CLOSED
     # Most documents are only ever listed, so these start as the class's, and take no room in each.
     _editor: Editor | None = None
     _size: int | None = None
@@ -42,17 +40,11 @@ class Saveable(Stored, FileNode):
     _times: Times | None = None  # what the mount shows, for the next save to store
     _saved_at = 0.0
     _replaces_older = False  # then even its first version must be synced
-    _lost_write = errno.EIO  # why it is BROKEN
 
     def __init__(self, mirror: Mirror, parent: StoredFolder, claim: Claim, status: os.stat_result) -> None:
         super().__init__(mirror, parent, claim, status)
         self.lock = Lock()
-        """Held for every use of the editor, and every change of state. Lookups and attributes do without."""
         self._timer = Timer()
-
-    def flush(self) -> None:
-        with self.lock:
-            self.save(Occasion.FLUSH)
 
     def sync(self) -> None:
         may_block()
@@ -71,20 +63,9 @@ class Saveable(Stored, FileNode):
         with self.lock:
             self.save(Occasion.TIMER, sync=True)
 
-    def end_rewrite(self) -> None:
-        with self.lock:
-            self._on(Event.END_REWRITE)
-
-    def cut_short(self) -> None:
-        with self.lock:
-            self._on(Event.STOP)
-
     def save(self, occasion: Occasion = Occasion.DEMAND, *, sync: bool = False) -> None:
-        """Save, if the document's state calls for that on this occasion. The caller holds the lock."""
         editor = self._editor
-        if self.state is State.BROKEN and occasion in (Occasion.FLUSH, Occasion.DEMAND):
-            raise Refused(self._lost_write, "not saved, because a write had failed")
-        if editor and self.state in SAVED_ON[occasion]:
+        if self._is_saved_on(occasion) and editor:
             if editor.modified:
                 self._store(editor, occasion, sync=sync or self._replaces_older)
                 return
@@ -117,7 +98,7 @@ class Saveable(Stored, FileNode):
             return read_layout(file.content), file.status
 
     def _store(self, editor: Editor, occasion: Occasion, *, sync: bool) -> None:
-        with self._failures_noted(self.path):
+        with self.mirror.problems.saving(self.path):
             editor.prepare_save(sync=sync)
             is_outdated = self._sealer.is_outdated(editor.keys.envelope.header)
             if is_outdated:
@@ -159,25 +140,6 @@ class Saveable(Stored, FileNode):
         self._timer.saved(time.monotonic() - started)
         self.mirror.problems.forget_failed_save(self.path)
 
-    @contextmanager
-    def _failures_noted(self, path: str) -> Iterator[None]:
-        """Whatever fails in the block is a failed save of `path`. The program may never ask, or be gone."""
-        try:
-            yield
-        except OSError as error:
-            self.mirror.problems.save_failed(path, error.strerror or str(error))
-            # As `Refused`, it gets a line in the status whatever its errno.
-            raise Refused(error.errno or errno.EIO, f"not saved: {error.strerror}") from error
-        except Exception as error:
-            reason = str(error) if isinstance(error, FormatError) else type(error).__name__
-            self.mirror.problems.save_failed(path, reason)
-            raise
-
-    def _on(self, event: Event) -> None:
-        if event not in (Event.OPEN, Event.CLOSE):  # an open that is given up closes again
-            no_return()
-        self.state = after(self.state, event)
-
     def _keep_number(self, editor: Editor, status: os.stat_result) -> os.stat_result:
         """The file on disk may be another by now. Return its status, which a note on it changes."""
         if not self.is_listed:
@@ -193,7 +155,6 @@ class Saveable(Stored, FileNode):
         return self._times or (self.status.st_atime_ns, self.status.st_mtime_ns)
 
     def _disown(self) -> None:
-        """What the kernel has cached is not what the name holds, so later opens must get a new node."""
         self.needs_invalidation = True
         self.unlist()
 

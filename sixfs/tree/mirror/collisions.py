@@ -9,9 +9,9 @@ import re
 import time
 from collections.abc import Callable, Mapping
 
+from formats.names import numbered
 from sixfs.keys.policy import SAVE_WINDOW
 from sixfs.tree.mirror.translation import Claim, Translator
-from sixfs.tree.names import numbered
 
 Found = tuple[Claim, os.stat_result]
 

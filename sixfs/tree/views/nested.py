@@ -6,8 +6,8 @@ from typing import Generic, TypeVar
 
 from formats import FormatError, Source
 from formats.blocking import Lock, may_block
+from formats.names import numbered
 from formats.safe import Keyring
-from sixfs.tree.names import numbered
 from sixfs.tree.views.content import Content, Directory, File
 from sixfs.tree.views.kinds import kind_by_name
 from sixfs.tree.views.layers import MAX_DEPTH, Layers, is_folder, peeled

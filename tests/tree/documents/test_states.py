@@ -9,9 +9,9 @@ import pytest
 from formats.safe.editing.draft import Draft
 from formats.safe.editing.target import Target
 from formats.storage import capabilities
-from sixfs.tree.documents import autosave
-from sixfs.tree.documents.states import SAVED_ON, TRANSITIONS, Event, State
 from sixfs.tree.nodes import Caller, Changes
+from sixfs.tree.saves import autosave
+from sixfs.tree.saves.states import SAVED_ON, TRANSITIONS, Event, State
 from tests.safe_samples import read, write
 
 ME = Caller(os.geteuid(), os.getegid())

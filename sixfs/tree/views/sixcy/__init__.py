@@ -4,10 +4,11 @@ from typing import Any
 
 from formats import Source, sixcy
 from formats.sixcy.archive import has_sound_index
+from formats.sixcy.placement import arrange
 from formats.source import Progress
 from sixfs.tree.views.content import Directory
 from sixfs.tree.views.protocol import Context
-from sixfs.tree.views.sixcy.placement import arrange
+from sixfs.tree.views.sixcy.folders import Folder
 
 LARGE_INDEX = 1 << 20
 """A sound, unencrypted index over this size (about 3,000 members) is parsed after the mount is ready."""
@@ -17,7 +18,7 @@ def view(source: Source, context: Context) -> Directory:
     archive = _open(source, context)
     if archive.recovered:
         context.warn(archive.recovered)
-    return arrange(archive)
+    return Folder(archive, arrange(archive.members))
 
 
 def can_open_later(source: Source, context: Context) -> bool:

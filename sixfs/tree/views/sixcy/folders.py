@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from formats import Source
-from formats.sixcy import Archive, Member, MemberType
+from formats.sixcy import Archive, Member, MemberType, placement
 from formats.source import view_at
 from sixfs.tree.views.content import Content, Directory, File, Symlink
 
@@ -58,39 +58,34 @@ class _OpenedOnRead:
 
 
 class Folder(Directory):
-    __slots__ = ("_archive", "children", "depth", "record", "renamed")
+    __slots__ = ("_archive", "_placed")
 
-    def __init__(self, archive: Archive, depth: int) -> None:
-        self._archive = archive
-        self.depth = depth
-        self.children: dict[str, Folder | int] = {}
-        """A number is a position in the archive's members."""
-        self.record: int | None = None
-        """The position of the member that describes this folder, if one does."""
-        self.renamed = False
-        """Whether it is shown under another name than the archive gives it."""
+    def __init__(self, archive: Archive, placed: placement.Folder) -> None:
+        self._archive, self._placed = archive, placed
 
     @property
     def mode(self) -> int | None:
-        return None if self.record is None else self._archive.members[self.record].mode
+        record = self._placed.record
+        return None if record is None else self._archive.members[record].mode
 
     @property
     def mtime_ns(self) -> int | None:
-        return None if self.record is None else self._archive.members[self.record].mtime_ns
+        record = self._placed.record
+        return None if record is None else self._archive.members[record].mtime_ns
 
     def lookup(self, name: str) -> Content | None:
-        child = self.children.get(name)
+        child = self._placed.children.get(name)
         return None if child is None else self._node(child)
 
     def entries(self) -> Iterator[tuple[str, Content]]:
-        return ((name, self._node(child)) for name, child in self.children.items())
+        return ((name, self._node(child)) for name, child in self._placed.children.items())
 
     def unlock(self) -> None:
         self._archive.unlock()
 
-    def _node(self, child: "Folder | int") -> Content:
+    def _node(self, child: placement.Folder | int) -> Content:
         if not isinstance(child, int):
-            return child
+            return Folder(self._archive, child)
         member = self._archive.members[child]
         if member.type is MemberType.SYMLINK:
             return Symlink(member.target, member.mtime_ns)

@@ -1,4 +1,4 @@
-"""The states of a document, what moves it from one to the next, and in which of them it is saved."""
+"""The states of a writable file, what moves it from one to the next, and in which of them it is saved."""
 
 from enum import Enum, auto
 
@@ -9,11 +9,11 @@ class _Key(Enum):
 
 class State(_Key):
     CLOSED = auto()
-    """It has no editor: nobody has it open, or only readers who have a copy in memory."""
+    """Nobody has it open, or only readers who have a copy in memory."""
     SAVED = auto()
-    """It is open, and the disk has all of it."""
+    """It is open, and has no unsaved changes."""
     CREATED = auto()
-    """It is new and still empty, and has taken the name of an older file."""
+    """It is new and still empty, and may have taken the name of an older file."""
     CHANGED = auto()
     """It has unsaved changes."""
     EMPTIED = auto()
@@ -26,14 +26,14 @@ class State(_Key):
     FAILED = auto()
     """A program was told that a save failed. The changes are kept for another try while it stays open."""
     BROKEN = auto()
-    """A write failed after the kernel had accepted it. What is left has a gap, and is never saved."""
+    """A write failed, though its program may not know. What is left has a gap, and is never saved."""
     REMOVED = auto()
     """It was deleted or replaced through the mount. It can be used until it is closed, and is never saved."""
 
 
 class Event(_Key):
     OPEN = auto()
-    """It gets an editor."""
+    """Its first user opens it."""
     OPEN_EMPTY = auto()
     """An open with O_TRUNC empties it."""
     TRUNCATE_EMPTY = auto()
@@ -56,7 +56,7 @@ class Event(_Key):
 
 
 class Occasion(_Key):
-    """What may make a document be saved."""
+    """What may make a file be saved."""
 
     FLUSH = auto()
     """A descriptor that could write is closed. A shell's `> file` does that before its first write."""
@@ -68,7 +68,7 @@ class Occasion(_Key):
 
 _S, _E = State, Event
 
-# What an event does to any open document that may yet be saved, unless that state's row says otherwise.
+# What an event does to any open file that may yet be saved, unless that state's row says otherwise.
 _USUAL = {
     _E.OPEN_EMPTY: _S.EMPTIED,
     _E.TRUNCATE_EMPTY: _S.REWRITING,

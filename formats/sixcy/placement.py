@@ -1,10 +1,8 @@
 """Gives every member a path of its own below the root, whatever its name and `parent_id` say."""
 
-from formats import LimitExceeded
-from formats.sixcy import Archive, Member, MemberType
-from formats.sixcy.members import nameless
-from sixfs.tree.names import NAME_MAX, fitted, numbered
-from sixfs.tree.views.sixcy.folders import Folder
+from formats.errors import LimitExceeded
+from formats.names import NAME_MAX, fitted, numbered
+from formats.sixcy.members import Member, Members, MemberType, nameless
 
 MAX_DEPTH = 256
 """What lies deeper is shown in the folder at this depth."""
@@ -15,27 +13,38 @@ RESERVED_AT_ROOT = ".sixfs-status"
 """A mount reports its status under this name, and no member may speak for it."""
 
 
-def arrange(archive: Archive) -> Folder:
-    return _Placement(archive).root
+class Folder:
+    __slots__ = ("children", "depth", "record", "renamed")
+
+    def __init__(self, depth: int) -> None:
+        self.depth = depth
+        self.children: dict[str, Folder | int] = {}
+        """A number is a position in the archive's members."""
+        self.record: int | None = None
+        """The position of the member that describes this folder, if one does."""
+        self.renamed = False
+        """Whether it is shown under another name than the archive gives it."""
+
+
+def arrange(members: Members) -> Folder:
+    return _Placement(members).root
 
 
 class _Placement:
-    def __init__(self, archive: Archive) -> None:
-        self._archive = archive
-        self.root = Folder(archive, 0)
-        self._folders_left = FREE_FOLDERS + len(archive.members)
+    def __init__(self, members: Members) -> None:
+        self.root = Folder(0)
+        self._folders_left = FREE_FOLDERS + len(members)
         self._renamed: dict[tuple[Folder, str], Folder] = {}  # those that did not get the name they wanted
         self._numbers: dict[tuple[Folder, str], int] = {}
         self._latest = (self.root, "", self.root)  # neighbours in the index mostly share their folder
-        if archive.members.has_parents:
-            self._place_by_parents()
+        if members.has_parents:
+            self._place_by_parents(members)
         else:
-            for position, member in enumerate(archive.members):
+            for position, member in enumerate(members):
                 self._place(self.root, position, member)
 
-    def _place_by_parents(self) -> None:
+    def _place_by_parents(self, members: Members) -> None:
         """A `parent_id` of 0 or of no record means the root, and a cycle is cut where it closes."""
-        members = self._archive.members
         positions: dict[int, int] = {}
         for position, member in enumerate(members):
             positions.setdefault(member.id, position)
@@ -92,7 +101,7 @@ class _Placement:
         self._folders_left -= 1
         if self._folders_left < 0:
             raise LimitExceeded(f"it has over {FREE_FOLDERS:,} more folders than members, which is the limit")
-        folder = Folder(self._archive, parent.depth + 1)
+        folder = Folder(parent.depth + 1)
         if self._add(parent, _spelled(part), folder) != part:
             folder.renamed = True
             self._renamed[parent, part] = folder
