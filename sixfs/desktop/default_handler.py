@@ -1,5 +1,6 @@
 """Adds and removes one default in a `mimeapps.list`, and leaves every other line of it as it is."""
 
+import os
 from pathlib import Path
 
 from formats.storage.pending import created
@@ -42,5 +43,7 @@ def _defaults(lines: list[bytes]) -> slice:
 
 
 def _store(path: Path, lines: list[bytes]) -> None:
-    with created(path.resolve(), overwrite=True) as file:  # many people link it to the one in ~/.config
+    """The file may be a symlink to the one in ~/.config, and then stays one."""
+    mode = path.stat().st_mode & 0o777 if path.exists() else 0o666
+    with created(os.path.realpath(path), overwrite=True, mode=mode) as file:
         file.write(b"".join(line + b"\n" for line in lines))

@@ -119,7 +119,7 @@ def _folder_name(path: str, vault: str | None, write: bool) -> str:
     name = os.path.basename(vault or path)
     stem = os.path.splitext(name)[0] if kind_by_name(name) and not vault else name
     stem = stem.lstrip(".") or "sixfs"  # GIO does not list a hidden mount
-    return fitted(stem, " (unlocked)" if vault else " (writable)" * write)
+    return stem + (" (unlocked)" if vault else " (writable)" * write)
 
 
 def _free_mountpoint(name: str) -> str:

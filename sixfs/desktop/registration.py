@@ -23,7 +23,10 @@ DESKTOP_ENTRY = "applications/sixfs.desktop"
 WRITING_ENTRY = "applications/sixfs.write.desktop"
 """It sorts after the other, since a desktop that knows of no default takes the first."""
 DEFAULTS = "applications/mimeapps.list"
-"""The user's own choices are in the file of this name in ~/.config, which outranks this one."""
+"""Without a default for archives, GIO gives a double click to the handler that "Open With" used last.
+
+The user's own choices are in the file of this name in ~/.config, which outranks this one.
+"""
 ICON_THEME = "icons/hicolor"
 ICON = f"{ICON_THEME}/scalable/apps/sixfs.svg"
 TYPE_ICONS = {kind: f"{ICON_THEME}/scalable/mimetypes/sixfs-{kind.suffix[1:]}.svg" for kind in KINDS}
@@ -38,8 +41,11 @@ INDEXERS = (
 SIXFS = (sys.executable, "-P", "-m", "sixfs")
 
 
-def install() -> None:
-    """Register the file types, their icons and their handlers. A user's own choice of handler stands."""
+def install() -> list[str]:
+    """Register the file types, their icons and their handlers, and return any warnings.
+
+    A user's own choice of handler stands.
+    """
     if lacking := [package for _, program, package in INDEXERS if not shutil.which(program)]:
         raise Failure(f"registering file types needs {' and '.join(lacking)}; install that first")
     data = platformdirs.user_data_path()
@@ -57,9 +63,12 @@ def install() -> None:
             (data / name).parent.mkdir(parents=True, exist_ok=True)
             with created(data / name, overwrite=True) as file:
                 file.write(content)
-    # Without a default, GIO gives a double click to the handler that "Open with" used last.
-    default_handler.add(data / DEFAULTS, SIXCY.media_type, Path(DESKTOP_ENTRY).name)
     _index(data)
+    try:
+        default_handler.add(data / DEFAULTS, SIXCY.media_type, Path(DESKTOP_ENTRY).name)
+    except Failure as failure:  # some people generate that file, and keep it read-only
+        return [f"{failure}; so a double click on an archive may repeat your last choice in 'Open With'"]
+    return []
 
 
 def uninstall() -> bool:

@@ -70,6 +70,13 @@ def test_a_list_of_defaults_keeps_its_other_lines_and_its_link(defaults, is_adde
     assert (home / "list").read_bytes() == text % defaults
 
 
+def test_a_list_of_defaults_that_cannot_be_written_is_only_a_warning(home):
+    (home / ".local/share/applications").mkdir(parents=True)
+    (home / ".local/share/applications/mimeapps.list").symlink_to("absent/list")
+    (warning,) = registration.install()
+    assert "mimeapps.list: No such file" in warning and registration.uninstall()
+
+
 def test_uninstall_removes_what_the_first_release_installed(home):
     data = home / ".local/share"
     for name in (

@@ -26,7 +26,8 @@ def install() -> None:
     Example:
       sixfs desktop install
     """
-    registration.install()
+    for warning in registration.install():
+        say(warning)
     say("a double click now opens .6cy, .safe, .slz and .ntcf files")
     if not dialog.is_available():
         say("there is no program to ask for a passphrase or show an error; install zenity or kdialog")
@@ -41,7 +42,7 @@ def uninstall() -> None:
       sixfs desktop uninstall
     """
     say(
-        "the file types and their handler are removed"
+        "the file types and their handlers are removed"
         if registration.uninstall()
         else "nothing was installed"
     )
