@@ -107,6 +107,10 @@ class FileSource(Closing):
     def read_at(self, offset: int, length: int) -> bytes:
         return pread_exactly(self.fd, offset, min(length, self.size - offset))
 
+    def catch_up(self) -> None:
+        """Take in what has been appended since it was opened."""
+        self.size = max(self.size, os.fstat(self.fd).st_size)
+
     def close(self) -> None:
         super().close()
         fd, self.fd = self.fd, -1  # a late read must fail, not reach whichever file gets the number next
@@ -147,6 +151,12 @@ def view_at(source: Source, offset: int, length: int) -> bytes | memoryview:
     """As `read_at`, with no copy if the source has a `view_at` of its own."""
     read: Callable[[int, int], bytes | memoryview] = getattr(source, "view_at", source.read_at)
     return read(offset, length)
+
+
+def caught_up(source: Source) -> int:
+    """Return the size, with all that was appended meanwhile if the source has a `catch_up`."""
+    getattr(source, "catch_up", lambda: None)()
+    return source.size
 
 
 def is_remote(source: Source) -> bool:

@@ -3,22 +3,24 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 
 from formats.blocking import may_block
 from formats.cache import Cache
-from formats.errors import Damaged
+from formats.errors import Damaged, FormatError
 from formats.remote import opened
 from formats.sixcy.blocks import MAX_KEY_TRIALS, QUICK_SIZE, Blocks, unknown_codec
+from formats.sixcy.codecs import Plaintext
 from formats.sixcy.content import Content, read_small
-from formats.sixcy.encryption import KeySearch, Passphrases
+from formats.sixcy.encryption import Cipher, KeySearch, Passphrases
 from formats.sixcy.extents import lay_out, only_extent
 from formats.sixcy.header import Header, read_header
-from formats.sixcy.index import check_index, find_index, read_index
+from formats.sixcy.index import check_index, find_commit, find_index, read_index
 from formats.sixcy.members import REF, Member, Members
 from formats.sixcy.plugins import registry
 from formats.sixcy.recovery import Scan
-from formats.sixcy.superblock import read_superblock
-from formats.sixcy.verification import verify_blocks, verify_recovery_map
+from formats.sixcy.superblock import Superblock, read_superblock
+from formats.sixcy.verification import blocks_before, verify_blocks, verify_recovery_map
 from formats.source import Closing, Progress, Source, StrPath
 
 QUICK_REFS = 16
@@ -39,9 +41,10 @@ class Archive(Closing):
         super().__init__()
         self._scanned = False
         with self._closed_on_error():
-            self._source = self._resources.enter_context(opened(file))
-            self.superblock = superblock = read_superblock(self._source)
-            codecs = registry(plugins)
+            self.source = self._resources.enter_context(opened(file))
+            superblock, self._index = find_commit(self.source)
+            self.superblock = superblock
+            self.known_codecs = codecs = registry(plugins)
             required = superblock.required_codecs if superblock else ()
             for uuid in required:
                 if uuid not in codecs:
@@ -49,12 +52,13 @@ class Archive(Closing):
             self.codecs = [codecs[uuid].name for uuid in required]
             self.encrypted = bool(superblock and superblock.encrypted)
             try:
-                self.members = read_index(self._source, find_index(self._source, superblock))
+                self._index = self._index or find_index(self.source, superblock)
+                self.members = read_index(self.source, self._index)
             except Damaged as error:
                 self.members = self._recover(str(error))
-        keys = KeySearch(passphrase, superblock.archive_uuid if superblock else None)
+        self._keys = KeySearch(passphrase, superblock.archive_uuid if superblock else None)
         self._blocks = Blocks(
-            self._source, codecs, keys, partial(_samples, self._source, self.members), cache
+            self.source, codecs, self._keys, partial(_samples, self.source, self.members), cache
         )
 
     def open(self, member: Member | str) -> Source:
@@ -63,7 +67,7 @@ class Archive(Closing):
             member = self.find(member)
         if len(member.packed_refs) > QUICK_REFS * REF.size:
             may_block()
-        layout = lay_out(self._source, member, scanned=self._scanned)
+        layout = lay_out(self.source, member, scanned=self._scanned)
         for extent in layout.extents:
             if extent.header.encrypted:
                 self._blocks.unlock(extent.header)
@@ -74,7 +78,7 @@ class Archive(Closing):
         if isinstance(member, str):
             member = self.find(member)
         is_small = member.size <= QUICK_SIZE and not self._scanned
-        if is_small and (only := only_extent(self._source, member)):
+        if is_small and (only := only_extent(self.source, member)):
             return read_small(self._blocks, only)
         content = self.open(member)
         return content.read_at(0, content.size)
@@ -90,7 +94,7 @@ class Archive(Closing):
         """Try the passphrase now, and not when a member is first opened. Damage is left for reads to meet."""
         if self.encrypted:
             may_block()
-            samples = _samples(self._source, self.members)
+            samples = _samples(self.source, self.members)
             if sealed := next((header for header in samples if header.encrypted), None):
                 with suppress(Damaged):
                     self._blocks.unlock(sealed)
@@ -98,21 +102,46 @@ class Archive(Closing):
     def verify(self, progress: Progress = lambda count: None) -> None:
         """Check every CRC32, tag and hash, those of blocks that no member uses too."""
         may_block()
-        if self.recovered or not self.superblock:
-            raise Damaged(self.recovered)
-        index = read_header(self._source, self.superblock.index_offset)
+        index = self.last_commit()[1]
         verify_blocks(self._blocks, self.members, index, progress)
-        verify_recovery_map(self._source, index)
-        progress(self._source.size - index.offset)
+        verify_recovery_map(self.source, index)
+        progress(self.source.size - index.offset)
+
+    def last_commit(self) -> tuple[Superblock, Header]:
+        """The superblock and the header of the INDEX. A recovered archive is refused as damaged."""
+        if self.recovered or not (self.superblock and self._index):
+            raise Damaged(self.recovered)
+        return self.superblock, self._index
+
+    def is_current(self) -> bool:
+        """Whether the file's last commit is still the one that was opened."""
+        with suppress(FormatError, OSError):
+            return not self.recovered and read_superblock(self.source) == self.superblock
+        return False
+
+    def decode(self, header: Header) -> Plaintext:
+        return self._blocks.decode(header)
+
+    def cipher(self) -> Cipher | None:
+        """The key for new blocks, if the archive is encrypted."""
+        if not self.encrypted:
+            return None
+        sealed = self.sealed_block()
+        return self._blocks.unlock(sealed) if sealed else self._keys.first_cipher()
+
+    def sealed_block(self) -> Header | None:
+        """A block that can show a passphrase to be wrong: one that is in use, or else a dead one."""
+        blocks = chain(_samples(self.source, self.members), blocks_before(self.source, self.last_commit()[1]))
+        return next((header for header in blocks if header.encrypted), None)
 
     def _recover(self, cause: str) -> Members:
-        scan = Scan(self._source)
+        scan = Scan(self.source)
         if scan.found_nothing:
             raise Damaged(f"{cause}, and no block is left to recover")
         self.encrypted |= scan.encrypted
         if scan.index:
             with suppress(Damaged):
-                members = read_index(self._source, scan.index)
+                members = read_index(self.source, scan.index)
                 self.recovered = f"{cause}; recovered by a scan, which found an intact INDEX of all members"
                 return members
         self._scanned = True

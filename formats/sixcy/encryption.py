@@ -64,19 +64,30 @@ class KeySearch:
                 self._derived.clear()
         return self._found
 
-    def _search(self, payloads: Iterable[bytes]) -> Cipher:
+    def first_cipher(self) -> Cipher:
+        """The key of the first passphrase, for an archive that has no encrypted block to try it on."""
+        if self._found is None:
+            salt, passphrases = self._salt_and_passphrases()
+            self._found = Cipher(passphrases[0], salt)
+        return self._found
+
+    def _salt_and_passphrases(self) -> tuple[bytes, list[str | bytes]]:
         if self._archive_uuid is None:
             raise Damaged("it is encrypted, and the salt of its key was lost with the superblock")
         given = self._passphrases
         passphrases: list[str | bytes] = [] if given is None else [*given()] if callable(given) else [given]
         if not passphrases:
             raise Locked("it is encrypted, and needs a passphrase (see --passphrase-file)")
+        return self._archive_uuid, passphrases
+
+    def _search(self, payloads: Iterable[bytes]) -> Cipher:
+        salt, passphrases = self._salt_and_passphrases()
         tried = False
         for payload in payloads:
             tried = True
             for passphrase in passphrases:
                 if passphrase not in self._derived:
-                    self._derived[passphrase] = Cipher(passphrase, self._archive_uuid)
+                    self._derived[passphrase] = Cipher(passphrase, salt)
                 if self._derived[passphrase].open(payload) is not None:
                     return self._derived[passphrase]
         raise Locked("wrong passphrase") if tried else Damaged("its encrypted blocks are cut short")

@@ -1,4 +1,4 @@
-"""The ways in, by path or by `Source`: `open`, `create` and `info`."""
+"""The ways in, by path or by `Source`: `open`, `create`, `edit` and `info`."""
 
 import os
 from collections import Counter
@@ -9,13 +9,17 @@ from typing import Any, BinaryIO
 from formats.cache import Cache
 from formats.sixcy.archive import Archive
 from formats.sixcy.codecs import uuid_text
+from formats.sixcy.editing.compaction import reclaimable
+from formats.sixcy.editing.conventions import refuse_passphrase
+from formats.sixcy.editing.editor import Editor
+from formats.sixcy.editing.tree import Tree
 from formats.sixcy.encryption import Passphrases
 from formats.sixcy.members import MemberType
 from formats.sixcy.superblock import VERSION
 from formats.sixcy.writing.partial import partial_file
 from formats.sixcy.writing.settings import Settings
 from formats.sixcy.writing.writer import Writer
-from formats.source import Source, StrPath
+from formats.source import Source, StrPath, is_remote
 
 DEFAULT_SETTINGS = Settings()
 
@@ -57,12 +61,26 @@ def create(
         writer.finish()
 
 
+@contextmanager
+def edit(
+    path: StrPath, *, passphrase: Passphrases = None, plugins: Iterable[StrPath] = ()
+) -> Iterator[Editor]:
+    """The archive, to change in place. It is saved, all or nothing, if the block ends well."""
+    with Tree(path, passphrase, plugins, Cache()) as tree:
+        if isinstance(passphrase, str | bytes):
+            refuse_passphrase(tree.archive)
+        yield (editor := Editor(tree))
+        editor.save()
+
+
 def info(file: StrPath | Source, *, plugins: Iterable[StrPath] = ()) -> dict[str, Any]:
     with open(file, plugins=plugins) as archive:
         types, size = Counter[MemberType](), 0
         for member in archive.members:
             types[member.type] += 1
             size += member.size
+        # This reads the header of every block, which from a server would be most of the archive.
+        dead = 0 if archive.recovered or is_remote(archive.source) else reclaimable(archive)
         return {
             "version": VERSION,
             "uuid": uuid_text(archive.superblock.archive_uuid) if archive.superblock else None,
@@ -73,4 +91,5 @@ def info(file: StrPath | Source, *, plugins: Iterable[StrPath] = ()) -> dict[str
             "codecs": archive.codecs,
             "encrypted": archive.encrypted,
             "recovered": archive.recovered or False,
+            **({"compact_saves": dead} if dead else {}),
         }

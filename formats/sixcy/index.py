@@ -2,6 +2,8 @@
 
 import io
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import TypeVar
 
 import msgspec
 import zstandard
@@ -12,14 +14,31 @@ from formats.sixcy import limits
 from formats.sixcy.codecs import ZSTD
 from formats.sixcy.header import INDEX, Header, read_header
 from formats.sixcy.members import Members
-from formats.sixcy.records import FileIndex, to_member
-from formats.sixcy.superblock import Superblock
-from formats.source import Source, read_exact
+from formats.sixcy.records import Extras, FileIndex, IndexExtras, to_extras, to_member
+from formats.sixcy.superblock import SIZE, Superblock, read_superblock
+from formats.source import Source, caught_up, read_exact
 
 PIECE_SIZE = 1 << 20
 BETWEEN_RECORDS = b'},{"id":'
+MAX_TRIES = 50
 
-_decoder = msgspec.json.Decoder(FileIndex)
+Part = TypeVar("Part", FileIndex, IndexExtras)
+
+
+def find_commit(source: Source) -> tuple[Superblock | None, Header | None]:
+    """Return the superblock, and its INDEX unless that is lost.
+
+    A writer may commit between any two reads, which looks like damage. Real damage looks the same twice.
+    """
+    seen = None
+    for _ in range(MAX_TRIES):
+        with suppress(Damaged):
+            superblock = read_superblock(source)
+            return superblock, find_index(source, superblock)
+        before, seen = seen, (source.read_at(0, SIZE), caught_up(source))
+        if seen == before:
+            break
+    return read_superblock(source), None
 
 
 def find_index(source: Source, superblock: Superblock | None) -> Header:
@@ -43,7 +62,7 @@ def check_index(source: Source, header: Header) -> None:
 
 def read_index(source: Source, header: Header) -> Members:
     members, root, root_hash = Members(), blake3(), None
-    for part in _parts(_checked_json(source, header)):
+    for part in _parts(_checked_json(source, header), FileIndex):
         if len(members) + len(part.records) > limits.MAX_MEMBERS:
             raise LimitExceeded(f"the INDEX has more than the limit of {limits.MAX_MEMBERS:,} members")
         hashes = bytearray()
@@ -54,6 +73,12 @@ def read_index(source: Source, header: Header) -> Members:
     if root_hash is None or bytes(root_hash) != root.digest():
         raise Damaged("the root hash of the INDEX does not match its records")
     return members
+
+
+def read_extras(source: Source, header: Header) -> list[Extras]:
+    """One for each member of an INDEX that `read_index` has accepted."""
+    parts = _parts(_checked_json(source, header), IndexExtras)
+    return [to_extras(record) for part in parts for record in part.records]
 
 
 def _checked_json(source: Source, header: Header) -> Iterator[bytes]:
@@ -78,7 +103,7 @@ def _checked_json(source: Source, header: Header) -> Iterator[bytes]:
         raise Damaged("the INDEX fails its BLAKE3 hash")
 
 
-def _parts(pieces: Iterable[bytes]) -> Iterator[FileIndex]:
+def _parts(pieces: Iterable[bytes], kind: type[Part]) -> Iterator[Part]:
     """The document, cut between records into smaller documents.
 
     A cut is right if what precedes it parses once its brackets are closed. After a cut that does not, or
@@ -90,7 +115,7 @@ def _parts(pieces: Iterable[bytes]) -> Iterator[FileIndex]:
         text += piece
         if cutting and (cut := text.rfind(BETWEEN_RECORDS, searched) + 1):
             try:
-                part = _parse(text[:cut] + b"]}")
+                part = _parse(text[:cut] + b"]}", kind)
             except Damaged:
                 cutting = False
             else:
@@ -100,11 +125,11 @@ def _parts(pieces: Iterable[bytes]) -> Iterator[FileIndex]:
             raise LimitExceeded(
                 f"a record of the INDEX is over the limit of {limits.MAX_RECORD_SIZE >> 20} MiB"
             )
-    yield _parse(text)
+    yield _parse(text, kind)
 
 
-def _parse(text: bytearray) -> FileIndex:
+def _parse(text: bytearray, kind: type[Part]) -> Part:
     try:
-        return _decoder.decode(text)
+        return msgspec.json.decode(text, type=kind)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise Damaged(f"the INDEX is not valid: {error}") from None

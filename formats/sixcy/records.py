@@ -1,11 +1,11 @@
 """The JSON of section 9, and how modes, times, symlinks and folders travel in a record's `metadata`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from urllib.parse import quote, unquote
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, to_builtins
 
-from formats.errors import LimitExceeded
+from formats.errors import InvalidInput, LimitExceeded
 from formats.sixcy import limits
 from formats.sixcy.members import REF, UNKNOWN_TIME, Member, MemberType, raw
 
@@ -55,11 +55,39 @@ class FileIndex(Struct, gc=False):
     root_hash: Hash | None = None
 
 
+class Extras(NamedTuple):
+    """What a record has that no reader needs, but that must not be lost when the INDEX is written again."""
+
+    compressed_size: int = 0
+    metadata: dict[str, Any] | None = None
+    """The keys of other programs."""
+
+
+NO_EXTRAS = Extras()
+OWN_KEYS = frozenset(Metadata.__struct_encode_fields__)
+
+
+class RecordExtras(Struct, gc=False):
+    compressed_size: Size = 0
+    metadata: dict[str, Any] = {}
+
+
+class IndexExtras(Struct, gc=False):
+    records: list[RecordExtras]
+
+
+def to_extras(record: RecordExtras) -> Extras:
+    if record.metadata.keys() <= OWN_KEYS:
+        return Extras(record.compressed_size)
+    foreign = {key: value for key, value in record.metadata.items() if key not in OWN_KEYS}
+    return Extras(record.compressed_size, foreign)
+
+
 def to_member(record: Record, hashes: bytearray) -> Member:
     """Also adds the record's content hashes to `hashes`."""
     metadata = record.metadata
     if len(record.name) > limits.MAX_NAME_LENGTH or len(metadata.name) > 12 * limits.MAX_NAME_LENGTH:
-        raise LimitExceeded(f"a member's name is over the limit of {limits.MAX_NAME_LENGTH:,} characters")
+        raise _long_name()
     if len(record.block_refs) > limits.MAX_BLOCKS_A_MEMBER:
         raise LimitExceeded(f"a member has more than the limit of {limits.MAX_BLOCKS_A_MEMBER:,} blocks")
     refs = []
@@ -81,10 +109,16 @@ def to_member(record: Record, hashes: bytearray) -> Member:
     )
 
 
-def to_record(member: Member, refs: list[Ref], compressed_size: int) -> Record:
+def to_refs(packed_refs: bytes) -> list[Ref]:
+    return [Ref(tuple(content_hash), *place) for content_hash, *place in REF.iter_unpack(packed_refs)]
+
+
+def to_record(member: Member, refs: list[Ref], extras: Extras) -> Record:
     name = member.name
     if member.type is MemberType.FOLDER:
         name = f"{name}/{FOLDER_MARKER}" if name else FOLDER_MARKER
+    if len(name) > limits.MAX_NAME_LENGTH:
+        raise _long_name()
     unicode_name = name if name.isascii() else raw(name).decode(errors="replace")
     metadata = Metadata(
         type="" if member.type is MemberType.FILE else member.type.name.lower(),
@@ -95,21 +129,49 @@ def to_record(member: Member, refs: list[Ref], compressed_size: int) -> Record:
     )
     return Record(
         id=member.id,
+        parent_id=member.parent_id,
         name=unicode_name,
         block_refs=refs,
         original_size=member.size,
-        compressed_size=compressed_size,
-        metadata=metadata,
+        compressed_size=extras.compressed_size,
+        metadata=extras.metadata | to_builtins(metadata) if extras.metadata else metadata,
     )
 
 
-def is_valid_target(target: str) -> bool:
+def check_name(name: str) -> None:
+    try:
+        length = len(raw(name))
+    except UnicodeEncodeError:
+        raise InvalidInput(f"the name {name!a} is neither Unicode text nor a file name") from None
+    if length >= limits.MAX_NAME_LENGTH - len(FOLDER_MARKER):
+        raise _long_name()
+
+
+def check_mode(name: str, mode: int | None) -> None:
+    if mode is not None and mode not in MODES:
+        raise InvalidInput(f"{name}: {mode:#o} is not a set of permission bits")
+
+
+def check_target(name: str, target: str) -> None:
+    if not _is_valid_target(target):
+        raise InvalidInput(f"{name}: no symlink can have the target {target!r}")
+
+
+def storable_time(mtime_ns: int) -> int:
+    return min(max(mtime_ns, TIMES.start), TIMES.stop - 1)
+
+
+def _long_name() -> LimitExceeded:
+    return LimitExceeded(f"a member's name is over the limit of {limits.MAX_NAME_LENGTH:,} characters")
+
+
+def _is_valid_target(target: str) -> bool:
     return 0 < len(raw(target)) <= MAX_TARGET_SIZE and "\0" not in target
 
 
 def _target(text: str) -> str:
     target = _unquoted(text) if len(text) <= 3 * MAX_TARGET_SIZE else ""
-    return target if is_valid_target(target) else ""
+    return target if _is_valid_target(target) else ""
 
 
 def _without_marker(name: str) -> str:

@@ -9,18 +9,17 @@ from formats.sixcy import superblock
 from formats.sixcy.batches import Batches
 from formats.sixcy.blocks import Blocks
 from formats.sixcy.extents import MAX_SOLID_OVERHEAD, check_slice, lay_out
-from formats.sixcy.header import SOLID, Header, read_header
+from formats.sixcy.header import INDEX, SOLID, Header, read_header
 from formats.sixcy.members import BlockRef, Member
-from formats.source import Progress, Source, read_exact
-
-MAP_PREFIX_SIZE = 8
+from formats.sixcy.recovery_map import end_of_map
+from formats.source import Progress, Source
 
 
 def verify_blocks(blocks: Blocks, members: Sequence[Member], index: Header, progress: Progress) -> None:
     users: dict[int, str] = {}  # by a block's offset, the first member that needs it
     slices: defaultdict[int, dict[BlockRef, str]] = defaultdict(dict)
     for member in members:
-        with _naming(member.name):
+        with naming(member.name):
             layout = lay_out(blocks.source, member, scanned=False)
             if layout.fault:
                 raise Damaged(layout.fault)
@@ -31,19 +30,19 @@ def verify_blocks(blocks: Blocks, members: Sequence[Member], index: Header, prog
 
     def check(job: tuple[Header, str | None]) -> int:
         header, user = job
-        with _naming(user):
+        with naming(user):
             block = blocks.decode(header)
         parts = slices.get(header.offset, {})
         if sum(ref.intra_length for ref in parts) > MAX_SOLID_OVERHEAD * len(block):
             raise LimitExceeded(f"members overlap in {header} over the limit of {MAX_SOLID_OVERHEAD} times")
         for ref, name in parts.items():
-            with _naming(name):
+            with naming(name):
                 check_slice(ref, block)
         return header.end - header.offset
 
     progress(superblock.SIZE)
     with Batches[tuple[Header, str | None], int](lambda jobs: sum(map(check, jobs)), progress) as batches:
-        for header in _chain(blocks.source, index):
+        for header in blocks_before(blocks.source, index):
             batches.add((header, users.pop(header.offset, None)), header.orig_size)
         for offset, user in users.items():  # those that lie after the INDEX, or inside another block
             header = read_header(blocks.source, offset)
@@ -52,23 +51,22 @@ def verify_blocks(blocks: Blocks, members: Sequence[Member], index: Header, prog
 
 
 def verify_recovery_map(source: Source, index: Header) -> None:
-    """The map (section 10) has no checksum and no reader needs it, but its length shows a file cut short."""
-    if index.end < source.size:
-        length = int.from_bytes(read_exact(source, index.end, MAP_PREFIX_SIZE, "the recovery map"), "little")
-        if index.end + MAP_PREFIX_SIZE + length > source.size:
-            raise Damaged("the recovery map runs past the end of the file")
+    """The map's length shows a file that was cut short."""
+    if index.end < source.size and end_of_map(source, index) is None:
+        raise Damaged("the recovery map runs past the end of the file")
 
 
-def _chain(source: Source, index: Header) -> Iterator[Header]:
+def blocks_before(source: Source, index: Header) -> Iterator[Header]:
+    """An earlier INDEX is met if a writer died just after a commit. Its map is no block."""
     offset = superblock.SIZE
     while offset < index.offset:
         header = read_header(source, offset)
         yield header
-        offset = header.end
+        offset = (header.block_type == INDEX and end_of_map(source, header)) or header.end
 
 
 @contextmanager
-def _naming(member: str | None) -> Iterator[None]:
+def naming(member: str | None) -> Iterator[None]:
     try:
         yield
     except (Damaged, LimitExceeded, Unsupported) as error:

@@ -40,6 +40,7 @@ class Request:
     mountpoint: str | None
     credentials: Credentials
     read_only: bool = False
+    write: bool = False
     recursive: bool = False
     tables: bool = False
     fuse_options: frozenset[str] = frozenset()
@@ -67,6 +68,8 @@ class Tree(NamedTuple):
 
 def tree_for(request: Request, source: str, problems: Problems) -> Tree:
     """`source` is the real path of the request's, unless that is a URL."""
+    if request.write:
+        return _of_writable_archive(request, source, problems)
     request = replace(request, read_only=request.read_only or request.tables)
     tree = _on_server(request, problems) if is_url(request.source) else _on_disk(request, source, problems)
     if not request.tables:
@@ -76,6 +79,30 @@ def tree_for(request: Request, source: str, problems: Problems) -> Tree:
         raise Failure(f"{shown(request.source)}: --tables needs a folder", BAD_USAGE)
     tables.parent = None
     return tree._replace(root=tables, new_files=None)
+
+
+def _of_writable_archive(request: Request, source: str, problems: Problems) -> Tree:
+    from sixfs.cli.archives import opened_for_writing
+    from sixfs.tree.archives.folders import archive_root
+    from sixfs.tree.archives.state import ArchiveMount
+
+    credentials = request.credentials
+    unfit = {
+        "a URL": is_url(request.source),
+        "--read-only": request.read_only,
+        "--recursive": request.recursive,
+        "--tables": request.tables,
+        "--recipient": request.recipients,
+        "--identity": credentials.identity_files,
+        "--sender": credentials.sender_files or credentials.require_sender,
+    }
+    if what := next((what for what, is_given in unfit.items() if is_given), None):
+        raise Failure(f"{shown(request.source)}: --write does not go with {what}", BAD_USAGE)
+    if vault_of(request.source) and not os.path.isdir(source):
+        raise Locked("it would be a plain file in a vault; mount the vault, and the archive inside that")
+    context = Context(credentials.keyring(source), Cache(request.cache_size), request.codec_plugins)
+    mount = ArchiveMount(context, problems, 1, opened_for_writing(source, credentials, context))
+    return Tree(archive_root(mount), mount, None)
 
 
 def _on_server(request: Request, problems: Problems) -> Tree:

@@ -17,6 +17,7 @@ COMMANDS = (
     "edit",
     "pack",
     "unpack",
+    "compact",
     "info",
     "verify",
     "query",

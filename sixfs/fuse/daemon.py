@@ -67,6 +67,7 @@ async def _run(
             async with trio.open_nursery() as operations.background:
                 operations.background.start_soon(_stop_on, signals, operations)
                 operations.background.start_soon(_keep_house, operations, settings)
+                operations.background.start_soon(_commit_when_due, operations)
                 operations.background.start_soon(_open_ahead, operations)
                 on_ready()
                 await pyfuse3.main()
@@ -75,6 +76,7 @@ async def _run(
             for number in list(operations.handles):  # an unmount can overtake the last releases
                 with suppress(pyfuse3.FUSEError):
                     await operations.release(number)
+            await _commit(operations)
             pyfuse3.close(unmount=True)
 
 
@@ -118,6 +120,20 @@ async def _keep_house(operations: Operations, settings: Settings) -> None:
             handles.last_used = time.monotonic()
             with suppress(OSError):  # busy, if a shell is in it
                 await on_worker(control.detach, settings.mountpoint)
+
+
+async def _commit_when_due(operations: Operations) -> None:
+    while True:
+        await trio.sleep(TICK)
+        if operations.mount.is_commit_due():
+            await _commit(operations)
+
+
+async def _commit(operations: Operations) -> None:
+    try:
+        await call(operations.mount.commit)
+    except Exception as error:  # noqa: BLE001
+        operations.report(error, operations.inodes[pyfuse3.ROOT_INODE].node)
 
 
 async def _autosave(operations: Operations, node: FileNode, autosaving: set[FileNode]) -> None:

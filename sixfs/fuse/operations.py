@@ -145,6 +145,7 @@ class Operations(pyfuse3.Operations):
             await self.saving(node, node.change, changes)
             if fh is None:  # truncate(2) by name, which no write follows
                 await call(node.end_rewrite)
+                await call(node.end_write)
         else:
             await call(node.change, changes)
         return entry(inode, await call(node.attributes))
@@ -248,7 +249,7 @@ class Operations(pyfuse3.Operations):
 
     @guarded(by_handle=True)
     async def flush(self, fh: int) -> None:
-        if not self.mount.is_writable:
+        if not self.mount.saves_at_flush:
             raise FUSEError(errno.ENOSYS)  # the kernel then never asks again, which saves a request a file
         handle = self.handles[fh]
         if handle.is_writable:
@@ -264,6 +265,8 @@ class Operations(pyfuse3.Operations):
         try:
             if handle.has_emptied:
                 await call(handle.node.end_rewrite)
+            if handle.is_writable:
+                await call(handle.node.end_write)
             await self.saving(handle.node, handle.node.close)
         except Exception as error:  # noqa: BLE001
             raise FUSEError(self.report(error, handle.node)) from None

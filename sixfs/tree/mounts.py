@@ -27,6 +27,11 @@ class Mount:
         return False
 
     @property
+    def saves_at_flush(self) -> bool:
+        """Whether a `close` has to wait for a save, so that its program hears if that fails."""
+        return self.is_writable
+
+    @property
     def name_max(self) -> int:
         return NAME_MAX
 
@@ -35,6 +40,13 @@ class Mount:
 
     def keep_house(self) -> None:
         """Called twice a second."""
+        return
+
+    def is_commit_due(self) -> bool:
+        return False
+
+    def commit(self) -> None:
+        """Store the changes that belong to no single file's save."""
         return
 
     def finish(self) -> None:

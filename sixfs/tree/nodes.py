@@ -62,6 +62,14 @@ class Attributes:
         )
 
 
+_USER = os.geteuid(), os.getegid()
+
+
+def owned(mode: int, size: int, time_ns: int) -> Attributes:
+    """For what has no owner of its own, and so belongs to whoever mounted it."""
+    return Attributes(mode, size, *_USER, time_ns, time_ns, time_ns)
+
+
 class Changes(NamedTuple):
     """None leaves a field as it is."""
 
@@ -127,7 +135,8 @@ class FileNode(Node):
     def open(self, flags: int, *, any_version: bool = False) -> None:
         """Open the file. Each call is paired with a `close`.
 
-        With `any_version`, a file that is open already can be opened again even though it has been replaced.
+        With `any_version`, the node was looked up a moment ago. It then opens even though the file has been
+        replaced since, as long as its own version can be read.
         """
 
     @abstractmethod
@@ -156,6 +165,10 @@ class FileNode(Node):
 
     def end_rewrite(self) -> None:
         """The program that emptied the file is done with it."""
+        return
+
+    def end_write(self) -> None:
+        """A program that could write has closed all its descriptors of it, or has truncated it by name."""
         return
 
     def is_autosave_due(self) -> bool:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from formats import FormatError
-from sixfs.tree.nodes import Refused
+from sixfs.tree.nodes import Node, Refused
 
 KEPT = 200
 LONGEST_TEXT = 1000
@@ -83,6 +83,10 @@ class Problems:
         """The file has been saved since, or deleted."""
         with self._lock:
             self._failed_saves.pop(path, None)
+
+    def forget_failed_save_of(self, node: Node) -> None:
+        if self._failed_saves:  # which spares most saves the work of finding the path
+            self.forget_failed_save(node.path)
 
     def failed_saves(self) -> list[Problem]:
         """The files whose last save failed."""

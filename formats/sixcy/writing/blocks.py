@@ -8,8 +8,8 @@ from blake3 import blake3
 from formats.sixcy import header, superblock
 from formats.sixcy.batches import Batches
 from formats.sixcy.codecs import NONE, Codec
-from formats.sixcy.encryption import Cipher
-from formats.sixcy.header import FLAG_ENCRYPTED, NO_FILE, Header
+from formats.sixcy.encryption import NONCE_SIZE, TAG_SIZE, Cipher
+from formats.sixcy.header import FLAG_ENCRYPTED, NO_FILE, SOLID, Header
 
 
 class Block(NamedTuple):
@@ -20,14 +20,47 @@ class Block(NamedTuple):
     file_offset: int = 0
 
 
+KEY_CHECK = Block(SOLID, b"")
+"""An encrypted archive with no content gets this block, since only a block can show a passphrase wrong."""
+KEY_CHECK_SIZE = header.SIZE + NONCE_SIZE + TAG_SIZE
+
+
+class Encoder(NamedTuple):
+    codec: Codec
+    level: int
+    cipher: Cipher | None
+
+    def encode_all(self, blocks: list[Block]) -> list[tuple[Header, bytes]]:
+        """Return the header and the payload of each. Any number of threads may call this at once."""
+        payloads = self.codec.compress_each([block.data for block in blocks], self.level)
+        return list(map(self._encode, blocks, payloads))
+
+    def _encode(self, block: Block, payload: bytes) -> tuple[Header, bytes]:
+        codec = self.codec
+        if len(payload) >= len(block.data):
+            codec, payload = NONE, block.data
+        if self.cipher:
+            payload = self.cipher.seal(payload)
+        return Header(
+            offset=0,
+            header_size=header.SIZE,
+            block_type=block.block_type,
+            flags=FLAG_ENCRYPTED if self.cipher else 0,
+            codec_uuid=codec.uuid,
+            file_id=block.file_id,
+            file_offset=block.file_offset,
+            orig_size=len(block.data),
+            comp_size=len(payload),
+            content_hash=block.content_hash or blake3(block.data).digest(),
+        ), payload
+
+
 class BlockWriter:
     """A block is known by its number, since its offset depends on blocks that are still being encoded."""
 
-    def __init__(self, stream: BinaryIO, codec: Codec, level: int, cipher: Cipher | None) -> None:
+    def __init__(self, stream: BinaryIO, encoder: Encoder) -> None:
         self._stream = stream
-        self._codec = codec
-        self._level = level
-        self._cipher = cipher
+        self._encoder = encoder
         self._batches = Batches(self._encode_all, self._append)
         self.count = 0
         self.offsets = array("Q", [superblock.SIZE])
@@ -52,29 +85,9 @@ class BlockWriter:
 
     def _encode_all(self, blocks: list[Block]) -> tuple[list[Header], bytes]:
         """Return their headers, and the blocks as they are stored."""
-        payloads = self._codec.compress_each([block.data for block in blocks], self._level)
-        encoded = list(map(self._encode, blocks, payloads))
+        encoded = self._encoder.encode_all(blocks)
         stored = b"".join([part for fields, payload in encoded for part in (bytes(fields), payload)])
         return [fields for fields, _ in encoded], stored
-
-    def _encode(self, block: Block, payload: bytes) -> tuple[Header, bytes]:
-        codec = self._codec
-        if len(payload) >= len(block.data):
-            codec, payload = NONE, block.data
-        if self._cipher:
-            payload = self._cipher.seal(payload)
-        return Header(
-            offset=0,
-            header_size=header.SIZE,
-            block_type=block.block_type,
-            flags=FLAG_ENCRYPTED if self._cipher else 0,
-            codec_uuid=codec.uuid,
-            file_id=block.file_id,
-            file_offset=block.file_offset,
-            orig_size=len(block.data),
-            comp_size=len(payload),
-            content_hash=block.content_hash or blake3(block.data).digest(),
-        ), payload
 
     def _append(self, encoded: tuple[list[Header], bytes]) -> None:
         headers, stored = encoded

@@ -17,11 +17,21 @@ from formats.sixcy import limits
 from formats.sixcy.codecs import NONE
 from formats.sixcy.encryption import Cipher
 from formats.sixcy.header import DATA, SOLID
-from formats.sixcy.members import REF, Member, Members, MemberType, raw
-from formats.sixcy.records import FOLDER_MARKER, MODES, TIMES, Record, Ref, is_valid_target, to_record
+from formats.sixcy.members import REF, Member, Members, MemberType
+from formats.sixcy.records import (
+    Extras,
+    Record,
+    Ref,
+    check_mode,
+    check_name,
+    check_target,
+    storable_time,
+    to_record,
+)
+from formats.sixcy.recovery_map import Checkpoint, write_recovery_map
 from formats.sixcy.superblock import Superblock
-from formats.sixcy.writing.blocks import Block, BlockWriter
-from formats.sixcy.writing.index import patch, write_index, write_recovery_map
+from formats.sixcy.writing.blocks import KEY_CHECK, Block, BlockWriter, Encoder
+from formats.sixcy.writing.index import patch, write_index
 from formats.sixcy.writing.settings import Settings
 from formats.sixcy.writing.trees import full_chunks, walk
 from formats.source import Progress, StrPath
@@ -44,7 +54,7 @@ class Writer:
         cipher = Cipher(passphrase, self._superblock.archive_uuid) if passphrase else None
         stream.write(bytes(self._superblock))  # valid from the start: recovery needs the salt
         stream.flush()
-        self._blocks = BlockWriter(stream, codec, level, cipher)
+        self._blocks = BlockWriter(stream, Encoder(codec, level, cipher))
         # Until `finish`, a ref's offset is a block's number; with an intra_length, a solid block's.
         self._members = Members()
         self._known: dict[bytes, bytes] = {}  # refs by content hash
@@ -72,8 +82,7 @@ class Writer:
         self._members.append(self._new_member(name.rstrip("/"), MemberType.FOLDER, mode, mtime_ns))
 
     def add_symlink(self, name: str, target: str, *, mtime_ns: int | None = None) -> None:
-        if not is_valid_target(target):
-            raise InvalidInput(f"{name}: no symlink can have the target {target!r}")
+        check_target(name, target)
         self._members.append(
             self._new_member(name, MemberType.SYMLINK, None, mtime_ns)._replace(target=target)
         )
@@ -109,11 +118,13 @@ class Writer:
 
     def finish(self) -> None:
         self._end_solid_block()
+        if self._superblock.encrypted and not self._blocks.count:
+            self._blocks.add(KEY_CHECK)
         self._blocks.finish()
         offsets = self._blocks.offsets
         index_size = write_index(self._stream, map(self._record, self._members))
         counts, file_ids, times = self._checkpoints
-        write_recovery_map(self._stream, zip((offsets[n] for n in counts), file_ids, times, strict=True))
+        write_recovery_map(self._stream, map(Checkpoint, (offsets[n] for n in counts), file_ids, times))
         finished = replace(
             self._superblock,
             required_codecs=tuple(self._blocks.codecs_used - {NONE.uuid}),
@@ -128,16 +139,9 @@ class Writer:
     def _new_member(self, name: str, type: MemberType, mode: int | None, mtime_ns: int | None) -> Member:
         if self._next_id == limits.MAX_MEMBERS:
             raise LimitExceeded(f"there are more than the limit of {limits.MAX_MEMBERS:,} members")
-        try:
-            length = len(raw(name))
-        except UnicodeEncodeError:
-            raise InvalidInput(f"the name {name!a} is neither Unicode text nor a file name") from None
-        if length >= limits.MAX_NAME_LENGTH - len(FOLDER_MARKER):
-            raise LimitExceeded(f"a name is over the limit of {limits.MAX_NAME_LENGTH:,} characters")
-        if mode is not None and mode not in MODES:
-            raise InvalidInput(f"{name}: {mode:#o} is not a set of permission bits")
-        if mtime_ns is not None:
-            mtime_ns = min(max(mtime_ns, TIMES.start), TIMES.stop - 1)
+        check_name(name)
+        check_mode(name, mode)
+        mtime_ns = mtime_ns and storable_time(mtime_ns)
         self._next_id += 1  # even if the member fails, since blocks with its id may have been written
         return Member(self._next_id - 1, name, type=type, mode=mode, mtime_ns=mtime_ns)
 
@@ -190,4 +194,4 @@ class Writer:
             refs.append(Ref(tuple(content_hash), blocks.offsets[number], intra_offset, intra_length))
             size = blocks.sizes[number]
             stored += blocks.stored_size(number) * (intra_length or size) // size
-        return to_record(member, refs, stored)
+        return to_record(member, refs, Extras(stored))

@@ -57,6 +57,7 @@ class MountCommand(click.Command):
 @click.argument("mountpoint", type=click.Path(readable=False), required=False)
 @click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground, and print failures.")
 @click.option("--read-only", is_flag=True, help="Refuse every change.")
+@click.option("--write", is_flag=True, help="Let a .6cy archive be changed, or make a new one.")
 @click.option("--recursive", is_flag=True, help="Open containers inside containers too, read-only.")
 @click.option("--tables", is_flag=True, help="Show all the tables below SOURCE as one.")
 @click.option("-o", "fuse_options", metavar="FUSE_OPTIONS", multiple=True, help="Such as allow_other.")
@@ -88,6 +89,7 @@ def command(foreground: bool, profile: str, **settings: Any) -> int:
     \b
     Examples:
       sixfs mount photos.6cy
+      sixfs mount --write photos.6cy
       sixfs mount ~/vault ~/secrets -p
       sixfs mount ~/shared-vault -i me.key -r alice.pub
       sixfs mount ~/captures --recursive --read-only

@@ -13,15 +13,8 @@ from formats.blocking import Lock, no_return
 from formats.source import view_at
 from sixfs.tree.inode_numbers import derived
 from sixfs.tree.mirror.versions import Version
-from sixfs.tree.nodes import Attributes, Entry, FileNode, FolderNode, LinkNode, Node, Stale, read_only
+from sixfs.tree.nodes import Attributes, Entry, FileNode, FolderNode, LinkNode, Node, Stale, owned, read_only
 from sixfs.tree.views.content import Content, Directory, File, Symlink
-
-_USER = os.geteuid(), os.getegid()
-
-
-def owned(mode: int, size: int, time_ns: int) -> Attributes:
-    """For what has no owner of its own, and so belongs to whoever mounted it."""
-    return Attributes(mode, size, *_USER, time_ns, time_ns, time_ns)
 
 
 class ContentFolder(FolderNode):
@@ -72,6 +65,8 @@ class ContentFolder(FolderNode):
 
 class ContentFile(FileNode):
     version: Version
+    has_checked_bytes = False
+    """Whether a read would fail, and not give wrong bytes, if the file on disk had been overwritten."""
 
     def __init__(self) -> None:
         self._lock = Lock()  # for opening, closing and following; reads take no lock
@@ -95,7 +90,7 @@ class ContentFile(FileNode):
         if flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY:
             raise read_only()
         with self._lock:
-            if not (any_version and self._users):
+            if not (any_version and (self._users or self.has_checked_bytes)):
                 if self._users:
                     self.follow()
                 if self.latest_version() is not self.version:
@@ -206,6 +201,7 @@ class MemberFolder(Member, ContentFolder):
 
 class MemberFile(Member, ContentFile):
     content: File
+    has_checked_bytes = True
 
     def __init__(self, parent: ContentFolder, name: str, version: Version, content: Content) -> None:
         super().__init__(parent, name, version, content)

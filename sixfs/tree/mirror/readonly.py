@@ -40,7 +40,8 @@ class ReadOnlyEntry(Stored):
     def _version_for(self, status: os.stat_result) -> FileVersion:
         if signature(status) != signature(self.status) and not self._may_be_fetching(status):
             self.status = status
-            self._newest = FileVersion(self, status, self._newest)
+            if not self._newest.outlasts(status):
+                self._newest = FileVersion(self, status, self._newest)
         return self._newest
 
     def _may_be_fetching(self, status: os.stat_result) -> bool:

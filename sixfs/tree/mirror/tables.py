@@ -13,10 +13,10 @@ from formats import FormatError
 from formats.blocking import Lock, may_block
 from sixfs.imports import imported_with_numpy
 from sixfs.tree.inode_numbers import derived
-from sixfs.tree.mirror.members import ContentFolder, owned
+from sixfs.tree.mirror.members import ContentFolder
 from sixfs.tree.mirror.versions import Version
 from sixfs.tree.mounts import Mount
-from sixfs.tree.nodes import Attributes, FolderNode, TablesNode
+from sixfs.tree.nodes import Attributes, FolderNode, TablesNode, owned
 from sixfs.tree.views.content import Directory
 from sixfs.tree.views.tables import NAME
 

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from formats import Source
 from formats.safe.editing.stored import StoredFile
+from formats.source import caught_up
 from formats.storage.copies import CopyableFile
 from sixfs.tree.mirror.entries import Stored, signature
 from sixfs.tree.nodes import Stale
@@ -116,6 +117,24 @@ class FileVersion(Version):
             return False
         with self._lock:
             return self._file is not None and signature(os.fstat(self._file.fd)) == signature(self.status)
+
+    def outlasts(self, status: os.stat_result) -> bool:
+        """Whether it still is all of the file that has `status`, as an archive is between two commits."""
+        content, node = self.content.known, self._node
+        has_grown = os.path.samestat(status, self.status) and status.st_size > self.status.st_size
+        is_plain_to_see = node.capabilities.has_true_inodes and len(node.layers) == 1
+        if has_grown and is_plain_to_see and isinstance(content, Directory) and content.is_current():
+            self.status = status
+            return True
+        return False
+
+    def catch_up(self) -> None:
+        """Take in what has been appended meanwhile. Only the decoding of this version asks for that."""
+        source = self.hold()
+        try:
+            self.size = caught_up(source)
+        finally:
+            self.release()
 
     def read_at(self, offset: int, length: int) -> bytes:
         source = self.hold()

@@ -12,11 +12,11 @@ from formats.blocking import Lock
 from formats.remote.protocol import Entry
 from formats.remote.ranges import RemoteSource
 from sixfs.tree.inode_numbers import derived
-from sixfs.tree.mirror.members import ContentFile, ContentFolder, owned
+from sixfs.tree.mirror.members import ContentFile, ContentFolder
 from sixfs.tree.mirror.translation import Claim
 from sixfs.tree.mirror.versions import Plain, Version
 from sixfs.tree.mounts import Mount
-from sixfs.tree.nodes import Attributes, FolderNode, Node, Refused
+from sixfs.tree.nodes import Attributes, FolderNode, Node, Refused, owned
 from sixfs.tree.views.content import Content, Directory, File
 from sixfs.tree.views.layers import Layers, require_safe
 from sixfs.tree.views.nested import Once, unwrap

@@ -18,12 +18,11 @@ from formats.remote.protocol import Entry
 from sixfs.keys.vault.finding import KEY_FOLDER
 from sixfs.tree import nodes
 from sixfs.tree.inode_numbers import derived
-from sixfs.tree.mirror.members import owned
 from sixfs.tree.mirror.tables import PATIENCE, TablesFolder
 from sixfs.tree.mirror.translation import Claim, is_private
 from sixfs.tree.mounts import Mount
 from sixfs.tree.names import NAME_MAX, numbered
-from sixfs.tree.nodes import Attributes, FolderNode, Node
+from sixfs.tree.nodes import Attributes, FolderNode, Node, owned
 from sixfs.tree.remote.files import LIFE, RemoteContainer, RemoteFile, Watched, check_sender
 from sixfs.tree.views import tables
 from sixfs.tree.views.layers import is_folder, peeled

@@ -1,4 +1,4 @@
-"""When a file that stays open, such as a log, is saved although no program has asked for it."""
+"""When a file that stays open is saved, or an archive committed, although no program has asked for it."""
 
 import time
 
@@ -26,6 +26,11 @@ class Timer:
 
     def failed(self, seconds: float) -> None:
         self._first_change, self._last_cost = time.monotonic(), seconds
+
+    def has_paused(self) -> bool:
+        """Whether changes wait, and no more have come for a moment. After a failure, `is_due` decides."""
+        first, last = self._first_change, self._last_change
+        return first is not None and first <= last < time.monotonic() - PAUSE
 
     def is_due(self, size: int, *, saves_whole: bool) -> bool:
         """Where a save writes the whole file, a large copy is left to finish, or it needs its room twice."""

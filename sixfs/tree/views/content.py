@@ -85,6 +85,10 @@ class Directory(Content):
         """Raises `Locked` if the names are in the clear, but the files need a key that is not at hand."""
         return
 
+    def is_current(self) -> bool:
+        """Its file has grown. Return whether what was added is no part of it yet. Only a root is asked."""
+        return False
+
     def successor(self, source: Source) -> "Directory | None":
         """Return the new root if `source` is the same container with more added. Only a root is asked."""
         return None

@@ -87,6 +87,9 @@ class _Opening(_Wrapper, Directory):
     def unlock(self) -> None:
         self._folder.unlock()
 
+    def is_current(self) -> bool:
+        return self._folder.is_current()
+
     def _name_members(self) -> dict[str, Content]:
         members: dict[str, Content] = {}
         colliding = []

@@ -83,6 +83,9 @@ class Folder(Directory):
     def unlock(self) -> None:
         self._archive.unlock()
 
+    def is_current(self) -> bool:
+        return self._archive.is_current()
+
     def _node(self, child: placement.Folder | int) -> Content:
         if not isinstance(child, int):
             return Folder(self._archive, child)

@@ -1,0 +1,128 @@
+"""Reading and changing the content of files, and keeping room on the disk to commit it."""
+
+import errno
+import os
+import time
+
+from formats.blocking import may_block, no_return
+from formats.drafts import Block
+from formats.sixcy import limits
+from formats.sixcy.archive import Archive
+from formats.sixcy.editing.chunks import Chunk, ChunkStore
+from formats.sixcy.editing.commits import Commits
+from formats.sixcy.editing.conventions import chunk_size_of
+from formats.sixcy.editing.draft import Draft
+from formats.sixcy.editing.entries import File
+from formats.sixcy.editing.locked import LockedFile
+from formats.sixcy.extents import lay_out
+from formats.sixcy.writing.blocks import Encoder
+from formats.sixcy.writing.settings import BLOCK_SIZES
+from formats.source import chunks, view_at
+from formats.storage.place import LEAST_ROOM
+
+RECORD_SIZE = 128
+"""About the most that a record or a ref adds to the compressed INDEX, besides a name."""
+
+
+class Contents:
+    def __init__(self, file: LockedFile, archive: Archive, encoder: Encoder, commits: Commits) -> None:
+        self._file, self._archive, self._commits = file, archive, commits
+        self._store = ChunkStore(file, archive, encoder)
+        self.chunk_size = chunk_size_of(archive)
+        self._drafts: set[Draft] = set()
+        self._index_growth = 0
+
+    def close(self) -> None:
+        self._store.close()
+
+    def read(self, file: File, offset: int, length: int) -> Block:
+        if file.draft:
+            return file.draft.read_at(offset, length)
+        if file.chunks is not None:
+            return Draft(self._store, file.chunks, file.chunk_size, lambda: file.id).read_at(offset, length)
+        file.source = file.source or self._archive.open(file.member())
+        return view_at(file.source, offset, length)
+
+    def write(self, file: File, offset: int, data: bytes) -> None:
+        draft = file.draft or self._new_draft(file)
+        self._start_change(file, draft, max(draft.size, offset + len(data)), len(data))
+        draft.write_at(offset, data)
+
+    def truncate(self, file: File, size: int) -> None:
+        draft = file.draft or (self._new_draft(file) if size else self._empty_draft())
+        self._start_change(file, draft, size, 0)
+        draft.truncate(size)
+
+    def save(self, file: File) -> None:
+        """This needs no room, since the new chunks wait in memory."""
+        draft = file.draft
+        assert draft
+        no_return()
+        file.chunks, file.chunk_size, file.source = draft.settle(), draft.block_size, None
+        file.id, file.size, file.mtime_ns, file.is_new = draft.id, draft.size, file.draft_mtime_ns, False
+        self.discard(file)
+
+    def discard(self, file: File) -> None:
+        """Go back to the saved version."""
+        if file.draft:
+            self._drafts.remove(file.draft)
+            file.draft = None
+
+    def store_all(self) -> None:
+        self._store.store_all()
+
+    def committed(self) -> None:
+        self._index_growth = 0
+
+    def make_room(self, size: int, *, in_index: int = 0) -> None:
+        """Refuse a change that the next commit might have no room for, while its program can be told."""
+        self._file.check_usable()
+        if self._store.is_full:
+            may_block()
+            self._store.relieve()
+        if not self._has_room(size + in_index):
+            may_block()
+            for draft in self._drafts:
+                draft.spill(keep=1)
+            self._store.store_all()  # which takes less room than was set aside, as it is compressed
+            if not self._has_room(size + in_index):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        self._index_growth += in_index
+
+    def _has_room(self, size: int) -> bool:
+        needed = size + self._store.unstored_size + len(self._commits.last) + self._index_growth + LEAST_ROOM
+        for draft in self._drafts:
+            needed += draft.size_in_memory
+        free = self._file.free_bytes()
+        return free is None or needed <= free
+
+    def _start_change(self, file: File, draft: Draft, size: int, written: int) -> None:
+        """The draft is to have `size` bytes, of which `written` are new. If not, the file stays as it is."""
+        if size > limits.MAX_BLOCKS_A_MEMBER * draft.block_size:
+            raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
+        if written or size > draft.size:
+            self.make_room(written, in_index=max(0, size - draft.size) * RECORD_SIZE // draft.block_size)
+        no_return()
+        file.draft_mtime_ns, file.draft = time.time_ns(), draft
+        self._drafts.add(draft)
+
+    def _empty_draft(self) -> Draft:
+        return Draft(self._store, (), self.chunk_size, self._commits.fresh_id)
+
+    def _new_draft(self, file: File) -> Draft:
+        if not file.size:
+            return self._empty_draft()
+        if file.chunks is not None:
+            return Draft(self._store, file.chunks, file.chunk_size, self._commits.fresh_id)
+        may_block()
+        extents, fault = lay_out(self._file, file.member(), scanned=False)
+        if not fault:
+            *whole, last = found = list(map(Chunk.of, extents))
+            size = whole[0].size if whole else max(last.size, self.chunk_size)
+            if size in BLOCK_SIZES and last.size <= size and all(chunk.size == size for chunk in whole):
+                return Draft(self._store, found, size, self._commits.fresh_id)
+        draft = self._empty_draft()  # another writer has cut it unevenly, so it is cut anew
+        for data in chunks(self._archive.open(file.member())):
+            self.make_room(len(data) + draft.size_in_memory)
+            draft.write_at(draft.size, data)
+        return draft

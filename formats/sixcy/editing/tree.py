@@ -1,0 +1,195 @@
+"""An archive that is open for change, as a tree of entries. Not thread-safe."""
+
+import errno
+import os
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+
+from formats.blocking import may_block, no_return
+from formats.cache import Cache
+from formats.errors import FormatError
+from formats.names import NAME_MAX
+from formats.sixcy import limits
+from formats.sixcy.archive import Archive
+from formats.sixcy.editing import conventions, entries
+from formats.sixcy.editing.commits import Commits
+from formats.sixcy.editing.contents import RECORD_SIZE, Contents
+from formats.sixcy.editing.entries import Entry, File, Folder, Symlink
+from formats.sixcy.editing.locked import LockedFile
+from formats.sixcy.encryption import Passphrases
+from formats.sixcy.members import raw
+from formats.sixcy.placement import MAX_DEPTH, RESERVED_AT_ROOT
+from formats.sixcy.records import check_target, storable_time
+from formats.source import Closing, StrPath
+
+
+class Tree(Closing):
+    """Nothing counts before `commit`. What has not been committed is cut off on closing."""
+
+    def __init__(
+        self, path: StrPath, passphrase: Passphrases, plugins: Iterable[StrPath], cache: Cache
+    ) -> None:
+        with self._closed_on_error():
+            self.file = file = self._resources.enter_context(LockedFile(path))
+            self.archive = archive = Archive(file, passphrase, plugins, cache)
+            self._encoder = conventions.encoder_for(archive)
+            self._commits = commits = Commits(file, archive)
+            self._resources.callback(self._cut_off)
+            self.contents = Contents(file, archive, self._encoder, commits)
+            self._resources.callback(self.contents.close)
+            self.root = entries.load(archive, file.status.st_mtime_ns, iter(commits.fresh_id, None))
+        self._count = 1 + sum(1 for _ in entries.walk(self.root))
+        self.changes = 0
+        """How many there have been since the last commit."""
+
+    def add_file(self, folder: Folder, name: str, mode: int | None) -> File:
+        """A commit leaves it out until it has been saved."""
+        file = File(0, mode, self._admit(folder, name))
+        file.is_new = True
+        self.contents.truncate(file, 0)
+        self._add(folder, name, file)
+        return file
+
+    def add_folder(self, folder: Folder, name: str, mode: int | None) -> Folder:
+        _check_depth(folder.depth + 1)
+        new = Folder(self._commits.fresh_id(), mode, self._admit(folder, name))
+        self._add(folder, name, new)
+        return new
+
+    def add_symlink(self, folder: Folder, name: str, target: str) -> Symlink:
+        check_target(name, target)
+        link = Symlink(self._commits.fresh_id(), None, self._admit(folder, name))
+        link.target = target
+        self._add(folder, name, link)
+        return link
+
+    def save(self, file: File) -> None:
+        """Make the file's draft the version that the next commit takes."""
+        if file.draft:
+            self.contents.save(file)
+            self.changes += 1
+
+    def revert(self, file: File) -> None:
+        """Drop the file's draft, and the file too if it has never been saved."""
+        self.contents.discard(file)
+        if file.is_new and not file.is_removed:
+            self._drop(file)
+
+    def change(self, entry: Entry, mode: int | None, mtime_ns: int | None) -> None:
+        """None leaves a field as it is."""
+        self._start_change()
+        if mode is not None:
+            entry.mode = mode
+        if mtime_ns is not None and isinstance(entry, File) and entry.draft:
+            entry.draft_mtime_ns = storable_time(mtime_ns)
+        elif mtime_ns is not None:
+            entry.mtime_ns = storable_time(mtime_ns)
+        if isinstance(entry, Folder):
+            entry.is_implied = False
+
+    def remove(self, entry: Entry) -> None:
+        """A folder must be empty. A file stays readable for whoever has it."""
+        if isinstance(entry, Folder) and entry.children:
+            raise _failure(errno.ENOTEMPTY)
+        self._start_change()
+        self._drop(entry)
+
+    def move(self, entry: Entry, folder: Folder, name: str) -> None:
+        """As rename(2), this replaces a file, or an empty folder."""
+        self._check_move(entry, folder, name)
+        old = folder.children.get(name)
+        if old is entry:
+            return
+        if old and isinstance(old, Folder) != isinstance(entry, Folder):
+            raise _failure(errno.EISDIR if isinstance(old, Folder) else errno.ENOTDIR)
+        if old:
+            self.remove(old)
+        self._start_change()
+        self._detach(entry)
+        _attach(folder, name, entry)
+
+    def exchange(self, one: Entry, other: Entry) -> None:
+        assert one.parent and other.parent
+        moves = (other.parent, other.name, one), (one.parent, one.name, other)
+        for folder, name, entry in moves:
+            self._check_move(entry, folder, name)
+        self._start_change()
+        for move in moves:
+            _attach(*move)
+
+    def commit(self) -> None:
+        """Store every entry, with the saved version of each file. If this fails, it can be tried again."""
+        if self.changes:
+            may_block()
+            self.contents.store_all()
+            self._commits.commit(entries.records(self.root), self._encoder.codec)
+            self.contents.committed()
+            self.changes = 0
+
+    def _admit(self, folder: Folder, name: str) -> int:
+        """Check that an entry can be added, and return its time."""
+        self._check_place(folder, name)
+        if name in folder.children:
+            raise _failure(errno.EEXIST)
+        if self._count >= limits.MAX_MEMBERS:
+            raise OSError(errno.ENOSPC, f"an archive holds at most {limits.MAX_MEMBERS:,} members")
+        self.contents.make_room(0, in_index=len(name) + RECORD_SIZE)
+        return time.time_ns()
+
+    def _add(self, folder: Folder, name: str, entry: Entry) -> None:
+        self._start_change()
+        _attach(folder, name, entry)
+        self._count += 1
+
+    def _check_move(self, entry: Entry, folder: Folder, name: str) -> None:
+        self._check_place(folder, name)
+        if isinstance(entry, Folder):
+            above: Folder | None = folder
+            while above and above is not entry:
+                above = above.parent
+            if above:
+                raise OSError(errno.EINVAL, "a folder cannot be moved into itself")
+            if folder.depth >= entry.depth:
+                _check_depth(folder.depth + entry.height)
+
+    def _check_place(self, folder: Folder, name: str) -> None:
+        if folder.is_removed:
+            raise _failure(errno.ENOENT)
+        if len(raw(name)) > NAME_MAX:
+            raise _failure(errno.ENAMETOOLONG)
+        if name == RESERVED_AT_ROOT and folder is self.root:
+            raise OSError(errno.EPERM, f"the name {name} is taken by the mount's status")
+
+    def _drop(self, entry: Entry) -> None:
+        self._detach(entry)
+        entry.is_removed = True
+        self._count -= 1
+
+    def _detach(self, entry: Entry) -> None:
+        assert entry.parent
+        del entry.parent.children[entry.name]
+        entry.parent.mtime_ns = time.time_ns()
+
+    def _start_change(self) -> None:
+        self.file.check_usable()
+        no_return()
+        self.changes += 1
+
+    def _cut_off(self) -> None:
+        with suppress(OSError, FormatError):  # or else the next writer will
+            self.file.cut(self._commits.last.stop)
+
+
+def _attach(folder: Folder, name: str, entry: Entry) -> None:
+    folder.attach(name, entry)
+    folder.mtime_ns = time.time_ns()
+
+
+def _check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise OSError(errno.ENAMETOOLONG, f"an archive's folders nest at most {MAX_DEPTH} deep")
+
+
+def _failure(code: int) -> OSError:
+    return OSError(code, os.strerror(code))

@@ -1,0 +1,45 @@
+"""The recovery map (section 10), which follows the INDEX. It has no checksum, and no reader needs it."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Annotated, BinaryIO
+
+import msgspec
+
+from formats.sixcy.header import Header
+from formats.source import Source
+
+PREFIX_SIZE = 8
+SMALL_SIZE = 1024
+
+Count = Annotated[int, msgspec.Meta(ge=0, lt=(1 << 63) - 1)]
+
+
+class Checkpoint(msgspec.Struct, gc=False):
+    archive_offset: Count
+    last_file_id: Count
+    timestamp: int
+
+
+class RecoveryMap(msgspec.Struct):
+    checkpoints: list[Checkpoint]
+
+
+def end_of_map(source: Source, index: Header) -> int | None:
+    """Where the map after `index` ends. The result is None if the file does not have all of one."""
+    end = index.end + PREFIX_SIZE + int.from_bytes(source.read_at(index.end, PREFIX_SIZE), "little")
+    return end if end <= source.size else None
+
+
+def few_checkpoints(source: Source, index: Header) -> list[Checkpoint]:
+    """Those of a map that is small and sound, and otherwise none."""
+    start, end = index.end + PREFIX_SIZE, end_of_map(source, index)
+    if end and end - start <= SMALL_SIZE:
+        with suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            return msgspec.json.decode(source.read_at(start, end - start), type=RecoveryMap).checkpoints
+    return []
+
+
+def write_recovery_map(stream: BinaryIO, checkpoints: Iterable[Checkpoint]) -> None:
+    text = msgspec.json.encode(RecoveryMap(list(checkpoints)))
+    stream.writelines((len(text).to_bytes(PREFIX_SIZE, "little"), text))
