@@ -8,6 +8,7 @@ import pytest
 
 from formats import safe
 from sixfs.desktop import opening
+from sixfs.desktop.registration import WRITING_ENTRY
 from sixfs.errors import Failure
 from sixfs.fuse import control
 from sixfs.tree.views.layers import MAX_DEPTH
@@ -126,6 +127,26 @@ def test_an_encrypted_archive_asks_for_its_passphrase(desktop, source):
     sixfs("desktop", "open", shutil.copy(DATA / "6cy/encrypted.6cy", source))
     assert (desktop.home / "encrypted/words.txt").read_bytes()
     assert len(desktop.calls("askpass")) == 1
+
+
+def test_an_archive_is_mounted_once_each_way_and_opens_again_right_after_an_eject(desktop, source):
+    archive = str(shutil.copyfile(DATA / "6cy/codec_zstd.6cy", source / "v1.2.6cy"))
+    reading, writing = desktop.home / "v1.2", desktop.home / "v1.2 (writable)"
+    run(
+        "sh",
+        "-c",
+        'gio launch "$0" "$1" >/dev/null 2>&1',
+        desktop.home / ".local/share" / WRITING_ENTRY,
+        archive,
+    )
+    assert desktop.calls("manager", 1) == [str(writing)]
+    for is_writing in (False, True, False):
+        opening.open_file(archive, write=is_writing)
+    assert desktop.mountpoints() == [str(writing), str(reading)] and not os.access(reading, os.W_OK)
+    (writing / "dropped.txt").write_bytes(b"new")
+    control.detach(str(writing))
+    opening.open_file(archive, write=True)
+    assert (writing / "dropped.txt").read_bytes() == b"new"
 
 
 def test_a_click_in_a_vault_unlocks_all_of_it_with_one_question(desktop, source, person, monkeypatch):
