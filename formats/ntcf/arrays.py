@@ -133,6 +133,13 @@ def take(array: Array, positions: Numbers) -> Array:
     return compute("take", array, from_numpy(positions))
 
 
+def ascending(array: Array) -> Numbers:
+    """The positions of the values in order. Equal ones keep theirs."""
+    if pa.types.is_integer(array.type):  # numpy is much the quicker on sorted runs, such as times
+        return np.argsort(to_numpy(array), kind="stable")
+    return to_numpy(compute("array_sort_indices", array)).view(np.int64)
+
+
 def woven(words: Array, picks: Numbers) -> Array:
     """One string for each row of `picks`: the words that the row names, joined."""
     parts = take(words, picks.ravel())

@@ -16,6 +16,15 @@ SCHEMA_VERSION = struct.Struct("<H")
 COLUMN_INDEXED = 1
 COLUMN_NULLABLE = 2
 
+MAX_UINT = (1 << 64) - 1
+MAX_PORT = 65535
+
+# A timestamp counts nanoseconds.
+SECOND = 10**9
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
 IP_SIZE = 16
 IPV4_PREFIX = bytes(10) + b"\xff\xff"
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 from formats.errors import Damaged
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array
-from formats.ntcf.decoding.chunk import zone
+from formats.ntcf.decoding.chunk import OUTSIDE_ZONE, zone
 from formats.ntcf.decoding.indexes import Index, rows_of
 from formats.ntcf.layout import bloom_digest
 from formats.ntcf.parallel import in_order
@@ -36,7 +36,7 @@ def _verify_segment(store: FileStore, number: int) -> int:
             if len(values):
                 low, high = zone(vector.type, entry)
                 if values[0].as_py() < low or values[-1].as_py() > high:
-                    raise Damaged("a value lies outside the chunk's zone map")
+                    raise Damaged(OUTSIDE_ZONE)
             if index := store.index(number, column):
                 _verify_index(index, vector, values)
     return segment.length

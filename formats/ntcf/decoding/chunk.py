@@ -24,7 +24,8 @@ from formats.ntcf.vector import Value, Values, Vector
 EARLIEST, LATEST = -(1 << 63), (1 << 63) - 1
 
 _NO_ADDRESS = f"an address does not have {IP_SIZE} bytes"
-_OUTSIDE_ZONE = "a value lies outside the chunk's zone map"
+_WRONG_LENGTH = "the chunk does not decompress to its declared length"
+OUTSIDE_ZONE = "a value lies outside the chunk's zone map"
 _ENCODINGS = {(int(encoding), int(encoding.kind)): encoding for encoding in Encoding}
 _CODECS = list(Codec)
 
@@ -86,7 +87,7 @@ class Chunk(NamedTuple):
         except (zstandard.ZstdError, lz4.block.LZ4BlockError):
             raise Damaged(f"the {self.codec.name.lower()} data is corrupt, or longer than declared") from None
         if len(data) != self.size:
-            raise Damaged("the chunk does not decompress to its declared length")
+            raise Damaged(_WRONG_LENGTH)
         return data
 
 
@@ -99,7 +100,7 @@ def _presence(bitmap: bytes, rows: int) -> Mask:
 def _unzstd(stored: memoryview, size: int) -> bytes:
     # zstandard allocates what a frame declares, whatever `max_output_size` says.
     if zstandard.frame_content_size(stored) not in (size, -1):
-        raise Damaged("the chunk does not decompress to its declared length")
+        raise Damaged(_WRONG_LENGTH)
     return _zstd.decompress(stored, max_output_size=size + 1, allow_extra_data=False)
 
 
@@ -154,7 +155,7 @@ def decode_values(data: bytes, type: Type, rows: int, entry: ChunkEntry, picks: 
     elif not type.is_text:
         low, high = _integer_zone(type, entry)
         if there and not low <= min(there) <= max(there) <= high:
-            raise Damaged(_OUTSIDE_ZONE)
+            raise Damaged(OUTSIDE_ZONE)
     return values
 
 
@@ -212,4 +213,4 @@ def _check_zone(vector: Vector, entry: ChunkEntry) -> None:
     numbers = arrays.to_numpy(vector.entries)
     outside = (numbers < low) | (numbers > high)
     if outside.any() and vector.where(outside).any():
-        raise Damaged(_OUTSIDE_ZONE)
+        raise Damaged(OUTSIDE_ZONE)

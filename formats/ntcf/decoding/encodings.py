@@ -36,7 +36,7 @@ def decode(
             return packing.read_strings(cursor.rest(), rows), picks
         case Encoding.PLAIN:
             if len(data) != 8 * rows:
-                raise Damaged("the number of values is not the number declared")
+                raise Damaged(packing.MISCOUNTED)
             numbers = _picked(np.frombuffer(data, "<u8"), picks)
         case Encoding.VARINT if picks is not None:
             numbers = packing.read_varints(cursor.rest(), rows, picks)

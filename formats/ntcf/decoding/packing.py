@@ -15,7 +15,7 @@ from formats.ntcf.cursor import Cursor
 from formats.ntcf.limits import MAX_VALUE_SIZE, check_limit
 
 _UPPER_GROUPS = ((1, b"\0\x7f"), (2, b"\0\0\xff\x3f"), (4, b"\0\0\0\0\xff\xff\xff\x0f"))
-_MISCOUNTED = "the number of values is not the number declared"
+MISCOUNTED = "the number of values is not the number declared"
 
 
 def _padded(data: memoryview) -> Numbers:
@@ -37,7 +37,7 @@ def varint_starts(data: memoryview, count: int) -> Numbers:
     np.less(np.frombuffer(data, np.uint8), 0x80, out=follows_one[1:])
     starts = follows_one.nonzero()[0]
     if len(starts) != count + 1 or not follows_one[-1]:
-        raise Damaged(_MISCOUNTED)
+        raise Damaged(MISCOUNTED)
     return starts[:-1]
 
 
@@ -90,7 +90,7 @@ def check_bits(data: memoryview, count: int, width: int) -> None:
     if width > 64:
         raise Damaged(f"numbers are packed at {width} bits, more than 64")
     if len(data) != packed_size(count, width):
-        raise Damaged(_MISCOUNTED)
+        raise Damaged(MISCOUNTED)
 
 
 def read_bits(data: memoryview, count: int, width: int, picks: Numbers | None = None) -> Numbers:
@@ -192,7 +192,7 @@ def _walk_lengths(data: bytes, count: int) -> Numbers:
                 position = cursor.position
             lengths[slot] = length
     except IndexError:
-        raise Damaged(_MISCOUNTED) from None
+        raise Damaged(MISCOUNTED) from None
     if position != len(data):
-        raise Damaged(_MISCOUNTED)
+        raise Damaged(MISCOUNTED)
     return np.frombuffer(lengths, np.int64)

@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from formats.ntcf import arrays
-from formats.ntcf.arrays import Array
-from formats.ntcf.logs.text import Mask, Text, as_mask, buffer_of, bytes_of, is_given, offsets_of
+from formats.ntcf.arrays import Array, Mask
+from formats.ntcf.logs.text import Text, as_mask, buffer_of, bytes_of, is_given, offsets_of
 
 Cells: TypeAlias = pa.Array
 """Binary, a dictionary of binary, or the narrowest unsigned type. Each gives back the very same text."""

@@ -9,14 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from formats.errors import InvalidInput
-from formats.ntcf.arrays import Array
+from formats.ntcf.arrays import Array, Mask
 from formats.ntcf.limits import MAX_COLUMNS
 from formats.ntcf.logs import cells, values
 from formats.ntcf.logs.cells import Cells
 from formats.ntcf.logs.fields import MAX_CELLS, Fields
 from formats.ntcf.logs.report import Misfit, Report, quoted
 from formats.ntcf.logs.schemas import LogSchema, loosely
-from formats.ntcf.logs.text import Mask, is_given
+from formats.ntcf.logs.text import is_given
 from formats.ntcf.logs.times import Clock, Spelling
 from formats.ntcf.logs.values import Reading
 from formats.ntcf.schema import Type, legible

@@ -7,11 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from formats.ntcf.arrays import Mask
 from formats.ntcf.logs import cells, time_columns, values
 from formats.ntcf.logs.cells import Cells
 from formats.ntcf.logs.fields import Fields, Hint
 from formats.ntcf.logs.report import quoted
-from formats.ntcf.logs.text import Mask, Text, is_given, matches
+from formats.ntcf.logs.text import Text, is_given, matches
 from formats.ntcf.logs.time_columns import Naming, Range
 from formats.ntcf.logs.times import (
     Clock,

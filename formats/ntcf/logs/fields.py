@@ -9,11 +9,12 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
+from formats.ntcf.arrays import Mask
 from formats.ntcf.limits import MAX_COLUMNS
 from formats.ntcf.logs.cells import Cells, as_text
 from formats.ntcf.logs.lines import NO_LINES, Block, Lines
 from formats.ntcf.logs.report import LineNumbers, LogError, Report
-from formats.ntcf.logs.text import Mask, Text, unescaped
+from formats.ntcf.logs.text import Text, unescaped
 from formats.ntcf.logs.values import Reading
 from formats.ntcf.schema import Type
 

@@ -9,9 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from formats.ntcf.arrays import Mask
 from formats.ntcf.logs.compression import Broken
 from formats.ntcf.logs.report import LineNumbers, Report, quoted
-from formats.ntcf.logs.text import Mask, Text, joined, matches
+from formats.ntcf.logs.text import Text, joined, matches
+from formats.ntcf.rendering.escaping import WELL_FORMED
 
 BLOCK_SIZE = 8 << 20
 STRETCH_SIZE = 1 << 20
@@ -22,9 +24,6 @@ KEEP_BYTES = "bytes"
 HOLE = re.compile(rb"\0{32,}")
 """So many NULs in a line are no padding: a crash left them where the rest of the line was to go."""
 NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|[a-z][\xa3\xb3\xb9\xbf][a-z]")
-UTF8_SEQUENCE = r"[\xc2-\xdf][\x80-\xbf]|\xe0[\xa0-\xbf][\x80-\xbf]|\xed[\x80-\x9f][\x80-\xbf]|" + (
-    r"[\xe1-\xec\xee\xef][\x80-\xbf]{2}|(?:\xf0[\x90-\xbf]|[\xf1-\xf3][\x80-\xbf]|\xf4[\x80-\x8f])[\x80-\xbf]{2}"
-)
 
 
 @dataclass(frozen=True)
@@ -169,7 +168,7 @@ class LineReader:
 
     def _without_strays(self, block: Block) -> Block:
         lines = block.lines()
-        valid = matches(lines.text, rf"(?:[\x00-\x7f]|{UTF8_SEQUENCE})*")
+        valid = matches(lines.text, WELL_FORMED)
         bad = lines[~valid]
         name = "UTF-8" if self._encoding in (None, "utf-8") else self._encoding
         cause = (

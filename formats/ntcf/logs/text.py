@@ -6,13 +6,12 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from formats.ntcf import arrays
-from formats.ntcf.arrays import Array, Numbers
+from formats.ntcf.addresses import parse_addresses
+from formats.ntcf.arrays import Array, Mask, Numbers
 
 Text: TypeAlias = pa.BinaryArray
-Mask = NDArray[np.bool_]
 NULL = pa.scalar(None, pa.binary())
 QUOTED = r'(?:[^"\\]|\\.)*'
 """What is between double quotes, in which a backslash escapes."""
@@ -79,6 +78,11 @@ def without(text: Text, *markers: bytes) -> Text:
     if not any((short == length).any() for length in set(map(len, markers))):
         return text
     return pc.if_else(pc.is_in(text, pa.array(markers, pa.binary())), NULL, text)
+
+
+def only_addresses(text: Text) -> Text:
+    """Return the text with a null in place of each value that is no IP address."""
+    return pc.if_else(parse_addresses(text).is_valid(), text, NULL)
 
 
 def joined(lines: Text) -> bytes:

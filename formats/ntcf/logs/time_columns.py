@@ -9,7 +9,8 @@ import time
 from dataclasses import dataclass
 from enum import IntEnum
 
-DAY = 86400 * 10**9
+from formats.ntcf.schema import DAY
+
 YEAR = 366 * DAY
 EARLIEST, RECENT, LATEST = (int((year - 1970) * 365.25) * DAY for year in (1990, 2000, 2100))
 

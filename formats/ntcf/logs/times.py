@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from formats.errors import InvalidInput
-from formats.ntcf.arrays import Array, Numbers
+from formats.ntcf.arrays import Array, Mask, Numbers
 from formats.ntcf.logs import common_times
 from formats.ntcf.logs.cells import whole_numbers
-from formats.ntcf.logs.text import Mask, Text, as_mask, groups, is_given, lowered, matches, without
+from formats.ntcf.logs.text import Text, as_mask, groups, is_given, lowered, matches, without
+from formats.ntcf.schema import SECOND
 
-SECOND = 10**9
 EPOCH_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 LAST_SECOND = (1 << 63) // SECOND - 1

@@ -7,12 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from formats.ntcf.addresses import parse_addresses
-from formats.ntcf.arrays import Array
+from formats.ntcf.arrays import Array, Mask
 from formats.ntcf.logs import cells
 from formats.ntcf.logs.cells import Cells
 from formats.ntcf.logs.text import (
     NULL,
-    Mask,
     Text,
     buffer_of,
     groups,
@@ -23,7 +22,7 @@ from formats.ntcf.logs.text import (
     without,
 )
 from formats.ntcf.logs.times import Clock, Spelling
-from formats.ntcf.schema import Type
+from formats.ntcf.schema import MAX_PORT, MAX_UINT, Type
 
 BLANKS = (b"", b"-")
 NULL_WORDS = (b"null", b"NULL", b"None", b"N/A", b"n/a", b"NA", b"#N/A", b"NaN", b"nan", b"\\N")
@@ -32,8 +31,8 @@ NULL_WORDS = (b"null", b"NULL", b"None", b"N/A", b"n/a", b"NA", b"#N/A", b"NaN",
 PLAIN_NUMBER = r"0|[1-9]\d{0,19}"
 
 # Arrow tries an import whenever it has to infer a Python value's type, which wide logs would feel.
-LARGEST_UINT = pa.scalar(str((1 << 64) - 1).encode(), pa.binary())
-LARGEST_PORT = pa.scalar(65535, pa.uint64())
+LARGEST_UINT = pa.scalar(str(MAX_UINT).encode(), pa.binary())
+LARGEST_PORT = pa.scalar(MAX_PORT, pa.uint64())
 NO_NUMBER = pa.scalar(None, pa.uint64())
 TRUTH_WORDS = pa.array([b"true", b"t", b"yes", b"1", b"false", b"f", b"no", b"0"], pa.binary())
 TRUTHS = pa.array([True] * 4 + [False] * 4, pa.bool_())

@@ -50,11 +50,7 @@ class Groups:
 
     @property
     def nbytes(self) -> int:
-        values = self.values
-        size = (
-            0 if values is None else values.nbytes if isinstance(values, Amounts) else arrays.size_of(values)
-        )
-        return self.keys.nbytes + self.counts.nbytes + size
+        return self.keys.nbytes + self.counts.nbytes + (0 if self.values is None else size_of(self.values))
 
     def merged(self) -> Self:
         """With one row for each key, or for a distinct count, for each key and value."""
@@ -128,12 +124,13 @@ def numbered(vector: Vector) -> tuple[Numbers, Vector]:
 
 
 def ascending(values: Values) -> Numbers:
-    """The positions of the values in order. Equal ones keep theirs."""
     if isinstance(values, Amounts):
         return np.argsort(values.integers, kind="stable")
-    if pa.types.is_integer(values.type):  # numpy is much the quicker on times, which are nearly in order
-        return np.argsort(arrays.to_numpy(values), kind="stable")
-    return arrays.to_numpy(arrays.compute("array_sort_indices", values)).view(np.int64)
+    return arrays.ascending(values)
+
+
+def size_of(values: Values) -> int:
+    return values.nbytes if isinstance(values, Amounts) else arrays.size_of(values)
 
 
 def taken(values: Values, positions: Numbers) -> Values:

@@ -7,13 +7,7 @@ from datetime import UTC, datetime, timedelta
 from formats.errors import InvalidInput
 from formats.ntcf.decoding.chunk import EARLIEST, LATEST
 from formats.ntcf.query.conditions import Span
-from formats.ntcf.schema import IPV4_PREFIX, Type
-
-MAX_PORT = 65535
-SECOND = 10**9
-MINUTE = 60 * SECOND
-HOUR = 60 * MINUTE
-DAY = 24 * HOUR
+from formats.ntcf.schema import DAY, HOUR, IPV4_PREFIX, MINUTE, SECOND, Type
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _TIME = re.compile(

@@ -15,9 +15,7 @@ from formats.ntcf.footer import Directory
 from formats.ntcf.query import literals
 from formats.ntcf.query.conditions import ByValue, Condition, Span, Within, WithZeros, any_of
 from formats.ntcf.query.readings import NUMBER, Domain
-from formats.ntcf.schema import Type
-
-LARGEST_UINT = (1 << 64) - 1
+from formats.ntcf.schema import MAX_PORT, MAX_UINT, Type
 
 
 @dataclass(frozen=True)
@@ -133,16 +131,16 @@ def value_spans(directory: Directory, columns: list[int], text: str) -> list[Spa
     """What `text` stands for in these columns, which are of one type."""
     type = directory.schema.columns[columns[0]].type
     spans = literals.spans_of(type, text)
-    if type is Type.PORT and spans[0][0] > literals.MAX_PORT:
+    if type is Type.PORT and spans[0][0] > MAX_PORT:
         # Some files hold such ports all the same, and those rows must be within reach.
         maxima = (segment.chunks[column].maximum for segment in directory.segments for column in columns)
-        if not any(isinstance(maximum, int) and maximum > literals.MAX_PORT for maximum in maxima):
-            raise InvalidInput(f"{text!r} is not a port from 0 to {literals.MAX_PORT}")
+        if not any(isinstance(maximum, int) and maximum > MAX_PORT for maximum in maxima):
+            raise InvalidInput(f"{text!r} is not a port from 0 to {MAX_PORT}")
     return spans
 
 
 def _whole(span: Span) -> tuple[Span, ...]:
     """The unsigned integers in a span of decimals."""
     low = 0 if span[0] is None else max(0, math.ceil(span[0]))
-    high = LARGEST_UINT if span[1] is None else min(LARGEST_UINT, math.floor(span[1]))
+    high = MAX_UINT if span[1] is None else min(MAX_UINT, math.floor(span[1]))
     return ((low, high),) if low <= high else ()

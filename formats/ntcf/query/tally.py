@@ -67,10 +67,7 @@ class Tally:
         """Each value once, in ascending order."""
         if len(self) < 2:
             return self
-        if pa.types.is_integer(self.values.type):  # numpy is much the quicker at joining sorted runs
-            ordered = self.take(np.argsort(arrays.to_numpy(self.values), kind="stable"))
-        else:
-            ordered = self.take(arrays.to_numpy(arrays.compute("array_sort_indices", self.values)))
+        ordered = self.take(arrays.ascending(self.values))
         differs = arrays.compare("not_equal", ordered.values[1:], ordered.values[:-1])
         if differs.all():
             return ordered

@@ -16,7 +16,7 @@ from formats.ntcf.arrays import Numbers
 from formats.ntcf.decoding.chunk import zone
 from formats.ntcf.query.amounts import Amounts, NotANumber
 from formats.ntcf.query.filters import quoted_name
-from formats.ntcf.query.groups import Function, Groups, Values, ascending, gathered, numbered, taken
+from formats.ntcf.query.groups import Function, Groups, Values, ascending, gathered, numbered, size_of, taken
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.schema import Schema, Type
 from formats.ntcf.vector import Block, Vector
@@ -82,8 +82,7 @@ class Totals(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        size = self.values.nbytes if isinstance(self.values, Amounts) else arrays.size_of(self.values)
-        return self.keys.nbytes + size + len(self.keys)
+        return self.keys.nbytes + size_of(self.values) + len(self.keys)
 
     @property
     def arrow_type(self) -> pa.DataType | None:

@@ -14,7 +14,7 @@ _AS_JSON = {code: f"\\u{code:04x}" for code in _CONTROLS} | {9: "\\t", 10: "\\n"
 _AS_JSON |= {0xDC00 + byte: f"\\\\x{byte:02x}" for byte in range(0x80, 0x100)}
 
 # Arrow's patterns see binary values byte by byte.
-_WELL_FORMED = (
+WELL_FORMED = (
     r"^(?:[\x00-\x7f]|[\xc2-\xdf][\x80-\xbf]"
     r"|(?:\xe0[\xa0-\xbf]|[\xe1-\xec\xee\xef][\x80-\xbf]|\xed[\x80-\x9f])[\x80-\xbf]"
     r"|(?:\xf0[\x90-\xbf]|[\xf1-\xf3][\x80-\xbf]|\xf4[\x80-\x8f])[\x80-\xbf][\x80-\xbf])*$"
@@ -29,7 +29,7 @@ def as_utf8(strings: Array) -> Array:
     if arrays.bytes_of(strings).max(initial=0) < 0x80:
         return strings
     return _mended(
-        strings, ~arrays.matching(strings, _WELL_FORMED), lambda s: s.decode(errors="backslashreplace")
+        strings, ~arrays.matching(strings, WELL_FORMED), lambda s: s.decode(errors="backslashreplace")
     )
 
 
@@ -81,9 +81,7 @@ def _without_controls(strings: Array, mend: Callable[[bytes], str]) -> Array:
     octets = arrays.bytes_of(strings)
     if not len(octets) or (octets.min() >= 0x20 and octets.max() < 0x7F):
         return strings
-    return _mended(
-        strings, arrays.matching(strings, _CONTROL) | ~arrays.matching(strings, _WELL_FORMED), mend
-    )
+    return _mended(strings, arrays.matching(strings, _CONTROL) | ~arrays.matching(strings, WELL_FORMED), mend)
 
 
 def _holds(strings: Array, characters: bytes) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from formats.ntcf.addresses import parse_addresses
+from formats.ntcf.arrays import Mask
 from formats.ntcf.logs.fields import Fields, Hint, Parser, unescape_bytes
 from formats.ntcf.logs.kinds import clients, spans
 from formats.ntcf.logs.kinds.clients import ADDRESS, HOPS, HOST, Head, Order, Unclear
@@ -16,13 +16,13 @@ from formats.ntcf.logs.report import Deferred, Report
 from formats.ntcf.logs.text import (
     NULL,
     QUOTED,
-    Mask,
     Text,
     buffer_of,
     groups,
     is_given,
     matches,
     offsets_of,
+    only_addresses,
     spread,
     without,
 )
@@ -216,7 +216,7 @@ def first_address(hops: Text) -> Text:
         return hops
     distinct = hops.dictionary_encode()
     first = groups(distinct.dictionary, _FIRST_HOP)["first"]
-    return pc.if_else(parse_addresses(first).is_valid(), first, NULL).take(distinct.indices)
+    return only_addresses(first).take(distinct.indices)
 
 
 def _plain_heads(heads: Text) -> dict[str, Text]:

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from formats.ntcf.arrays import Mask
 from formats.ntcf.logs.fields import Fields, QuickParser
 from formats.ntcf.logs.kinds.dialect import (
     NFDUMP_SUMMARY,
@@ -24,17 +25,7 @@ from formats.ntcf.logs.kinds.dialect import (
 )
 from formats.ntcf.logs.lines import MAX_LINE_SIZE, NO_BLOCK, NO_LINES, Block, Lines
 from formats.ntcf.logs.report import LineNumbers, Report, quoted
-from formats.ntcf.logs.text import (
-    Mask,
-    Text,
-    as_mask,
-    buffer_of,
-    joined,
-    matches,
-    offsets_of,
-    trimmed,
-    without,
-)
+from formats.ntcf.logs.text import Text, as_mask, buffer_of, joined, matches, offsets_of, trimmed, without
 
 _BLANK_BYTES = np.frombuffer(b'\0\t\f\x1a ",;|', np.uint8)
 

@@ -10,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from formats.ntcf.arrays import Array, Numbers
+from formats.ntcf.arrays import Array, Mask, Numbers
 from formats.ntcf.limits import MAX_COLUMNS
 from formats.ntcf.logs.cells import Cells, are_numbers, as_text, compact, entries_of
 from formats.ntcf.logs.fields import MAX_CELLS, Fields
 from formats.ntcf.logs.kinds import json_values, spans
 from formats.ntcf.logs.kinds.json_shapes import Shape
 from formats.ntcf.logs.lines import Block, Lines
-from formats.ntcf.logs.text import QUOTED, Mask, Text, holds, is_given, matches, unescaped, without
+from formats.ntcf.logs.text import QUOTED, Text, holds, is_given, matches, unescaped, without
 
 FREE_SHAPES = 24
 LINES_FOR_A_SHAPE = 40

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from formats.errors import InvalidInput
-from formats.ntcf.logs.fields import Fields, Hint, Parser, unescape_bytes
+from formats.ntcf.logs.fields import Fields, Parser, unescape_bytes
 from formats.ntcf.logs.kinds.access import ALL_HINTS, first_address, request_parts
 from formats.ntcf.logs.lines import Lines
 from formats.ntcf.logs.report import Report
@@ -112,7 +112,6 @@ class FormatParser(Parser):
         super().__init__(log, report)
         self._format = format
         self._names = self.distinct_names(list(format.names), 1)
-        self._hints: dict[str, Hint] = ALL_HINTS
 
     def parse(self, lines: Lines) -> Iterator[Fields]:
         lines = lines.without_blanks()
@@ -136,7 +135,7 @@ class FormatParser(Parser):
             self.log,
             lines.numbers,
             {name: unescape_bytes(text) for name, text in columns.items()},
-            self._hints,
+            ALL_HINTS,
         )
 
 

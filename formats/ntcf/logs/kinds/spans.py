@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 
 from formats.ntcf import arrays
-from formats.ntcf.arrays import Numbers
-from formats.ntcf.logs.text import Mask, Text
+from formats.ntcf.arrays import Mask, Numbers
+from formats.ntcf.logs.text import Text
 
 
 def places_of(data: Numbers, character: str) -> Numbers:

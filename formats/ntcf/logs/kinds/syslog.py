@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from formats.ntcf.addresses import parse_addresses
+from formats.ntcf.arrays import Mask
 from formats.ntcf.logs.fields import Fields, Hint, Parser
 from formats.ntcf.logs.kinds.years import Calendar
 from formats.ntcf.logs.lines import NO_BLOCK, Block, Lines
 from formats.ntcf.logs.report import Report
-from formats.ntcf.logs.text import NULL, QUOTED, Mask, Text, groups, is_given, matches, without
+from formats.ntcf.logs.text import QUOTED, Text, groups, is_given, matches, only_addresses, without
 from formats.ntcf.schema import Type
 
 FACILITIES = (
@@ -142,8 +142,7 @@ class SyslogParser(Parser):
 def first_address(messages: Text) -> Text:
     distinct = messages.dictionary_encode()
     four, six = (without(text, b"") for text in pc.extract_regex(distinct.dictionary, _ADDRESS).flatten())
-    first = pc.coalesce(four, six)
-    return pc.if_else(parse_addresses(first).is_valid(), first, NULL).take(distinct.indices)
+    return only_addresses(pc.coalesce(four, six)).take(distinct.indices)
 
 
 def whole_entries(blocks: Iterator[Block]) -> Iterator[Block]:

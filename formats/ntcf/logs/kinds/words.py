@@ -5,7 +5,8 @@ from collections.abc import Callable
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from formats.ntcf.logs.text import QUOTED, Mask, Text, holds, matches, trimmed
+from formats.ntcf.arrays import Mask
+from formats.ntcf.logs.text import QUOTED, Text, holds, matches, trimmed
 
 
 def split(lines: Text, before_quote: str = "") -> pa.ListArray:

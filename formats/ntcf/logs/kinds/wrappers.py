@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pyarrow.compute as pc
 
+from formats.ntcf.arrays import Mask
 from formats.ntcf.logs.fields import Fields, Hint, Parser
 from formats.ntcf.logs.kinds.syslog import ISO_TIME
 from formats.ntcf.logs.lines import NO_LINES, Block, Lines
 from formats.ntcf.logs.report import Report
-from formats.ntcf.logs.text import Mask, Text, groups, is_given, matches, spread, trimmed, without
+from formats.ntcf.logs.text import Text, groups, is_given, matches, spread, trimmed, without
 from formats.ntcf.schema import Type
 
 _COLOUR = r"(?:\x1b\[[\d;]*m)?"

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from formats.ntcf import arrays
 from formats.ntcf.decoding.chunk import EARLIEST
 from formats.ntcf.facts import spelled_times
-from formats.ntcf.query.literals import DAY, HOUR, MINUTE, SECOND
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.query.timeline import totals_by_step
 from formats.ntcf.query.totals import Measure
+from formats.ntcf.schema import DAY, HOUR, MINUTE, SECOND
 
 MAX_BARS = 400
 STEPS = {
