@@ -71,12 +71,16 @@ class Mounted:
         named = re.findall(f"^sixfs: {re.escape(str(self.path))}/(.*?): not saved: ", said, re.MULTILINE)
         assert self.has_ended() and sorted(named) == sorted(unsaved)
 
+    def end(self):
+        """As `sixfs unmount` does, without the time that it takes to start."""
+        assert not [problem for problem in self.problems() if "a bug in sixfs" in problem]
+        mountpoints.unmount(control.mount_at(str(self.path)))
+        assert self.has_ended()
+
     def tear_down(self):
         try:
-            if not self.has_ended():  # as `sixfs unmount` does, without the time that it takes to start
-                assert not [problem for problem in self.problems() if "a bug in sixfs" in problem]
-                mountpoints.unmount(control.mount_at(str(self.path)))
-                assert self.has_ended()
+            if not self.has_ended():
+                self.end()
         finally:
             self._watchdog.cancel()
             self.kill()
@@ -102,6 +106,14 @@ class Mounter(ExitStack):
         mounted = Mounted(path, said, limit)
         self.callback(mounted.tear_down)
         return mounted
+
+
+def sync(path):
+    fd = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(fd)
+    finally:
+        os.close(fd)
 
 
 def needs_root():

@@ -23,6 +23,12 @@ class Vault:
     def run(self, *command, **options):
         return run(*command, cwd=self.mounted, **options).stdout
 
+    def stored_content(self, name="notes.txt"):
+        return read(self.stored.with_name(f"{name}.safe"))
+
+    def add_empty(self, name):
+        write(self.stored.with_name(f"{name}.safe"), b"")
+
     def remount(self):
         assert SECRET not in self.mounted.status()
         self.mounted.unmount()
@@ -31,13 +37,13 @@ class Vault:
     def check(self, expected=NEW):
         self.remount()
         assert (self.mounted / "notes.txt").read_bytes() == expected
-        assert read(self.stored) == expected
+        assert self.stored_content() == expected
         self.check_for_leaks()
 
     def check_for_leaks(self):
         for path in (path for place in self._places for path in place.rglob("*") if path.is_file()):
             assert SECRET.encode() not in path.read_bytes(), path
-            assert path.suffix == ".safe" or not path.is_relative_to(self._places[0])
+            assert path.suffix == self.stored.suffix or not path.is_relative_to(self._places[0])
 
 
 @pytest.fixture
@@ -106,7 +112,7 @@ def test_commands_one_after_another(either):
         new = NEW + b"." * number
         (either.mounted / "notes.txt").write_bytes(new.replace(b"new", b"old"))
         either.run("sh", "-c", command, input=new)
-        assert (either.mounted / "notes.txt").read_bytes() == read(either.stored) == new, command
+        assert (either.mounted / "notes.txt").read_bytes() == either.stored_content() == new, command
         either.check_for_leaks()
     either.check(new)
 
@@ -152,8 +158,8 @@ def test_git(vault):
 
 
 @pytest.mark.parametrize("journal", ["delete", "truncate", "wal"])
-def test_sqlite(vault, source, journal):
-    stored = write(source / "db.safe", b"")
+def test_sqlite(vault, journal):
+    vault.add_empty("db")
     script = f"""pragma journal_mode={journal}; create table t(n, text);
         with recursive c(n) as (select 1 union all select n + 1 from c limit 20000)
         insert into t select n, '{SECRET}' from c;
@@ -164,5 +170,5 @@ def test_sqlite(vault, source, journal):
     vault.remount()
     answer = vault.run("sqlite3", "db", "pragma integrity_check; select count(*), min(n) from t")
     assert answer == b"ok\n10000|-5\n"
-    assert read(stored).startswith(b"SQLite format 3")
+    assert vault.stored_content("db").startswith(b"SQLite format 3")
     vault.check_for_leaks()

@@ -18,7 +18,11 @@ from hypothesis.stateful import (
 )
 
 from formats.storage.syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE, rename
+from tests.formats.sixcy.samples import packed, stored
+from tests.mount.mounted import sync
+from tests.programs import sixfs
 from tests.safe_samples import BLOCK, CONFIGS, OUR_KEYRING, noise, read, sha256, write
+from tests.sources import Disk
 
 LENGTH = int(os.environ.get("SIXFS_LOAD", "1"))
 
@@ -163,14 +167,21 @@ class Bench:
     def new_folder(self):
         self.runs += 1
         name = str(self.runs)
-        (self.source / name / "d").mkdir(parents=True)
+        files = dict.fromkeys(["a", "b", "d/a"], noise(7 * BLOCK + self.runs))
         (self.plain / name / "d").mkdir(parents=True)
-        configs = itertools.islice(itertools.cycle(CONFIGS.values()), self.runs, None)
-        for path, config in zip(["a", "b", "d/a"], configs, strict=False):
-            data = noise(7 * BLOCK + self.runs)
+        for path, data in files.items():
             (self.plain / name / path).write_bytes(data)
-            write(self.source / name / f"{path}.safe", data, config)
+        self.add_files(name, files)
         return name
+
+    def add_files(self, name, files):
+        (self.source / name / "d").mkdir(parents=True)
+        configs = itertools.islice(itertools.cycle(CONFIGS.values()), self.runs, None)
+        for (path, data), config in zip(files.items(), configs, strict=False):
+            write(self.source / name / f"{path}.safe", data, config)
+
+    def stored(self):
+        return described(self.source, self.disk, lambda path: read(path, OUR_KEYRING))
 
     def now_and_then_remount(self):
         if self.runs % 8 == 0:
@@ -180,15 +191,33 @@ class Bench:
         assert not [problem for problem in self.mounted.problems() if "conflict" in problem]
         self.mounted.unmount()
         expected = described(self.plain, self.disk)
-        assert described(self.source, self.disk, lambda path: read(path, OUR_KEYRING)) == expected
+        assert self.stored() == expected
         self.mounted = self._mount()
         assert described(self.mounted.path, self.disk) == expected
 
 
-@pytest.mark.timeout(180 * LENGTH)
-@pytest.mark.parametrize("profile", ["fips-edit", "objects"])
-def test_a_mount_behaves_as_a_plain_folder(mount, disk, key, tmp_path, profile):
-    bench = Bench(mount, disk, tmp_path / "plain", (*key, "--profile", profile))
+class ArchiveBench(Bench):
+    """The folders are in an archive with small chunks, and start with files that have been committed."""
+
+    def __init__(self, mount, archive, plain):
+        archive.write_bytes(packed({"seed": noise(2 * BLOCK)}, chunk_size=BLOCK))
+        (plain / "seed").write_bytes(noise(2 * BLOCK))
+        super().__init__(mount, Disk("ext4", archive, archive), plain, ["--write"])
+
+    def add_files(self, name, files):
+        (self.mounted / name / "d").mkdir(parents=True)
+        for path, data in files.items():
+            (self.mounted / name / path).write_bytes(data)
+        sync(self.mounted)
+
+    def stored(self):
+        assert stored(self.source)
+        unpacked = self.plain.with_name(f"unpacked-{self.runs}")
+        sixfs("unpack", self.source, "-o", unpacked, "--force")
+        return described(unpacked, self.disk)
+
+
+def compare(bench):
     effort = settings(
         max_examples=12 * LENGTH,
         stateful_step_count=30,
@@ -196,3 +225,15 @@ def test_a_mount_behaves_as_a_plain_folder(mount, disk, key, tmp_path, profile):
     )
     run_state_machine_as_test(lambda: Comparison(bench), settings=effort)
     bench.remount()
+
+
+@pytest.mark.timeout(180 * LENGTH)
+@pytest.mark.parametrize("profile", ["fips-edit", "objects"])
+def test_a_mount_behaves_as_a_plain_folder(mount, disk, key, tmp_path, profile):
+    compare(Bench(mount, disk, tmp_path / "plain", (*key, "--profile", profile)))
+
+
+@pytest.mark.timeout(180 * LENGTH)
+def test_a_writable_archive_behaves_as_a_plain_folder(mount, tmp_path):
+    (tmp_path / "plain").mkdir()
+    compare(ArchiveBench(mount, tmp_path / "a.6cy", tmp_path / "plain"))

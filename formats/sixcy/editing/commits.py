@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
+import zstandard
 from blake3 import blake3
 
 from formats.errors import Damaged, Unsupported
@@ -46,7 +47,7 @@ class Commits:
         self._last_id = max((id for id in ids if id < HIGHEST_ID), default=0)
         file.cut(self.last.stop)
         if len(checkpoints) == CHECKPOINTS and checkpoints[-1].archive_offset == index.offset:
-            before = range(checkpoints[0].archive_offset, min(checkpoints[1].archive_offset, index.offset))
+            before = range(checkpoints[0].archive_offset, checkpoints[1].archive_offset)
             if self._awaits_retirement(before) and not any(offset in before for offset in used):
                 self._retire(before)
 
@@ -77,10 +78,19 @@ class Commits:
             self._retire(before)
 
     def _awaits_retirement(self, before: range) -> bool:
-        """Its header is still an INDEX's, or a power cut has torn it."""
+        """Whether an old INDEX and its map lie there, under their own header or one that a power cut tore.
+
+        The map that says so has no checksum, and may be a packer's, whose checkpoints mean something else.
+        """
+        payload = before[header.SIZE :]
+        if not payload or payload.stop > self.last.start:
+            return False
+        start, end = self._file.read_at(payload.start, 4), self._file.read_at(payload.stop - 2, 2)
+        if start != zstandard.FRAME_HEADER or end != b"]}":
+            return False
         with suppress(Damaged):
             return read_header(self._file, before.start).block_type == INDEX
-        return before.start > header.SIZE and len(before) > header.SIZE
+        return True
 
     def _retire(self, before: range) -> None:
         """The next commit syncs this. If it is lost until then, the next writer does it again."""

@@ -40,7 +40,7 @@ def compact(
     Blocks are copied as they are. The passphrase is needed only if a solid block has lost some of its
     members, or the archive all of its content.
     """
-    with LockedFile(path) as file, Archive(file, passphrase, plugins, Cache()) as archive:
+    with LockedFile(path) as file, file.archive(passphrase, plugins, Cache()) as archive:
         index, slices = archive.last_commit()[1], _used_slices(archive)
         if not reclaimable(archive) and max(slices, default=0) < index.offset:
             return 0

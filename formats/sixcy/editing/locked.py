@@ -4,11 +4,14 @@ import errno
 import fcntl
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+from formats.cache import Cache
 from formats.errors import Conflict, Damaged
 from formats.sixcy import superblock
+from formats.sixcy.archive import Archive
+from formats.sixcy.encryption import Passphrases
 from formats.source import FileSource, StrPath
 from formats.storage.advisory import flocked
 from formats.storage.capabilities import capabilities_of
@@ -37,6 +40,13 @@ class LockedFile(FileSource):
             self._superblock = self.read_at(0, superblock.SIZE)
             if not self.capabilities.is_local and (reason := probed(self.dir_fd).no_safe_save):
                 raise OSError(errno.EROFS, f"its filesystem allows no safe change: {reason}")
+
+    def archive(self, passphrase: Passphrases, plugins: Iterable[StrPath], cache: Cache) -> Archive:
+        archive = Archive(self, passphrase, plugins, cache)
+        if archive.recovered:
+            remedy = "a damaged archive is never changed; mount it to read, and copy its files out"
+            raise Damaged(f"{remedy}: {archive.recovered}")
+        return archive
 
     def append(self, data: bytes | memoryview) -> None:
         """If this fails, the file is as it was."""

@@ -11,7 +11,6 @@ from formats.cache import Cache
 from formats.errors import FormatError
 from formats.names import NAME_MAX
 from formats.sixcy import limits
-from formats.sixcy.archive import Archive
 from formats.sixcy.editing import conventions, entries
 from formats.sixcy.editing.commits import Commits
 from formats.sixcy.editing.contents import RECORD_SIZE, Contents
@@ -32,7 +31,7 @@ class Tree(Closing):
     ) -> None:
         with self._closed_on_error():
             self.file = file = self._resources.enter_context(LockedFile(path))
-            self.archive = archive = Archive(file, passphrase, plugins, cache)
+            self.archive = archive = file.archive(passphrase, plugins, cache)
             self._encoder = conventions.encoder_for(archive)
             self._commits = commits = Commits(file, archive)
             self._resources.callback(self._cut_off)

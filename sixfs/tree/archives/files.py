@@ -93,6 +93,14 @@ class ArchiveFile(EntryNode, WritableFile):
         with self.lock, suppress(Refused):  # a write that failed has been reported
             self.save(Occasion.FLUSH)
 
+    def cut_short(self) -> None:
+        """Half of a new version does not replace a whole one."""
+        with self.lock:
+            super().cut_short()
+            if self.state is State.REWRITING and self.entry.size:
+                reason = "the mount ended while it was being rewritten, so its old version was kept"
+                self._lose_write(OSError(errno.ECANCELED, reason), self.mount.problems)
+
     def save(self, occasion: Occasion = Occasion.DEMAND) -> None:
         if self._is_saved_on(occasion):
             self._on(Event.SAVE)

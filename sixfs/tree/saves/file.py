@@ -48,7 +48,7 @@ class WritableFile(FileNode):
         self._lost_write = getattr(error, "errno", None) or errno.EIO
         self._disown()
         if self.state is State.BROKEN:
-            problems.save_failed(self.path, os.strerror(self._lost_write))
+            problems.save_failed(self.path, getattr(error, "strerror", None) or os.strerror(self._lost_write))
 
     def _on(self, event: Event) -> None:
         if event not in (Event.OPEN, Event.CLOSE):  # an open that is given up closes again

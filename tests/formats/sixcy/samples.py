@@ -42,3 +42,10 @@ def flipped(data, *offsets):
     for offset in offsets:
         changed[offset] ^= 1
     return bytes(changed)
+
+
+def stored(path, **options):
+    """The files of a sound archive, which must pass `verify`."""
+    with sixcy.open(path, **options) as archive:
+        archive.verify()
+        return {one.name: archive.read(one) for one in archive.members if one.type is sixcy.MemberType.FILE}

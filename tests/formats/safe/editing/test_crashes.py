@@ -1,21 +1,19 @@
 """A power cut at every step of a save, with what was not yet synced kept, dropped or torn."""
 
-import errno
 import itertools
 import os
 import random
 import shutil
-import stat
 
 import pytest
 
 from formats import FormatError, Unsupported, safe
 from formats.safe.editing import draft, journal
+from tests.formats import power_cuts
+from tests.formats.power_cuts import Disk, after_a_cut, failing_step, watch
 from tests.programs import DATA
 from tests.safe_samples import BLOCK, CONFIGS, OUR_KEYRING, noise, read, write
 
-STEPS = ("pwrite", "pwritev", "ftruncate", "posix_fallocate", "fsync", "link", "rename", "unlink")
-SECTOR = 512
 OLD = noise(9 * BLOCK + 100)
 EDITS = {
     "one byte": lambda data: data[:BLOCK] + b"!" + data[BLOCK + 1 :],
@@ -25,78 +23,6 @@ EDITS = {
 }
 
 
-class Disk:
-    """Watches a folder, and notes at each step what is there and what of it is durable."""
-
-    def __init__(self, folder, patch):
-        self.folder, self.moments = folder, []
-        self._held = []  # so that no inode number is used twice
-        self._names, self._contents = self._look()
-        for name in STEPS:
-            patch.setattr(os, name, self._watched(name, getattr(os, name)))
-
-    def note(self):
-        self.moments.append((dict(self._names), dict(self._contents), *self._look()))
-
-    def close(self):
-        for file in self._held:
-            file.close()
-
-    def _look(self):
-        self._held += [open(path, "rb") for path in self.folder.iterdir()]  # noqa: SIM115
-        inodes = {os.fstat(file.fileno()).st_ino: file.fileno() for file in self._held}
-        names = {path.name: path.stat().st_ino for path in self.folder.iterdir()}
-        return names, {inode: os.pread(fd, 1 << 24, 0) for inode, fd in inodes.items()}
-
-    def _watched(self, name, real):
-        def watched(*arguments, **options):
-            result = real(*arguments, **options)
-            if name == "fsync":
-                self._synced(arguments[0])
-            self.note()
-            return result
-
-        return watched
-
-    def _synced(self, fd):
-        if stat.S_ISDIR(os.fstat(fd).st_mode):
-            self._names = self._look()[0]
-        else:
-            with open(f"/proc/self/fd/{fd}", "rb") as file:
-                self._contents[os.fstat(fd).st_ino] = file.read()
-
-
-def after_a_cut(moment, chance):
-    """Folders that the moment could leave: each name old or new, and each content old, new or torn."""
-    durable_names, durable, names, current = moment
-    every = sorted({*durable_names, *names})
-    for inodes in itertools.product(*({durable_names.get(name), names.get(name)} for name in every)):
-        kept = {name: inode for name, inode in zip(every, inodes, strict=True) if inode}
-        choices = [outcomes(durable.get(inode, b""), current[inode], chance) for inode in kept.values()]
-        for contents in itertools.product(*choices):
-            yield dict(zip(kept, contents, strict=True))
-
-
-def outcomes(durable, current, chance):
-    if durable == current:
-        return [current]
-    size = max(len(durable), len(current))
-    sides = durable.ljust(size, b"\0"), current.ljust(size, b"\0")
-    first = next((at for at in range(size) if sides[0][at] != sides[1][at]), 0)
-    torn = [sides[1][: first + 3] + sides[0][first + 3 :], sides[0][: first + 3] + sides[1][first + 3 :]]
-    for _ in range(3):
-        torn.append(b"".join(chance.choice(sides)[at : at + SECTOR] for at in range(0, size, SECTOR)))
-    return [durable, current, *(data[: chance.choice((len(durable), len(current)))] for data in torn)]
-
-
-def watch(folder, monkeypatch, work):
-    with monkeypatch.context() as patch:
-        disk = Disk(folder, patch)
-        work(disk)
-    disk.close()
-    return disk.moments
-
-
 def save(path, data):
     with safe.edit(path, keyring=OUR_KEYRING) as editor:
         editor.truncate(0)
@@ -104,11 +30,7 @@ def save(path, data):
 
 
 def lay_out(folder, files):
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
-    for name, content in files.items():
-        (folder / name).write_bytes(content)
-    return folder / "f.safe"
+    return power_cuts.lay_out(folder, files) / "f.safe"
 
 
 def versions_after(moments, folder):
@@ -177,19 +99,7 @@ def test_this_simulation_notices_a_save_that_does_not_sync(path, monkeypatch):
 def test_an_error_at_any_step_leaves_one_version_or_the_other(path, monkeypatch, config, edit):
     for failing in itertools.count():
         write(path, OLD, config)
-        steps = itertools.count()
-
-        def broken(real, steps=steps, failing=failing):
-            def step(*arguments, **options):
-                if next(steps) == failing:
-                    raise OSError(errno.EIO, "the disk failed")
-                return real(*arguments, **options)
-
-            return step
-
-        with monkeypatch.context() as patch:
-            for name in STEPS:
-                patch.setattr(os, name, broken(getattr(os, name)))
+        with failing_step(monkeypatch, failing):
             try:
                 save(path, edit(OLD))
                 break
