@@ -48,6 +48,14 @@ class Replaced(RemoteError):
         super().__init__(errno.ESTALE, "the file was replaced on the server while it was being read")
 
 
+def timed_out() -> Passing:
+    return Passing("the server did not answer in time")
+
+
+def cut_short() -> Passing:
+    return Passing("the server's reply was cut short")
+
+
 def invalid_url() -> RemoteError:
     return RemoteError(errno.EINVAL, "not a valid URL; in a password, write / ? # and @ with %")
 

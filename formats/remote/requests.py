@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from formats.blocking import may_block
 from formats.errors import InvalidInput
-from formats.remote.protocol import STALL, Entry, Passing, RemoteError, Replaced, Server
+from formats.remote.protocol import STALL, Entry, Passing, RemoteError, Replaced, Server, cut_short, timed_out
 from formats.remote.urls import is_http
 
 T = TypeVar("T")
@@ -49,7 +49,7 @@ def detailed(entry: Entry) -> Entry:
 def read(entry: Entry, start: int, stop: int) -> bytes:
     def attempt(server: Server) -> bytes:
         if len(data := server.read(entry, start, stop)) != stop - start:
-            raise Passing("the server's reply was cut short")
+            raise cut_short()
         return data
 
     try:
@@ -92,7 +92,7 @@ def _within(seconds: float, work: Callable[[], T]) -> T:
 
     threading.Thread(target=run, name="request", daemon=True).start()
     if not wait([result], seconds).done:
-        raise Passing("the server did not answer in time")
+        raise timed_out()
     return result.result()
 
 

@@ -11,7 +11,17 @@ from s3fs import S3FileSystem
 
 from formats.errors import InvalidInput
 from formats.remote.filesystems import FilesystemServer
-from formats.remote.protocol import STALL, Entry, Passing, RemoteError, Replaced, check_range, refusal
+from formats.remote.protocol import (
+    STALL,
+    Entry,
+    Passing,
+    RemoteError,
+    Replaced,
+    check_range,
+    cut_short,
+    refusal,
+    timed_out,
+)
 
 CONNECTIONS = 32
 
@@ -63,7 +73,7 @@ class S3Server(FilesystemServer):
                     errno.EIO, "no TLS connection could be made, or the certificate is not trusted"
                 )
             case exceptions.ReadTimeoutError() | exceptions.ConnectTimeoutError() | TimeoutError():
-                return Passing("the server did not answer in time")
+                return timed_out()
             case exceptions.ConnectionError():
                 return Passing("the server cannot be reached")
             case exceptions.ParamValidationError():
@@ -76,7 +86,7 @@ class S3Server(FilesystemServer):
                 return RemoteError(
                     errno.EIO, f"the settings or credentials for S3 do not work ({type(cause).__name__})"
                 )
-        return Passing("the server's reply was cut short")
+        return cut_short()
 
     def _connect(self) -> Any:
         filesystem = super()._connect()

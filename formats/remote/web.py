@@ -24,9 +24,11 @@ from formats.remote.protocol import (
     RemoteError,
     Replaced,
     check_range,
+    cut_short,
     ignores_ranges,
     invalid_url,
     refusal,
+    timed_out,
 )
 
 T = TypeVar("T")
@@ -121,11 +123,8 @@ class WebServer:
             case aiohttp.ClientOSError(errno=int(code)):
                 return Passing(os.strerror(code))
             case TimeoutError() | aiohttp.ServerTimeoutError():
-                return Passing("the server did not answer in time")
-        is_timeout = isinstance(error.__cause__, TimeoutError)
-        return Passing(
-            "the server did not answer in time" if is_timeout else "the server's reply was cut short"
-        )
+                return timed_out()
+        return timed_out() if isinstance(error.__cause__, TimeoutError) else cut_short()
 
     def _get(self, url: str, headers: dict[str, str], take: Callable[[Reply], Awaitable[T]]) -> T:
         filesystem = self._filesystem

@@ -97,10 +97,10 @@ class RemoteFolder(FolderNode):
         return dict(sorted(listing.items()))
 
     def _is_a_name(self, name: str) -> bool:
-        if fits := "\0" not in name and len(os.fsencode(name)) <= NAME_MAX:
-            return fits
+        if "\0" not in name and len(os.fsencode(name)) <= NAME_MAX:
+            return True
         self._mount.problems.report(self.path_of(name), "not shown, as no file on Linux can have this name")
-        return fits
+        return False
 
     def _listed_child(self, name: str, claim: Claim, entry: Entry) -> Node:
         if entry.is_folder or entry.version is not None:
