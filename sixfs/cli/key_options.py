@@ -26,6 +26,11 @@ def new_passphrase_from(credentials: Credentials, file: str | None) -> Callable[
     )
 
 
+def wanted_passphrase(credentials: Credentials, ask: bool, file: str | None) -> Callable[[], bytes] | None:
+    """As `new_passphrase_from`, or None if the user gave neither `ask_new` nor `new_file`."""
+    return new_passphrase_from(credentials, file) if ask or file else None
+
+
 _LOCK_OPTIONS = (
     options.recipients,
     click.option(

@@ -18,6 +18,7 @@ from formats.ntcf.schema import Schema, Type
 from formats.ntcf.writing.writer import Writer
 from sixfs.cli.messages import say
 from sixfs.errors import Failure
+from sixfs.text import counted
 
 CHECKPOINT_SECONDS = 5
 FOOTER_BYTES_PER_SECOND = 1024
@@ -73,7 +74,7 @@ class Job:
             raise Failure(f"{error.log}: {error}{self._remedy(error, given)}") from None
         self._say_notes()
         if self._logs.skipped:
-            say(f"skipped {_counted(self._logs.skipped, 'bad line')}")
+            say(f"skipped {counted(self._logs.skipped, 'bad line')}")
         self._summarise(writer)
         if pace and self._asked_to_stop:
             raise KeyboardInterrupt
@@ -112,7 +113,7 @@ class Job:
             say(f"{self._output}: waiting for another process to finish appending")
             writer = stack.enter_context(create(self._output, schema, append=True, **writing))
         if writer.abandoned_bytes:
-            size = _counted(writer.abandoned_bytes, "byte")
+            size = counted(writer.abandoned_bytes, "byte")
             say(f"{self._output}: its end is unfinished or damaged; the last {size} stay unread")
         return writer
 
@@ -136,7 +137,7 @@ class Job:
         writer.checkpoint()
         if self._append and writer.rows_committed and self._logs.position:
             log, line = self._logs.position
-            self.outcome = f"added {_counted(writer.rows_committed, 'row')}, up to line {line} of {log}"
+            self.outcome = f"added {counted(writer.rows_committed, 'row')}, up to line {line} of {log}"
         self._committing = not self._following  # with no more rows to come, it is too late to stop
 
     def _remedy(self, error: LogError, given: LogSchema | None) -> str:
@@ -160,7 +161,7 @@ class Job:
             if schema.time_column is None
             else f"time column {schema.labels[schema.time_column]}"
         )
-        say(f"{self._output}: {_counted(writer.rows_committed, 'row')} from {kinds}; {by}")
+        say(f"{self._output}: {counted(writer.rows_committed, 'row')} from {kinds}; {by}")
         for type in Type:
             labels = [
                 label for label, one in zip(schema.labels, schema.columns, strict=True) if one.type is type
@@ -177,7 +178,3 @@ class Job:
         for note in notes[self._notes_said :]:
             say(note)
         self._notes_said = len(notes)
-
-
-def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'' if count == 1 else 's'}"

@@ -1,7 +1,8 @@
 """Options and value types that several commands share."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import click
 from click.core import ParameterSource
@@ -27,6 +28,10 @@ def is_given(name: str) -> bool:
     return click.get_current_context().get_parameter_source(name) is not ParameterSource.DEFAULT
 
 
+def recipient_files(help: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    return click.option("-r", "--recipient", "recipients", metavar="PUBFILE", multiple=True, help=help)
+
+
 _BYTES = {
     prefix + ending: 1024**power
     for power, prefix in enumerate(["", "k", "m", "g", "t"])
@@ -35,18 +40,14 @@ _BYTES = {
 SIZE = Quantity("size", _BYTES, "64K, 256M or 1G")
 DURATION = Quantity("duration", {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}, "30s, 10m or 2h")
 
+input_files = click.argument(
+    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(allow_dash=True, readable=False)
+)
 force = click.option("--force", is_flag=True, help="Replace OUT if it exists.")
 output = click.option(
     "-o", "--output", metavar="OUT", required=True, type=click.Path(), help="The file to write."
 )
-recipients = click.option(
-    "-r",
-    "--recipient",
-    "recipients",
-    metavar="PUBFILE",
-    multiple=True,
-    help="Add a LOCK for this public key; A+B adds one that needs both.",
-)
+recipients = recipient_files("Add a LOCK for this public key; A+B adds one that needs both.")
 recipients_only = click.option("--recipients-only", is_flag=True, help="Add no LOCK for a key of your own.")
 codec_plugins = click.option(
     "--codec-plugin",

@@ -1,7 +1,6 @@
 """`sixfs lock`: who can open a SAFE file."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 import click
@@ -35,10 +34,6 @@ safe_files = click.argument(
 lock_out = click.option("--force", is_flag=True, help="Go on even if you could no longer open the file.")
 
 
-def key_files(help: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    return click.option("-r", "--recipient", "recipients", metavar="PUBFILE", multiple=True, help=help)
-
-
 @click.group("lock")
 def command() -> None:
     """Show or change who can open SAFE files. A folder stands for all the SAFE files below it.
@@ -54,7 +49,7 @@ def command() -> None:
 
 @command.command("list")
 @safe_files
-@key_files("A key to name, if a LOCK is for it.")
+@options.recipient_files("A key to name, if a LOCK is for it.")
 @credential_options
 def list_locks(files: tuple[str, ...], recipients: tuple[str, ...], credentials: Credentials) -> int:
     """Number the LOCKs, and say what each needs. This takes no key, but names those in your key folder.
@@ -110,7 +105,7 @@ def add(
 @command.command()
 @click.argument("file", metavar="FILE.safe", type=click.Path(readable=False))
 @click.argument("numbers", metavar="[NUMBER]...", nargs=-1, type=click.IntRange(1))
-@key_files("The LOCKs that name this key.")
+@options.recipient_files("The LOCKs that name this key.")
 @lock_out
 @credential_options
 def remove(
@@ -170,8 +165,7 @@ def _relocker(
     new_passphrase: bool = False,
     new_passphrase_file: str | None = None,
 ) -> Relocker:
-    is_wanted = new_passphrase or new_passphrase_file
-    new = key_options.new_passphrase_from(credentials, new_passphrase_file) if is_wanted else None
+    new = key_options.wanted_passphrase(credentials, new_passphrase, new_passphrase_file)
     return Relocker(credentials, credentials.keyring(subject), being_written, force, request, new)
 
 

@@ -15,9 +15,7 @@ from sixfs.tree.views.kinds import KINDS
 
 
 @click.command("unpack")
-@click.argument(
-    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(allow_dash=True, readable=False)
-)
+@options.input_files
 @click.option(
     "-o",
     "--output",

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 import click
 
 from formats.safe.locks.steps import KDFS
-from sixfs.cli import key_options
+from sixfs.cli import key_options, options
 from sixfs.cli.credential_options import credential_options
-from sixfs.cli.key_options import new_passphrase_from
 from sixfs.cli.messages import say
 from sixfs.cli.progress import print_line, progress_bar
 from sixfs.errors import BAD_USAGE, Failure
@@ -19,19 +18,12 @@ from sixfs.keys.hardening import guard_secrets
 from sixfs.keys.vault import access, adoption, membership, rotation
 from sixfs.keys.vault.finding import the_vault_of
 from sixfs.keys.vault.keyfile import KeyFile, Member
-from sixfs.text import counted, json_text, printable
+from sixfs.text import aligned, counted, json_text
 
 NAMED_FOREIGN_FILES = 20
 
 vault_folder = click.argument("folder", metavar="DIR", type=click.Path(readable=False))
-new_members = click.option(
-    "-r",
-    "--recipient",
-    "recipients",
-    metavar="PUBFILE",
-    multiple=True,
-    help="A member's key; A+B needs both.",
-)
+new_members = options.recipient_files("A member's key; A+B needs both.")
 recovery_key = click.option(
     "--recovery-key",
     "recovery_file",
@@ -99,7 +91,7 @@ def members(folder: str, as_json: bool, credentials: Credentials) -> None:
     if as_json:
         click.echo(json_text([_facts(member) for member in vault.head.members]), nl=False)
     else:
-        _list(vault.head.members)
+        click.echo("\n".join(aligned([(member.name, _needs(member)) for member in vault.head.members])))
 
 
 @command.command()
@@ -124,11 +116,7 @@ def add(
       sixfs vault add ~/vault -r alice.pub
       sixfs vault add ~/vault --new-passphrase --name laptop
     """
-    new = (
-        new_passphrase_from(credentials, new_passphrase_file)
-        if new_passphrase or new_passphrase_file
-        else None
-    )
+    new = key_options.wanted_passphrase(credentials, new_passphrase, new_passphrase_file)
     count = len(recipients) + bool(new)
     if not count or (count > 1 and name is not None):
         raise click.UsageError(
@@ -189,7 +177,7 @@ def passphrase(
       sixfs vault passphrase ~/vault
       sixfs vault passphrase ~/vault -i /media/stick/vault.key
     """
-    new = new_passphrase_from(credentials, new_passphrase_file)
+    new = key_options.new_passphrase_from(credentials, new_passphrase_file)
     member = membership.change_passphrase(the_vault_of(folder), credentials, new, name)
     say(f"the member {member.name} has a new passphrase")
     say("the old one still opens a copy of the old key file; only 'sixfs vault rotate' revokes it")
@@ -302,12 +290,9 @@ def _confirm(question: str) -> None:
         raise Failure("nothing was adopted; to go on without the question, use --yes", BAD_USAGE)
 
 
-def _list(members: Sequence[Member]) -> None:
-    width = max(len(printable(member.name)) for member in members)
-    for member in members:
-        keys = [f"{key.kem} key (id {id})" for key, id in zip(member.keys, member.key_ids, strict=True)]
-        needs = " + ".join([*[f"passphrase ({member.kdf})"] * bool(member.kdf), *keys])
-        click.echo(f"{printable(member.name):{width}}  {printable(needs)}")
+def _needs(member: Member) -> str:
+    keys = [f"{key.kem} key (id {id})" for key, id in zip(member.keys, member.key_ids, strict=True)]
+    return " + ".join([*[f"passphrase ({member.kdf})"] * bool(member.kdf), *keys])
 
 
 def _facts(member: Member) -> dict[str, object]:

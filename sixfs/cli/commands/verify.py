@@ -13,9 +13,7 @@ from sixfs.tree.views.kinds import KINDS
 
 
 @click.command("verify")
-@click.argument(
-    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(allow_dash=True, readable=False)
-)
+@options.input_files
 @options.codec_plugins
 @credential_options
 def command(files: tuple[str, ...], codec_plugins: tuple[str, ...], credentials: Credentials) -> int:

@@ -144,7 +144,7 @@ def read(dir_fd: int, name: str, keyring: Keyring) -> KeyFile:
 
 def write(dir_fd: int, key_file: KeyFile) -> None:
     """When this returns, the file is synced and has been read back."""
-    envelope = _with_locks_of(key_file.members, key_file.envelope)
+    envelope = with_locks_of(key_file.members, key_file.envelope)
     with Editor.new(dir_fd, key_file.name, lambda: envelope) as editor:
         editor.write_at(0, render(key_file))
         editor.save()
@@ -166,7 +166,7 @@ def parse(content: bytes, envelope: Envelope) -> KeyFile:
         raise Damaged("its key is not an X25519 key, or it has no member")
     return KeyFile(
         key=key,
-        envelope=_with_locks_of(members, envelope),
+        envelope=with_locks_of(members, envelope),
         members=members,
         version=stored.version,
         generation=stored.generation,
@@ -207,7 +207,7 @@ def _member(stored: _StoredMember) -> Member:
     )
 
 
-def _with_locks_of(members: Iterable[Member], envelope: Envelope) -> Envelope:
+def with_locks_of(members: Iterable[Member], envelope: Envelope) -> Envelope:
     return replace(envelope, header=replace(envelope.header, lock_blocks=tuple(one.lock for one in members)))
 
 

@@ -16,7 +16,7 @@ from formats.storage.pending import created
 from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.keys import keyfiles
 from sixfs.keys.vault.finding import refuse_plaintext
-from sixfs.keys.vault.keyfile import KeyFile, Member
+from sixfs.keys.vault.keyfile import KeyFile, Member, with_locks_of
 from sixfs.paths import is_within
 
 RECOVERY = "recovery"
@@ -34,8 +34,7 @@ def joined(
 ) -> tuple[Member, ...]:
     """Return `members` and `member`, which gets a LOCK around the content key of `envelope`."""
     factors: list[Factor] = [Passphrase(passphrase, kdf=member.kdf)] if passphrase and member.kdf else []
-    header = replace(envelope.header, lock_blocks=tuple(one.lock for one in members))
-    locked = with_locks(replace(envelope, header=header), [[*factors, *member.keys]])
+    locked = with_locks(with_locks_of(members, envelope), [[*factors, *member.keys]])
     everyone = (*members, replace(member, lock=locked.header.lock_blocks[-1]))
     return tuple(sorted(everyone, key=lambda one: one.is_recovery))
 
