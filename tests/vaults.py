@@ -1,4 +1,4 @@
-"""People with keys and machines of their own, and vaults for them. This calls no command, and so is quick."""
+"""People with keys and machines of their own, and vaults for them. Most of this needs no command."""
 
 import os
 import shutil
@@ -14,7 +14,7 @@ from sixfs.keys.credentials import Credentials
 from sixfs.keys.packing import locks_for_new_file
 from sixfs.keys.recipients import LockRequest
 from sixfs.keys.vault import access, membership, rotation
-from tests.programs import sixfs
+from tests.preloaded import sixfs
 
 
 class Person:

@@ -7,7 +7,9 @@ import shutil
 import pytest
 
 from sixfs.cli.main import COMMANDS
-from tests.programs import DATA, PASSPHRASE, SIXFS, run, sixfs
+from tests import programs
+from tests.preloaded import sixfs
+from tests.programs import DATA, PASSPHRASE, SIXFS, run
 from tests.terminal import Terminal
 
 SAMPLES = ["6cy/encrypted.6cy", "safe/defaults.txt.safe", "slz/x86.slz", "ntcf/flow-zstd.ntcf"]
@@ -21,12 +23,12 @@ each_format = pytest.mark.parametrize("sample", SAMPLES)
 def test_help_has_an_example(command):
     assert (
         f"sixfs {command.split()[0]} "
-        in sixfs(*command.split(), "--help").stdout.decode().split("Example")[1]
+        in programs.sixfs(*command.split(), "--help").stdout.decode().split("Example")[1]
     )
 
 
 def test_version_and_bad_usage():
-    assert sixfs("--version").stdout.startswith(b"sixfs 0.")
+    assert programs.sixfs("--version").stdout.startswith(b"sixfs 0.")
     for arguments in (
         ["mont"],
         ["mount"],
@@ -39,7 +41,7 @@ def test_version_and_bad_usage():
 
 @each_format
 def test_info_needs_no_key(sample):
-    facts = json.loads(sixfs("info", DATA / sample, "--json").stdout)
+    facts = json.loads(programs.sixfs("info", DATA / sample, "--json").stdout)
     assert (facts["format"], facts["stored_size"]) == (sample.split("/")[0], (DATA / sample).stat().st_size)
     assert sixfs("info", "-", input=(DATA / sample).read_bytes()).stdout.split()[:2] == [
         b"format",
@@ -65,7 +67,7 @@ def test_verify_finds_one_flipped_bit_and_goes_on_to_the_next_file(tmp_path, sam
     raw = bytearray((DATA / sample).read_bytes())
     raw[len(raw) // 2] ^= 1
     (tmp_path / "bad").write_bytes(raw)
-    result = sixfs("verify", "bad", DATA / sample, *KEY, code=4, cwd=tmp_path)
+    result = programs.sixfs("verify", "bad", DATA / sample, *KEY, code=4, cwd=tmp_path)
     assert result.stderr.startswith(b"sixfs: bad: ") and result.stdout == f"{DATA / sample}: ok\n".encode()
 
 

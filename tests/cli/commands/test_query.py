@@ -8,10 +8,12 @@ import duckdb
 import pytest
 
 from sixfs.cli.main import run as main
+from tests import programs
 from tests.formats.ntcf import forging
 from tests.formats.ntcf.many import days as many_days
 from tests.formats.ntcf.samples import FLOWS, HONEYPOT, SAMPLES, counts_of, csv_of, shown, shown_rows
-from tests.programs import PASSPHRASE, SIXFS, run, sixfs
+from tests.preloaded import sixfs
+from tests.programs import PASSPHRASE, SIXFS, run
 from tests.terminal import Terminal
 
 MORE_FLOWS = SAMPLES["flow-lz4-inverted"]
@@ -302,7 +304,7 @@ def test_without_an_extra_the_command_says_what_to_install(arguments, extra):
 
 
 def test_a_local_question_imports_none_of_the_extras():
-    said = sixfs(
+    said = programs.sixfs(
         "query", FLOWS.path, "--top", "srcip", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
     ).stderr
     imported = {line.rpartition(b"| ")[2].strip() for line in said.splitlines()}

@@ -7,7 +7,8 @@ import stat
 import pytest
 
 from formats import Locked, safe
-from tests.programs import DATA, PASSPHRASE, SIXFS, run, sixfs
+from tests.preloaded import sixfs
+from tests.programs import DATA, PASSPHRASE, SIXFS, run
 from tests.safe_samples import (
     KEYS,
     MANIFEST,

@@ -7,7 +7,8 @@ import shutil
 import pytest
 
 from formats import safe
-from tests.programs import DATA, PASSPHRASE, SIXFS, run, sixfs
+from tests.preloaded import sixfs
+from tests.programs import DATA, PASSPHRASE, SIXFS, run
 from tests.terminal import Terminal
 from tests.vaults import key_files, stored_files
 

@@ -9,8 +9,10 @@ from contextlib import contextmanager
 import pytest
 
 from formats import ntcf, safe, slz
+from tests import programs
 from tests.formats.ntcf.writing.tables import columns_of
-from tests.programs import DATA, SIXFS, sixfs
+from tests.preloaded import sixfs
+from tests.programs import DATA, SIXFS
 
 LOGS = DATA / "logs"
 
@@ -167,7 +169,8 @@ def test_a_write_that_fails_leaves_the_table_as_it_was(out):
     before = out.read_bytes()
     limit = (len(before) + 100,) * 2
     options = {"code": 1, "preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit)}
-    assert "File too large; no rows were added" in pack(LOGS / "flows.csv", "-o", out, "--append", **options)
+    said = programs.sixfs("pack", LOGS / "flows.csv", "-o", out, "--append", **options).stderr
+    assert b"File too large; no rows were added" in said
     assert out.read_bytes() == before
 
 

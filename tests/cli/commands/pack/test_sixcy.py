@@ -6,11 +6,13 @@ import time
 import pytest
 
 from formats import sixcy
+from tests import programs
 from tests.formats.sixcy.compiling import PLUGIN_NAME, compiled
 from tests.formats.sixcy.forging import SOLID, blocks
 from tests.formats.sixcy.samples import contents, text
 from tests.formats.sixcy.trees import make_tree, snapshot
-from tests.programs import PASSPHRASE, SIXFS, sixfs
+from tests.preloaded import sixfs
+from tests.programs import PASSPHRASE, SIXFS
 
 
 @pytest.fixture(autouse=True)
@@ -89,7 +91,9 @@ def test_a_write_that_fails_leaves_the_former_archive():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
     sixfs("pack", "a.txt", "-o", "x.6cy")
-    result = sixfs("pack", "-", "-o", "x.6cy", "--force", input=text(500_000), preexec_fn=limit, code=1)
+    result = programs.sixfs(
+        "pack", "-", "-o", "x.6cy", "--force", input=text(500_000), preexec_fn=limit, code=1
+    )
     assert b"x.6cy: File too large" in result.stderr
     assert (names("x.6cy"), sorted(os.listdir())) == (["a.txt"], ["a.txt", "secret", "x.6cy"])
 

@@ -7,8 +7,10 @@ import subprocess
 import pytest
 
 from formats import slz
+from tests import programs
 from tests.formats.slz.samples import MIB, WRONG_HASH, built, read, records
-from tests.programs import SIXFS, sixfs
+from tests.preloaded import sixfs
+from tests.programs import SIXFS
 
 CONTENT = records(300_000)
 
@@ -102,7 +104,7 @@ def test_an_interrupted_pack_changes_nothing(target, number, folder):
 
 
 def test_an_append_that_runs_out_of_room_changes_nothing(folder):
-    result = sixfs(
+    result = programs.sixfs(
         *("pack", "-", "-o", "old.slz", "--append"),
         input=random.Random(0).randbytes(200_000),
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000)),
