@@ -11,7 +11,7 @@ from sixfs.errors import Failure
 from sixfs.keys.vault import access, keyfile, membership
 from sixfs.keys.vault.finding import vault_of
 from sixfs.keys.vault.pins import Pins
-from tests.programs import DATA, PASSPHRASE
+from tests.programs import PASSPHRASE
 from tests.safe_samples import layout_of, read, write
 from tests.vaults import key_files, opens_with, stored_files, sync
 
@@ -205,9 +205,9 @@ def test_damaged_pins_are_never_taken_for_none(vault, alice):
         Pins.read()
 
 
-def test_a_vault_of_format_1_opens_and_can_be_rotated(person, tmp_path):
+def test_a_vault_of_format_1_opens_and_can_be_rotated(stored_vault, person):
     """It was stopped in the middle of a rotation, so it has an older key, a list and a symlink."""
-    vault, member = shutil.copytree(DATA / "vault-1", tmp_path / "vault"), person("member", PASSPHRASE)
+    vault, member = stored_vault, person("member", PASSPHRASE)
     texts = {
         "converted.txt": b"under the second key\n",
         "link": b"converted.txt",
