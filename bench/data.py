@@ -23,7 +23,7 @@ SQUASHFS_OPTIONS = ("-comp", "zstd", "-Xcompression-level", 3, "-b", "1M", "-qui
 
 @dataclass(frozen=True)
 class Tree:
-    """Small files: how many there are at scale 1, and their median size, unless they are real ones."""
+    """Files: how many there are at scale 1, and their median size, unless they are real ones."""
 
     name: str
     files: int
@@ -34,6 +34,7 @@ REAL = Tree("real", 12_000, None)
 UNTARRED = Tree("untarred", 5000, 2000)
 SEARCHED = Tree("searched", 20_000, 2000)
 LISTED = Tree("listed", 100_000, 300)
+LARGE = Tree("large", 2000, 100_000)
 
 
 class Data:
@@ -52,7 +53,7 @@ class Data:
         return max(1, round(amount * self.scale))
 
     def describe(self, work: str) -> str:
-        counts = {tree.name: self.scaled(tree.files) for tree in (UNTARRED, SEARCHED, LISTED)}
+        counts = {tree.name: self.scaled(tree.files) for tree in (UNTARRED, SEARCHED, LISTED, LARGE)}
         counts |= {"flows": self.flow_count, "reads": self.random_reads, "lines": self.log_lines}
         counts |= {"days": self.days, "daily": self.flows_a_day}
         counts |= {"hours": 24 * self.days, "hourly": FLOWS_AN_HOUR}
@@ -98,6 +99,12 @@ class Data:
 
     def big_sixcy(self) -> Path:
         return self._packed("big.6cy", self.big, "--codec", "zstd", "--level", 3, "--chunk-size", "1M")
+
+    def big_uncompressed_sixcy(self) -> Path:
+        return self._packed("uncompressed.6cy", self.big, "--codec", "none")
+
+    def big_uncompressed_zip(self) -> Path:
+        return self.kept("uncompressed.zip", lambda path: run("zip", "-qj0", path, self.big()))
 
     def big_squashfs(self) -> Path:
         return self._squashed("big.squashfs", self.big)

@@ -52,7 +52,9 @@ def test_the_demo_runs_and_leaves_nothing_behind(tmp_path, home):
     (tmp_path / "scripts" / "install").symlink_to(shutil.which("true"))
     (tmp_path / "tests").symlink_to(ROOT / "tests")
     said = run_alone("scripts/demo", cwd=tmp_path).splitlines()
-    assert {"The door code is 4711.", "no plaintext on disk", "The key is under the mat."} <= set(said)
+    assert {"The door code is 4711.", "no plaintext on disk", "The key is under the mat.", "Hello."} <= set(
+        said
+    )
     assert "2500\tmore-flows.ntcf" in said and any(line.startswith("Rows in each ") for line in said)
     assert list(home.rglob("*")) == [home / "tmp"]
 

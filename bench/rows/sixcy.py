@@ -61,24 +61,24 @@ def search(
         walk(trial, root, trial.data.tree(tree))
 
 
-def pack(trial: Trial) -> None:
+def pack(tree: Tree, trial: Trial) -> None:
     archive = trial.scratch / "tree.6cy"
-    _make(trial, archive, "sixfs", "pack", warmed(trial.data.tree(REAL)), "-o", archive)
+    _make(trial, archive, "sixfs", "pack", warmed(trial.data.tree(tree)), "-o", archive)
     run("sixfs", "unpack", archive, "-o", trial.scratch / "tree")
-    _check_unpacked(trial)
+    check_unpacked(tree, trial)
 
 
 def pack_squashfs(trial: Trial) -> None:
     archive = trial.scratch / "tree.squashfs"
     _make(trial, archive, "mksquashfs", warmed(trial.data.tree(REAL)), archive, *SQUASHFS_OPTIONS)
     run("unsquashfs", "-d", trial.scratch / "tree", archive)
-    _check_unpacked(trial)
+    check_unpacked(REAL, trial)
 
 
 def unpack(trial: Trial) -> None:
     archive = warmed(trial.data.sixcy(REAL))
     trial.seconds, trial.peak_memory = measured("sixfs", "unpack", archive, "-o", trial.scratch / "tree")
-    _check_unpacked(trial)
+    check_unpacked(REAL, trial)
 
 
 def unpack_squashfs(trial: Trial) -> None:
@@ -86,7 +86,7 @@ def unpack_squashfs(trial: Trial) -> None:
     trial.seconds, trial.peak_memory = measured(
         "unsquashfs", "-q", "-n", "-d", trial.scratch / "tree", archive
     )
-    _check_unpacked(trial)
+    check_unpacked(REAL, trial)
 
 
 def _make(trial: Trial, archive: Path, *command: object) -> None:
@@ -94,8 +94,8 @@ def _make(trial: Trial, archive: Path, *command: object) -> None:
     trial.output_size = archive.stat().st_size
 
 
-def _check_unpacked(trial: Trial) -> None:
-    run("diff", "-rq", trial.scratch / "tree", trial.data.tree(REAL))
+def check_unpacked(tree: Tree, trial: Trial) -> None:
+    run("diff", "-rq", trial.scratch / "tree", trial.data.tree(tree))
 
 
 def _names_and_sizes(listing: bytes) -> list[tuple[bytes, bytes]]:
@@ -121,7 +121,7 @@ ROWS = (
         partial(search, searches.grep, REAL, tree_in_sixfs),
         partial(search, searches.grep, REAL, tree_in_ratarmount),
     ),
-    Row("6cy-tree-pack", "`pack` the tree", "mksquashfs", pack, pack_squashfs),
+    Row("6cy-tree-pack", "`pack` the tree", "mksquashfs", partial(pack, REAL), pack_squashfs),
     Row("6cy-tree-unpack", "`unpack` the tree", "unsquashfs", unpack, unpack_squashfs),
     Row(
         "6cy-read",

@@ -12,6 +12,7 @@ from pathlib import Path
 import platformdirs
 
 from formats import FileSource
+from formats.names import fitted
 from formats.storage.advisory import flock
 from sixfs.desktop.dialog import has_display
 from sixfs.desktop.registration import SIXFS
@@ -20,7 +21,6 @@ from sixfs.fuse import control, mountpoints
 from sixfs.fuse.control import Mount
 from sixfs.keys.vault.finding import KEY_FOLDER, VERSION_STORES, vault_of
 from sixfs.paths import is_within
-from sixfs.tree.names import fitted
 from sixfs.tree.views.kinds import SAFE, SIXCY, Kind, kind_by_name, recognise
 from sixfs.tree.views.layers import MAX_DEPTH
 

@@ -45,18 +45,29 @@ def asked_for(report: dict[str, Any]) -> Iterator[Callable[[], list[Problem]]]:
     If the daemon cannot be reached, as from another network namespace, they are those of `report`.
     """
     with socket.socket(socket.AF_UNIX) as daemon:
-        daemon.setblocking(False)  # or a queue that others have filled would hold us up
-        is_connected = KEY in report and daemon.connect_ex(f"\0{report[KEY]}") == 0
-        daemon.setblocking(True)
+        is_connected = _connect(daemon, report)
 
         def failed_saves() -> list[Problem]:
             found = report.get("failed_saves", [])
-            if is_connected and _peer(daemon)[0] == report["pid"]:
+            if is_connected:
                 with suppress(OSError, ValueError), daemon.makefile("rb") as stream:
                     found = json.load(stream)
             return [Problem(**fields) for fields in found]
 
         yield failed_saves
+
+
+def comes_from_its_process(report: dict[str, Any]) -> bool:
+    """Whether the reported process id is the daemon's here too. From a container, it may be another's."""
+    with socket.socket(socket.AF_UNIX) as daemon:
+        return _connect(daemon, report)
+
+
+def _connect(daemon: socket.socket, report: dict[str, Any]) -> bool:
+    daemon.setblocking(False)  # or a queue that others have filled would hold us up
+    is_connected = KEY in report and daemon.connect_ex(f"\0{report[KEY]}") == 0
+    daemon.setblocking(True)
+    return is_connected and _peer(daemon)[0] == report["pid"]
 
 
 def _peer(connection: socket.socket) -> tuple[int, ...]:

@@ -4,19 +4,18 @@ import errno
 import itertools
 import os
 import signal
-import socket
 import stat
 import threading
 import time
 from contextlib import suppress
 from typing import Any
 
+from formats.names import fitted
 from sixfs import mount_table
 from sixfs.errors import Failure, about
 from sixfs.fuse import control, last_report
 from sixfs.fuse.control import Mount
 from sixfs.paths import is_within
-from sixfs.tree.names import fitted
 from sixfs.tree.problems import Problem
 from sixfs.tree.views.kinds import kind_by_name
 
@@ -155,15 +154,9 @@ def _users(mount: Mount) -> str:
 
 
 def _stop_daemon(report: dict[str, Any]) -> bool:
-    """Send it SIGTERM, unless the reported process id may be another process's, as from a container."""
-    with socket.socket(socket.AF_UNIX) as daemon:
-        daemon.setblocking(False)
-        if last_report.KEY not in report or daemon.connect_ex(f"\0{report[last_report.KEY]}"):
-            return False
-        if daemon.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED) != report["pid"]:  # ucred starts with it
-            return False
-    os.kill(report["pid"], signal.SIGTERM)
-    return True
+    if is_ours := last_report.comes_from_its_process(report):
+        os.kill(report["pid"], signal.SIGTERM)
+    return is_ours
 
 
 def _default(source: str, folder: str) -> str:

@@ -85,12 +85,11 @@ class Commits:
         payload = before[header.SIZE :]
         if not payload or payload.stop > self.last.start:
             return False
-        start, end = self._file.read_at(payload.start, 4), self._file.read_at(payload.stop - 2, 2)
-        if start != zstandard.FRAME_HEADER or end != b"]}":
-            return False
         with suppress(Damaged):
-            return read_header(self._file, before.start).block_type == INDEX
-        return True
+            old = read_header(self._file, before.start)
+            return old.block_type == INDEX and (end_of_map(self._file, old) or old.end) == before.stop
+        start, end = self._file.read_at(payload.start, 4), self._file.read_at(payload.stop - 2, 2)
+        return start == zstandard.FRAME_HEADER and end == b"]}"
 
     def _retire(self, before: range) -> None:
         """The next commit syncs this. If it is lost until then, the next writer does it again."""
