@@ -14,7 +14,8 @@ from tests.formats.ntcf import forging
 from tests.formats.ntcf.samples import FLOWS, FOLDER, SAMPLES, WEB, counts_of, csv_of, shown_rows
 from tests.formats.ntcf.writing.tables import as_arrow, schema_of
 from tests.mount.mounted import eventually, fails_with
-from tests.programs import ROOT, SIXFS, run, sixfs
+from tests.preloaded import sixfs
+from tests.programs import ROOT, SIXFS, run
 
 CHECKPOINTS = WEB.manifest["intact_footer_ends"]
 

@@ -12,7 +12,8 @@ from tests import servers
 from tests.formats.ntcf.many import days
 from tests.formats.sixcy.samples import packed
 from tests.mount.mounted import eventually, fails_with
-from tests.programs import DATA, PASSPHRASE, run, sixfs
+from tests.preloaded import sixfs
+from tests.programs import DATA, PASSPHRASE, run
 from tests.safe_samples import OURS, noise, write
 
 NOISE = noise(1 << 20, seed=1)
@@ -45,7 +46,10 @@ def test_a_folder_shows_all_four_formats_and_its_tables_as_one(mount, server, ke
 def test_listing_an_archive_of_a_gibibyte_fetches_little_and_nothing_reaches_the_disk(
     mount, web, home, tmp_path
 ):
-    with sixcy.create(web.path / "big.6cy", settings=sixcy.Settings(codec="none")) as writer:
+    with (
+        open(web.path / "big.6cy", "wb") as file,  # given a path, the writer would sync it all
+        sixcy.create(file, settings=sixcy.Settings(codec="none")) as writer,
+    ):
         for number in range(1024):
             writer.add(f"{number // 32}/{number}", b"%4d" % number + NOISE[4:])
     try:

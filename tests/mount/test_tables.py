@@ -10,7 +10,8 @@ from formats import safe
 from tests.formats.ntcf import forging
 from tests.formats.ntcf.many import days
 from tests.mount.mounted import eventually, fails_with
-from tests.programs import run, sixfs
+from tests.preloaded import sixfs
+from tests.programs import run
 from tests.safe_samples import OURS, write
 
 SUMS = "columns/srcip/sum/bytes.tsv"

@@ -1,5 +1,6 @@
 import bz2
 import codecs
+import functools
 import gzip
 import lzma
 
@@ -28,10 +29,15 @@ SAVED_AS = {
 COMPRESSORS = {"gzip": gzip.compress, "zstd": zstandard.compress, "xz": lzma.compress, "bzip2": bz2.compress}
 
 
+@functools.cache
+def table_of(name, **options):
+    return read(LOGS / name, **options).table
+
+
 @pytest.mark.parametrize("name", ["eve.json", "flows.csv", "conn.log", "access.log"])
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_however_a_log_is_saved_and_cut_into_blocks_it_gives_the_same_table(name, form, monkeypatch):
-    expected = read(LOGS / name).table
+    expected = table_of(name)
     saved = SAVED_AS[form]((LOGS / name).read_text("utf-8"))
     assert read(saved).table == expected
     monkeypatch.setattr(lines, "BLOCK_SIZE", 97)
@@ -45,10 +51,8 @@ def test_however_a_log_is_saved_and_cut_into_blocks_it_gives_the_same_table(name
     "form", ["utf-8 with a mark", "utf-16", "cp1252", "blank lines", "rotated by copytruncate"]
 )
 def test_so_does_each_other_kind(name, form, small_blocks):
-    assert (
-        read(SAVED_AS[form]((LOGS / name).read_text("utf-8")), year=2024).table
-        == read(LOGS / name, year=2024).table
-    )
+    saved = SAVED_AS[form]((LOGS / name).read_text("utf-8"))
+    assert read(saved, year=2024).table == table_of(name, year=2024)
 
 
 @pytest.mark.parametrize("name", COMPRESSORS)
