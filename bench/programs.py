@@ -61,6 +61,10 @@ def shell(script: str, *arguments: object) -> bytes:
     return run("bash", "-eo", "pipefail", "-c", script, "bash", *arguments)
 
 
+def sql_string(path: Path) -> str:
+    return "'{}'".format(str(path).replace("'", "''"))
+
+
 def output_of(*command: object) -> Iterator[bytes]:
     """Its standard output as it comes, for when there is too much to hold."""
     words = list(map(str, command))

@@ -19,7 +19,7 @@ class BlockDraft:
         end, parts = min(offset + length, self.size), []
         while offset < end:
             index, skip = divmod(offset, self.block_size)
-            parts.append(part := memoryview(self.block(index))[skip : skip + end - offset])
+            parts.append(part := self.block(index)[skip : skip + end - offset])
             offset += len(part)
         return b"".join(parts)
 

@@ -3,6 +3,8 @@
 import os
 
 NAME_MAX = 255
+STATUS_NAME = ".sixfs-status"
+"""A mount reports its status under this name in its root, and no member of an archive may speak for it."""
 
 
 def fitted(name: str, mark: str = "", limit: int = NAME_MAX) -> str:

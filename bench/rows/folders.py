@@ -4,20 +4,18 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from bench import mounts
 from bench.data import REAL, UNTARRED, Data, Tree
+from bench.mounts import Mounting
 from bench.programs import check, run
 from bench.rows import searches
 from bench.trial import Row, Trial, warmed
 
 GIT = ("git", "-c", "user.name=bench", "-c", "user.email=bench@example.com", "-c", "gc.auto=0")
-
-Mounting = AbstractContextManager[mounts.Mount]
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,13 @@
 """Logs made into a table, beside DuckDB writing them as Parquet. Both find the columns and their types."""
 
 from functools import partial
-from pathlib import Path
 
 import duckdb
 import pyarrow.compute as pc
 
 from bench import flows
 from bench.data import LOG_SEED, Data
-from bench.programs import check, measured, run
+from bench.programs import check, measured, run, sql_string
 from bench.trial import Row, Trial, warmed
 
 BYTES_COLUMNS = {"eve.json": "flow.bytes", "flows.csv": "bytes", "access.log": "bytes"}
@@ -28,8 +27,8 @@ def copy_with_duckdb(name: str, trial: Trial) -> None:
     log, table = warmed(trial.data.flow_log(name)), trial.scratch / "table.parquet"
     with duckdb.connect() as connection:
         with trial.timed():
-            connection.execute(f"COPY (FROM {_quoted(log)}) TO {_quoted(table)} (COMPRESSION zstd)")
-        totals = connection.execute(f"SELECT count(*), sum({BYTES_COLUMNS[name]}) FROM {_quoted(table)}")
+            connection.execute(f"COPY (FROM {sql_string(log)}) TO {sql_string(table)} (COMPRESSION zstd)")
+        totals = connection.execute(f"SELECT count(*), sum({BYTES_COLUMNS[name]}) FROM {sql_string(table)}")
         check(totals.fetchone(), _totals(trial.data))
     trial.output_size = table.stat().st_size
 
@@ -38,10 +37,6 @@ def _totals(data: Data) -> tuple[int, int]:
     return data.log_lines, sum(
         pc.sum(batch["bytes"]).as_py() for batch in flows.batches(data.log_lines, LOG_SEED)
     )
-
-
-def _quoted(path: Path) -> str:
-    return "'{}'".format(str(path).replace("'", "''"))
 
 
 DUCKDB = "DuckDB to zstd Parquet, query time only"

@@ -1,19 +1,17 @@
 """.6cy archives beside SquashFS, with zstd 3 and blocks of 1 MiB on both sides, and beside ratarmount."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 
 from bench import mounts
 from bench.data import LISTED, REAL, SEARCHED, SQUASHFS_OPTIONS, Tree
+from bench.mounts import Mounting
 from bench.programs import check, measured, run
 from bench.rows import searches
 from bench.trial import Row, Trial, warmed
 
 SQUASHFUSE = "squashfuse_ll"
-
-Mounting = AbstractContextManager[mounts.Mount]
 
 
 def big_in_sixfs(trial: Trial) -> Mounting:

@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 
 from bench import mounts
 from bench.data import Data
-from bench.programs import check, contents, digest, run
-from bench.rows.ntcf import ADDRESS_SHARE, csv_digest, exported
+from bench.programs import check, contents, digest, run, sql_string
+from bench.rows.ntcf import ADDRESS_SHARE, DUCKDB, csv_digest, exported
 from bench.trial import Row, Trial, warmed
 
 
@@ -43,7 +43,7 @@ def address(trial: Trial) -> None:
 def address_with_duckdb(trial: Trial) -> None:
     path = trial.scratch / "rows.csv"
     rows = f"FROM flows WHERE srcip = '{_address(trial.data)}'"
-    _query(trial, trial.data.year(), f"COPY ({rows}) TO {_quoted(path)}")
+    _query(trial, trial.data.year(), f"COPY ({rows}) TO {sql_string(path)}")
     check(csv_digest(exported(path)), _address_digest(trial.data))
 
 
@@ -74,7 +74,7 @@ def _sums_of_a_day_with_duckdb(trial: Trial, folder: Path, query: Callable[[Tria
     (day, rows), path = _middle_day(folder), trial.scratch / "sums.tsv"
     when = f"timestamp >= '{day}'::TIMESTAMP_NS AND timestamp < ('{day}'::DATE + 1)::TIMESTAMP_NS"
     sums = f"SELECT sum(bytes) AS total, srcip FROM flows WHERE {when} GROUP BY srcip ORDER BY total DESC"
-    query(trial, folder, f"COPY ({sums}) TO {_quoted(path)} (HEADER false, DELIMITER '\t')")
+    query(trial, folder, f"COPY ({sums}) TO {sql_string(path)} (HEADER false, DELIMITER '\t')")
     check(_parsed(path.read_bytes()), _sums(rows))
 
 
@@ -98,10 +98,6 @@ def _first_query(trial: Trial, folder: Path, sql: str) -> None:
     with duckdb.connect() as connection, trial.timed():
         connection.read_parquet(files).create_view("flows")
         connection.execute(sql)
-
-
-def _quoted(path: Path) -> str:
-    return "'{}'".format(str(path).replace("'", "''"))
 
 
 def _days(data: Data) -> list[Path]:
@@ -144,7 +140,6 @@ def _address_digest(data: Data) -> str:
     return csv_digest(batch for table in tables for batch in table.to_batches() if len(batch))
 
 
-DUCKDB = "DuckDB on Parquet, query time only"
 ROWS = (
     Row(
         "tables-day",

@@ -20,9 +20,12 @@ MAX_BYTES_IN_FLIGHT = 256 << 20
 class Batches(Closing, Generic[Job, Result]):
     """Runs `work` on batches of jobs on other threads, and `deliver` on the caller's, in order."""
 
-    def __init__(self, work: Callable[[list[Job]], Result], deliver: Callable[[Result], None]) -> None:
+    def __init__(
+        self, work: Callable[[list[Job]], Result], deliver: Callable[[Result], None], size: int = BATCH_SIZE
+    ) -> None:
         super().__init__()
         self._work = work
+        self._full_size = size
         self._deliver = deliver
         self._pool = ThreadPoolExecutor(CORES, thread_name_prefix="sixcy")
         self._resources.callback(self._pool.shutdown, cancel_futures=True)
@@ -33,7 +36,7 @@ class Batches(Closing, Generic[Job, Result]):
     def add(self, job: Job, size: int) -> None:
         self._batch.append(job)
         self._batch_size += size + JOB_OVERHEAD
-        if self._batch_size >= BATCH_SIZE:
+        if self._batch_size >= self._full_size:
             self._start_batch()
             while self._running and (self._running[0][0].done() or self._is_full()):
                 self._deliver(self._running.popleft()[0].result())

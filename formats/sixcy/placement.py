@@ -1,7 +1,7 @@
 """Gives every member a path of its own below the root, whatever its name and `parent_id` say."""
 
 from formats.errors import LimitExceeded
-from formats.names import NAME_MAX, fitted, numbered
+from formats.names import NAME_MAX, STATUS_NAME, fitted, numbered
 from formats.sixcy.members import Member, Members, MemberType, nameless
 
 MAX_DEPTH = 256
@@ -9,8 +9,6 @@ MAX_DEPTH = 256
 FREE_FOLDERS = 100_000
 """The limit on folders is this and one for each member."""
 LONGEST_NUMBER = 10**7
-RESERVED_AT_ROOT = ".sixfs-status"
-"""A mount reports its status under this name, and no member may speak for it."""
 
 
 class Folder:
@@ -109,7 +107,7 @@ class _Placement:
 
     def _add(self, folder: Folder, wanted: str, child: Folder | int) -> str:
         name = wanted
-        if name in folder.children or (name == RESERVED_AT_ROOT and folder is self.root):
+        if name in folder.children or (name == STATUS_NAME and folder is self.root):
             # Long names that are cut to one stem share a counter, or each would try all the numbers.
             key = (folder, numbered(wanted, LONGEST_NUMBER))
             number = self._numbers.get(key, 1) + 1

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from formats import Locked
 from formats.cache import DEFAULT_CAPACITY, Cache
 from formats.remote.urls import is_url, shown
+from formats.safe import Keyring
 from formats.safe.config import DEFAULT_CONFIG, Config
 from formats.storage.probing import probed
 from sixfs import mount_table
@@ -56,6 +57,9 @@ class Request:
     def depth(self) -> int:
         return MAX_DEPTH if self.recursive else 1
 
+    def context(self, keyring: Keyring) -> Context:
+        return Context(keyring, Cache(self.cache_size), self.codec_plugins)
+
 
 class Tree(NamedTuple):
     root: FolderNode
@@ -100,7 +104,7 @@ def _of_writable_archive(request: Request, source: str, problems: Problems) -> T
         raise Failure(f"{shown(request.source)}: --write does not go with {what}", BAD_USAGE)
     if vault_of(request.source) and not os.path.isdir(source):
         raise Locked("it would be a plain file in a vault; mount the vault, and the archive inside that")
-    context = Context(credentials.keyring(source), Cache(request.cache_size), request.codec_plugins)
+    context = request.context(credentials.keyring(source))
     mount = ArchiveMount(context, problems, 1, opened_for_writing(source, credentials, context))
     return Tree(archive_root(mount), mount, None)
 
@@ -113,7 +117,7 @@ def _on_server(request: Request, problems: Problems) -> Tree:
     if request.recipients:
         raise Failure(f"{name}: a URL is read-only, so it takes no --recipient", BAD_USAGE)
     entry, keyring = requests.stat(request.source), credentials.keyring(name.rstrip("/"))
-    mount = Mount(Context(keyring, Cache(request.cache_size), request.codec_plugins), problems, request.depth)
+    mount = Mount(request.context(keyring), problems, request.depth)
     root = remote_root(mount, entry)
     if entry.is_folder:
         defaults.for_folder(
@@ -133,7 +137,7 @@ def _on_disk(request: Request, source: str, problems: Problems) -> Tree:
         root_fd = os.open(folder, os.O_PATH | os.O_DIRECTORY)
     credentials, vault = request.credentials, vault_of(request.source)
     keyring = access.member_keyring(vault, credentials) if vault else credentials.keyring(source)
-    context = Context(keyring, Cache(request.cache_size), request.codec_plugins)
+    context = request.context(keyring)
     loop_guard = LoopGuard(mount_table.mountpoints)
     mirror = Mirror(context, problems, request.depth, root_fd, loop_guard)
     if not mirror.capabilities.has_true_inodes:

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from formats.names import STATUS_NAME
 from sixfs import mount_table
-from sixfs.fuse import status
 from sixfs.paths import is_within
 
 FUSERMOUNT = "fusermount3"
@@ -34,7 +34,7 @@ class Mount:
     def report(self) -> dict[str, Any] | None:
         """Read the daemon's status file. The result is None if the daemon has died."""
         try:
-            report: dict[str, Any] = json.loads(Path(self.mountpoint, status.NAME).read_bytes())
+            report: dict[str, Any] = json.loads(Path(self.mountpoint, STATUS_NAME).read_bytes())
         except OSError as error:
             if error.errno in _DEAD:
                 return None

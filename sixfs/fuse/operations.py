@@ -13,7 +13,7 @@ import trio
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from formats import FormatError
-from formats.names import NAME_MAX
+from formats.names import NAME_MAX, STATUS_NAME
 from sixfs.fuse import status
 from sixfs.fuse.ahead import ReadAhead
 from sixfs.fuse.calls import call, explain
@@ -105,7 +105,7 @@ class Operations(pyfuse3.Operations):
         folder, text = self._node(parent_inode, FolderNode), os.fsdecode(name)
         if len(name) > NAME_MAX and isinstance(folder, StoredFolder):
             raise FUSEError(errno.ENAMETOOLONG)
-        if text == status.NAME and parent_inode == pyfuse3.ROOT_INODE:
+        if text == STATUS_NAME and parent_inode == pyfuse3.ROOT_INODE:
             return self._status_file()
         find = functools.partial(folder.lookup, text)
         node = await (self.retries.lookup(ctx.pid, find) if ctx.pid in self.retries else call(find))
@@ -161,7 +161,10 @@ class Operations(pyfuse3.Operations):
     ) -> tuple[FileInfo, EntryAttributes]:
         node = await call(self._node(parent_inode, FolderNode).create, os.fsdecode(name), mode, _caller(ctx))
         reply = await self._entry(node)
-        return self.handles.add(node, self.inodes[node.inode], os.O_RDWR), reply
+        info = self.handles.add(node, self.inodes[node.inode], os.O_RDWR)
+        if flags & os.O_ACCMODE == os.O_WRONLY and not self.mount.caches_new_files:  # so it has no mmap
+            info.direct_io = True
+        return info, reply
 
     @guarded()
     async def mknod(

@@ -7,17 +7,16 @@ import time
 from dataclasses import asdict
 from typing import Any
 
+from formats.names import STATUS_NAME
 from sixfs.tree.nodes import Attributes, FileNode, read_only
 from sixfs.tree.problems import Problems
-
-NAME = ".sixfs-status"
 
 
 class StatusFile(FileNode):
     """A report in JSON, as things stood when the name was looked up."""
 
     def __init__(self, problems: Problems, **facts: Any) -> None:
-        self.parent, self.shown_name = None, NAME
+        self.parent, self.shown_name = None, STATUS_NAME
         lists = {"problems": problems.recent(), "failed_saves": problems.failed_saves()}
         report = {"pid": os.getpid(), **facts, **{key: list(map(asdict, lists[key])) for key in lists}}
         self._text = json.dumps(report).encode() + b"\n"

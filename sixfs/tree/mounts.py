@@ -32,6 +32,11 @@ class Mount:
         return self.is_writable
 
     @property
+    def caches_new_files(self) -> bool:
+        """Whether the kernel keeps a copy of what is written to a new file."""
+        return True
+
+    @property
     def name_max(self) -> int:
         return NAME_MAX
 

@@ -15,6 +15,7 @@ from pathlib import Path
 import pytest
 
 from sixfs.fuse import control, mountpoints
+from tests import preloaded
 from tests.programs import missing, run, sixfs
 
 TIME_LIMIT = 150
@@ -48,7 +49,7 @@ class Mounted:
         return [f"{problem['path']}: {problem['reason']}" for problem in self.report()["problems"]]
 
     def status(self):
-        return sixfs("status", self.path).stdout.decode()
+        return preloaded.sixfs("status", self.path).stdout.decode()
 
     def names(self, folder=""):
         return sorted(os.listdir(self.path / folder))
@@ -67,7 +68,7 @@ class Mounted:
     def unmount(self, unsaved=()):
         """`unsaved` are the files that the command must name, as their last save failed."""
         assert not [problem for problem in self.problems() if "a bug in sixfs" in problem]
-        said = sixfs("unmount", self.path, code=1 if unsaved else 0).stderr.decode()
+        said = preloaded.sixfs("unmount", self.path, code=1 if unsaved else 0).stderr.decode()
         named = re.findall(f"^sixfs: {re.escape(str(self.path))}/(.*?): not saved: ", said, re.MULTILINE)
         assert self.has_ended() and sorted(named) == sorted(unsaved)
 

@@ -116,6 +116,13 @@ def test_a_mount_point_inside_the_source_is_hidden(mount, source, key):
     assert "sub/mount: a sixfs mount point is not shown" in mounted.status()
 
 
+def test_a_mount_point_beside_a_file_leaves_that_file_its_name(mount, source, key):
+    stored = write(source / "notes.safe", b"text")
+    assert [mount(stored, *key, at=None).path.name for _ in range(2)] == ["notes", "notes (2)"]
+    mounted = mount(source, *key)
+    assert (mounted.names(), (mounted / "notes").read_bytes()) == (["notes"], b"text")
+
+
 def test_two_mounts_inside_their_common_source_hide_each_other(mount, source, key):
     one, other = mount(source, *key, at=source / "one"), mount(source, *key, at=source / "other")
     run("sh", "-c", 'for i in $(seq 30); do find "$1" & find "$2"; wait; done', "sh", one, other, timeout=60)

@@ -20,8 +20,8 @@ from formats.sixcy.writing.blocks import Block, Encoder
 from formats.source import view_at
 
 MOST_WAITING = 8 << 20
-LEAST_MOVED = 2 << 20
-"""This much is handed to the encoders at a time."""
+BATCH_SIZE = 4 << 20
+"""Encoders are fed only when a program writes. Large batches keep them busy until it does so again."""
 
 Stored = tuple[bytes, int]
 """A packed ref, and how many bytes of the archive it takes."""
@@ -50,7 +50,7 @@ class ChunkStore:
 
     def __init__(self, file: LockedFile, archive: Archive, encoder: Encoder) -> None:
         self._file, self._archive, self._encoder = file, archive, encoder
-        self._batches = Batches(self._encode_all, self._append)
+        self._batches = Batches(self._encode_all, self._append, BATCH_SIZE)
         self._waiting: deque[tuple[weakref.ref[Chunk], int]] = deque()
         self._encoding: deque[Chunk] = deque()
         self._waiting_size = self._encoding_size = 0
@@ -84,7 +84,7 @@ class ChunkStore:
         """Start to store the oldest chunks, if too many wait."""
         if self.is_full:
             with self._put_back_on_error():
-                self._encode_until(MOST_WAITING - LEAST_MOVED)
+                self._encode_until(MOST_WAITING - BATCH_SIZE)
 
     def store_all(self) -> None:
         with self._put_back_on_error():
@@ -110,7 +110,7 @@ class ChunkStore:
             yield
         except BaseException:
             self._batches.close()
-            self._batches = Batches(self._encode_all, self._append)
+            self._batches = Batches(self._encode_all, self._append, BATCH_SIZE)
             self._waiting.extendleft((weakref.ref(one), _weight(one)) for one in reversed(self._encoding))
             self._encoding.clear()
             self._waiting_size, self._encoding_size = self.unstored_size, 0

@@ -18,19 +18,23 @@ from formats.sixcy.extents import lay_out
 from formats.sixcy.writing.blocks import Encoder
 from formats.sixcy.writing.settings import BLOCK_SIZES
 from formats.source import chunks, view_at
-from formats.storage.place import LEAST_ROOM
+from formats.storage.place import LEAST_ROOM, free_bytes
 
 RECORD_SIZE = 128
 """About the most that a record or a ref adds to the compressed INDEX, besides a name."""
+PLENTY = 512 << 20
+PLENTY_LASTS = 0.1
+"""A disk with that much to spare is not asked again for this many seconds."""
 
 
 class Contents:
     def __init__(self, file: LockedFile, archive: Archive, encoder: Encoder, commits: Commits) -> None:
         self._file, self._archive, self._commits = file, archive, commits
         self._store = ChunkStore(file, archive, encoder)
-        self.chunk_size = chunk_size_of(archive)
+        self._chunk_size = chunk_size_of(archive)
         self._drafts: set[Draft] = set()
         self._index_growth = 0
+        self._plenty_until = 0.0
 
     def close(self) -> None:
         self._store.close()
@@ -90,10 +94,14 @@ class Contents:
         self._index_growth += in_index
 
     def _has_room(self, size: int) -> bool:
+        if (now := time.monotonic()) < self._plenty_until:
+            return True
         needed = size + self._store.unstored_size + len(self._commits.last) + self._index_growth + LEAST_ROOM
         for draft in self._drafts:
             needed += draft.size_in_memory
-        free = self._file.free_bytes()
+        free = free_bytes(self._file.fd)
+        if free is None or free > needed + PLENTY:
+            self._plenty_until = now + PLENTY_LASTS
         return free is None or needed <= free
 
     def _start_change(self, file: File, draft: Draft, size: int, written: int) -> None:
@@ -107,7 +115,7 @@ class Contents:
         self._drafts.add(draft)
 
     def _empty_draft(self) -> Draft:
-        return Draft(self._store, (), self.chunk_size, self._commits.fresh_id)
+        return Draft(self._store, (), self._chunk_size, self._commits.fresh_id)
 
     def _new_draft(self, file: File) -> Draft:
         if not file.size:
@@ -118,7 +126,7 @@ class Contents:
         extents, fault = lay_out(self._file, file.member(), scanned=False)
         if not fault:
             *whole, last = found = list(map(Chunk.of, extents))
-            size = whole[0].size if whole else max(last.size, self.chunk_size)
+            size = whole[0].size if whole else max(last.size, self._chunk_size)
             if size in BLOCK_SIZES and last.size <= size and all(chunk.size == size for chunk in whole):
                 return Draft(self._store, found, size, self._commits.fresh_id)
         draft = self._empty_draft()  # another writer has cut it unevenly, so it is cut anew

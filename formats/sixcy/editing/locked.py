@@ -3,7 +3,6 @@
 import errno
 import fcntl
 import os
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
@@ -16,12 +15,8 @@ from formats.source import FileSource, StrPath
 from formats.storage.advisory import flocked
 from formats.storage.capabilities import capabilities_of
 from formats.storage.lockfiles import lock_file
-from formats.storage.place import free_bytes
 from formats.storage.probing import SECOND, probed
 from formats.storage.syscalls import fresh_status, if_allowed, parent_of, start_writeback, write_at
-
-REMOTE_SPACE_LASTS = 1.0
-"""For this many seconds, a server is not asked again how much room it has."""
 
 
 class LockedFile(FileSource):
@@ -30,16 +25,15 @@ class LockedFile(FileSource):
     def __init__(self, path: StrPath) -> None:
         with ExitStack() as stack:
             self.dir_fd, self.name = stack.enter_context(parent_of(os.path.realpath(path)))
+            self.capabilities = capabilities_of(self.dir_fd)
+            if not self.capabilities.is_local and (reason := probed(self.dir_fd).no_safe_save):
+                raise OSError(errno.EROFS, f"its filesystem allows no safe change: {reason}")
             while not self._lock():  # a compaction has replaced it meanwhile
                 self.close()
             self._resources.push(stack.pop_all())
         self._failure: Exception | None = None
-        self._free: int | None = None
-        self._free_until = 0.0
         with self._closed_on_error():
             self._superblock = self.read_at(0, superblock.SIZE)
-            if not self.capabilities.is_local and (reason := probed(self.dir_fd).no_safe_save):
-                raise OSError(errno.EROFS, f"its filesystem allows no safe change: {reason}")
 
     def archive(self, passphrase: Passphrases, plugins: Iterable[StrPath], cache: Cache) -> Archive:
         archive = Archive(self, passphrase, plugins, cache)
@@ -109,13 +103,6 @@ class LockedFile(FileSource):
             self._failure = Conflict()
             self.check_usable()
 
-    def free_bytes(self) -> int | None:
-        if self.capabilities.is_local:
-            return free_bytes(self.fd)
-        if time.monotonic() > self._free_until:
-            self._free, self._free_until = free_bytes(self.fd), time.monotonic() + REMOTE_SPACE_LASTS
-        return self._free
-
     def _lock(self) -> bool:
         fd = os.open(self.name, os.O_RDWR | os.O_NONBLOCK, dir_fd=self.dir_fd)
         try:
@@ -124,7 +111,6 @@ class LockedFile(FileSource):
             os.close(fd)
         with self._closed_on_error():
             self._resources.enter_context(flocked(self.fd, fcntl.LOCK_EX))
-            self.capabilities = capabilities_of(self.fd)
             self.status = fresh_status(self.fd)
             self.size = self.status.st_size
             return os.path.samestat(self.status, os.stat(self.name, dir_fd=self.dir_fd))
@@ -139,7 +125,6 @@ class LockedFile(FileSource):
         with lock_file(self.dir_fd, self.name):
             self.check_unchanged()
             yield
-            self._free_until = 0.0
             self.sync()
 
     def _is_unchanged(self) -> bool:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from formats.blocking import may_block, no_return
 from formats.cache import Cache
 from formats.errors import FormatError
-from formats.names import NAME_MAX
+from formats.names import NAME_MAX, STATUS_NAME
 from formats.sixcy import limits
 from formats.sixcy.editing import conventions, entries
 from formats.sixcy.editing.commits import Commits
@@ -18,7 +18,7 @@ from formats.sixcy.editing.entries import Entry, File, Folder, Symlink
 from formats.sixcy.editing.locked import LockedFile
 from formats.sixcy.encryption import Passphrases
 from formats.sixcy.members import raw
-from formats.sixcy.placement import MAX_DEPTH, RESERVED_AT_ROOT
+from formats.sixcy.placement import MAX_DEPTH
 from formats.sixcy.records import check_target, storable_time
 from formats.source import Closing, StrPath
 
@@ -120,6 +120,7 @@ class Tree(Closing):
     def commit(self) -> None:
         """Store every entry, with the saved version of each file. If this fails, it can be tried again."""
         if self.changes:
+            self.file.check_usable()
             may_block()
             self.contents.store_all()
             self._commits.commit(entries.records(self.root), self._encoder.codec)
@@ -157,7 +158,7 @@ class Tree(Closing):
             raise _failure(errno.ENOENT)
         if len(raw(name)) > NAME_MAX:
             raise _failure(errno.ENAMETOOLONG)
-        if name == RESERVED_AT_ROOT and folder is self.root:
+        if name == STATUS_NAME and folder is self.root:
             raise OSError(errno.EPERM, f"the name {name} is taken by the mount's status")
 
     def _drop(self, entry: Entry) -> None:

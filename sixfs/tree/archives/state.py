@@ -40,6 +40,10 @@ class ArchiveMount(Mount):
     def saves_at_flush(self) -> bool:
         return False
 
+    @property
+    def caches_new_files(self) -> bool:
+        return False
+
     def space(self) -> os.statvfs_result:
         return os.fstatvfs(self.tree.file.fd)
 

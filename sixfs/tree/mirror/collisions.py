@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 
 from formats.names import numbered
 from sixfs.keys.policy import SAVE_WINDOW
+from sixfs.tree.mirror.loops import MountPointMet
 from sixfs.tree.mirror.translation import Claim, Translator
 
 Found = tuple[Claim, os.stat_result]
@@ -32,7 +33,7 @@ class Collisions:
     def resolve(self, dir_fd: int, name: str) -> Found | None:
         if self._kept:
             self._kept = {key: kept for key, kept in self._kept.items() if kept[1] > time.monotonic()}
-        for found in self._claimants(dir_fd, name):
+        for found in self._claimants(dir_fd, name, is_asked_for=True):
             if found[0].stored not in self._kept:
                 return found
         if " (" not in name:
@@ -64,12 +65,18 @@ class Collisions:
     def forget(self, stored: str) -> None:
         self._kept.pop(stored, None)
 
-    def _claimants(self, dir_fd: int, name: str) -> list[Found]:
-        found = []
+    def _claimants(self, dir_fd: int, name: str, *, is_asked_for: bool = False) -> list[Found]:
+        """A mount point claims no name. Only a lookup that would find nothing else is told of it."""
+        found, refusal = [], None
         for stored in self.translator.candidates(name, dir_fd):
-            status = self._status_of(dir_fd, stored)
+            try:
+                status = self._status_of(dir_fd, stored)
+            except MountPointMet as error:
+                status, refusal = None, error
             if status and (claim := self.translator.claim(stored, status.st_mode)) and claim.shown == name:
                 found.append((claim, status))
+        if refusal and is_asked_for and not found:
+            raise refusal
         self._uncontested = name if len(found) < 2 else None
         return found if len(found) < 2 else sorted(found, key=lambda pair: pair[0].rank())
 

@@ -11,6 +11,11 @@ from collections.abc import Callable, Collection
 from sixfs.tree.nodes import Refused
 
 
+class MountPointMet(Refused):
+    def __init__(self) -> None:
+        super().__init__(errno.ELOOP, "a sixfs mount point is not shown inside a mount")
+
+
 class LoopGuard:
     """Refuses the names that are mount points. Its caller holds the mirror's lock."""
 
@@ -29,12 +34,8 @@ class LoopGuard:
             name in self._names
             and os.path.join(os.readlink(f"/proc/self/fd/{dir_fd}"), name) in self._paths()
         ):
-            raise _loop()
+            raise MountPointMet
 
     def avoid_path(self, path: str) -> None:
         if any(f"{path}/".startswith(f"{mountpoint}/") for mountpoint in self._paths()):
-            raise _loop()
-
-
-def _loop() -> Refused:
-    return Refused(errno.ELOOP, "a sixfs mount point is not shown inside a mount")
+            raise MountPointMet

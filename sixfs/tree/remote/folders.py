@@ -13,6 +13,7 @@ from weakref import WeakValueDictionary
 
 from formats import Source, Unsupported
 from formats.blocking import Lock
+from formats.names import NAME_MAX, numbered
 from formats.remote import requests
 from formats.remote.protocol import Entry
 from sixfs.keys.vault.finding import KEY_FOLDER
@@ -21,7 +22,6 @@ from sixfs.tree.inode_numbers import derived
 from sixfs.tree.mirror.tables import PATIENCE, TablesFolder
 from sixfs.tree.mirror.translation import Claim, is_private
 from sixfs.tree.mounts import Mount
-from sixfs.tree.names import NAME_MAX, numbered
 from sixfs.tree.nodes import Attributes, FolderNode, Node, owned
 from sixfs.tree.remote.files import LIFE, RemoteContainer, RemoteFile, Watched, check_sender
 from sixfs.tree.views import tables

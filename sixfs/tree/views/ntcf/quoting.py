@@ -6,8 +6,8 @@ import re
 from urllib.parse import quote, unquote_to_bytes
 
 from formats.blocking import may_block
+from formats.names import NAME_MAX
 from formats.ntcf import Schema
-from sixfs.tree.names import NAME_MAX
 
 # A listed name has a percent sign only before two hex digits, so these stand for no other value.
 NULL = "%null"

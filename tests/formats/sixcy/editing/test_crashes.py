@@ -8,7 +8,6 @@ from contextlib import suppress
 import pytest
 
 from formats import Damaged, sixcy
-from formats.sixcy import batches
 from formats.sixcy.editing import chunks, draft
 from tests.formats.power_cuts import SECTOR, Disk, after_a_cut, failing_step, lay_out, watch
 from tests.formats.sixcy.forging import INDEX, blocks
@@ -23,9 +22,8 @@ COMMITS = [OLD, FIRST, SECOND]
 
 @pytest.fixture(autouse=True)
 def as_in_a_large_edit(monkeypatch, cheap_keys):
-    for module, name in [(draft, "MEMORY_LIMIT"), (chunks, "MOST_WAITING"), (chunks, "LEAST_MOVED")]:
+    for module, name in [(draft, "MEMORY_LIMIT"), (chunks, "MOST_WAITING"), (chunks, "BATCH_SIZE")]:
         monkeypatch.setattr(module, name, 0)
-    monkeypatch.setattr(batches, "BATCH_SIZE", 2 * CHUNK)
     monkeypatch.setattr(os, "fsync", lambda fd: None)  # `Disk` stands in for the real one
 
 

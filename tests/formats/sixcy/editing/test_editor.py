@@ -97,7 +97,7 @@ def test_the_id_of_a_deleted_member_is_not_used_again(big):
 def test_no_two_blocks_claim_one_place_of_one_file(big, monkeypatch):
     monkeypatch.setattr(draft, "MEMORY_LIMIT", 0)
     monkeypatch.setattr(chunks, "MOST_WAITING", 0)
-    monkeypatch.setattr(chunks, "LEAST_MOVED", 0)
+    monkeypatch.setattr(chunks, "BATCH_SIZE", 0)
 
     def edit(editor):
         for number in range(12):
@@ -132,7 +132,7 @@ def test_a_hole_takes_one_block(big):
 
 def test_a_block_that_raises_changes_nothing(big, monkeypatch):
     monkeypatch.setattr(chunks, "MOST_WAITING", 0)
-    monkeypatch.setattr(chunks, "LEAST_MOVED", 0)
+    monkeypatch.setattr(chunks, "BATCH_SIZE", 0)
     before = big.read_bytes()
     with pytest.raises(KeyError), sixcy.edit(big) as editor:
         for number in range(8):
