@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 from formats.blocking import no_return
 
-Block = bytes | bytearray | memoryview
+Bytes = bytes | bytearray | memoryview
 
 
 class BlockDraft:
@@ -13,7 +13,7 @@ class BlockDraft:
     def __init__(self, size: int, block_size: int) -> None:
         self.size = size
         self.block_size = block_size
-        self._plain: dict[int, Block] = {}  # short blocks are padded with zeros when they are used
+        self._plain: dict[int, Bytes] = {}  # short blocks are padded with zeros when they are used
 
     def read_at(self, offset: int, length: int) -> bytes:
         end, parts = min(offset + length, self.size), []
@@ -23,7 +23,7 @@ class BlockDraft:
             offset += len(part)
         return b"".join(parts)
 
-    def block(self, index: int) -> Block:
+    def block(self, index: int) -> Bytes:
         data = self._plain.get(index)
         if data is None:
             data = self._kept_block(index)
@@ -67,7 +67,7 @@ class BlockDraft:
         return
 
     @abstractmethod
-    def _kept_block(self, index: int) -> Block:
+    def _kept_block(self, index: int) -> Bytes:
         """A block that is not in `_plain`. It is short, or empty, where it ends in zeros never written."""
 
     @abstractmethod

@@ -1,5 +1,7 @@
 """What can be wrong with a file. A message gives the cause; the caller knows the file's name."""
 
+import os
+
 
 class FormatError(Exception):
     """The base of every error that the content of a file or a question can cause."""
@@ -30,3 +32,8 @@ class Conflict(FormatError):
 
     def __init__(self) -> None:
         super().__init__("something else changed the file while it was being edited")
+
+
+def failure(code: int) -> OSError:
+    """An errno with its usual words."""
+    return OSError(code, os.strerror(code))

@@ -1,8 +1,7 @@
-"""The recovery map (section 10), which follows the INDEX. It has no checksum, and no reader needs it."""
+"""Reads the recovery map (section 10), which follows the INDEX. It has no checksum, and is not needed."""
 
-from collections.abc import Iterable
 from contextlib import suppress
-from typing import Annotated, BinaryIO
+from typing import Annotated
 
 import msgspec
 
@@ -31,6 +30,11 @@ def end_of_map(source: Source, index: Header) -> int | None:
     return end if end <= source.size else None
 
 
+def end_of_commit(source: Source, index: Header) -> int:
+    """Where `index` ends, with its map if it has a whole one."""
+    return end_of_map(source, index) or index.end
+
+
 def few_checkpoints(source: Source, index: Header) -> list[Checkpoint]:
     """Those of a map that is small and sound, and otherwise none."""
     start, end = index.end + PREFIX_SIZE, end_of_map(source, index)
@@ -38,8 +42,3 @@ def few_checkpoints(source: Source, index: Header) -> list[Checkpoint]:
         with suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
             return msgspec.json.decode(source.read_at(start, end - start), type=RecoveryMap).checkpoints
     return []
-
-
-def write_recovery_map(stream: BinaryIO, checkpoints: Iterable[Checkpoint]) -> None:
-    text = msgspec.json.encode(RecoveryMap(list(checkpoints)))
-    stream.writelines((len(text).to_bytes(PREFIX_SIZE, "little"), text))

@@ -11,7 +11,7 @@ from formats.sixcy.blocks import Blocks
 from formats.sixcy.extents import MAX_SOLID_OVERHEAD, check_slice, lay_out
 from formats.sixcy.header import INDEX, SOLID, Header, read_header
 from formats.sixcy.members import BlockRef, Member
-from formats.sixcy.recovery_map import end_of_map
+from formats.sixcy.recovery_map import end_of_commit, end_of_map
 from formats.source import Progress, Source
 
 
@@ -62,7 +62,7 @@ def blocks_before(source: Source, index: Header) -> Iterator[Header]:
     while offset < index.offset:
         header = read_header(source, offset)
         yield header
-        offset = (header.block_type == INDEX and end_of_map(source, header)) or header.end
+        offset = end_of_commit(source, header) if header.block_type == INDEX else header.end
 
 
 @contextmanager

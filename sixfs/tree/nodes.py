@@ -26,10 +26,6 @@ class Stale(OSError):
         super().__init__(errno.ESTALE, "the file was changed or replaced meanwhile")
 
 
-def failure(code: int) -> OSError:
-    return OSError(code, os.strerror(code))
-
-
 def read_only() -> Refused:
     return Refused(errno.EROFS, "read-only: only SAFE files, folders and symlinks can be changed")
 

@@ -7,7 +7,7 @@ from typing import Self
 
 from formats.blocking import may_block, no_return
 from formats.cache import Cache
-from formats.errors import Conflict, Damaged
+from formats.errors import Conflict, Damaged, failure
 from formats.safe.editing.commits import holds
 from formats.safe.editing.draft import Draft
 from formats.safe.editing.target import Target, Times
@@ -262,10 +262,10 @@ class Editor(Closing):
     def _check_room(self, size: int) -> None:
         """SAFE has no holes, so a gap that cannot be stored is refused before anything is spent on it."""
         if size > MAX_BLOCKS * self.keys.config.block_size:
-            raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
+            raise failure(errno.EFBIG)
         gap = size - self.size
         if gap > LARGE_GAP and (free := free_bytes(self.place.dir_fd)) is not None and gap > free:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            raise failure(errno.ENOSPC)
 
     def _drop_draft(self) -> None:
         if self._draft:

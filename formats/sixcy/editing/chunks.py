@@ -7,7 +7,8 @@ from contextlib import contextmanager, suppress
 
 from blake3 import blake3
 
-from formats.drafts import Block as Bytes
+from formats.blocking import may_block
+from formats.drafts import Bytes
 from formats.errors import FormatError
 from formats.sixcy import header
 from formats.sixcy.archive import Archive
@@ -63,10 +64,6 @@ class ChunkStore:
     def unstored_size(self) -> int:
         return self._waiting_size + self._encoding_size
 
-    @property
-    def is_full(self) -> bool:
-        return self._waiting_size > MOST_WAITING
-
     def add(self, data: bytes, file_id: int, file_offset: int) -> Chunk:
         """It is stored only if somebody still has it when its turn comes."""
         chunk = Chunk(len(data), data, file_id, file_offset)
@@ -82,7 +79,8 @@ class ChunkStore:
 
     def relieve(self) -> None:
         """Start to store the oldest chunks, if too many wait."""
-        if self.is_full:
+        if self._waiting_size > MOST_WAITING:
+            may_block()
             with self._put_back_on_error():
                 self._encode_until(MOST_WAITING - BATCH_SIZE)
 

@@ -22,8 +22,8 @@ from formats.sixcy.codecs import NONE, Codec
 from formats.sixcy.editing.locked import LockedFile
 from formats.sixcy.header import INDEX, NO_FILE, SOLID, Header, read_header
 from formats.sixcy.records import Record
-from formats.sixcy.recovery_map import Checkpoint, end_of_map, few_checkpoints, write_recovery_map
-from formats.sixcy.writing.index import write_index
+from formats.sixcy.recovery_map import end_of_commit, few_checkpoints
+from formats.sixcy.writing.index import write_index, write_recovery_map
 from formats.source import CHUNK_SIZE
 
 CHECKPOINTS = 3
@@ -37,7 +37,7 @@ class Commits:
         """This cuts off what follows the last commit, and finishes that commit's third step."""
         self._file = file
         self._superblock, index = archive.last_commit()
-        self.last = range(index.offset, end_of_map(file, index) or index.end)
+        self.last = range(index.offset, end_of_commit(file, index))
         """Where the last commit's INDEX and map lie."""
         checkpoints = few_checkpoints(file, index)
         used = {ref.archive_offset for member in archive.members if member.size for ref in member.refs}
@@ -61,7 +61,7 @@ class Commits:
         file, start, tail = self._file, self._file.size, io.BytesIO()
         index_size = write_index(tail, records)
         offsets, now = (self.last.start, self.last.stop, start), int(time.time())
-        write_recovery_map(tail, (Checkpoint(offset, self._last_id, now) for offset in offsets))
+        write_recovery_map(tail, ((offset, self._last_id, now) for offset in offsets))
         codecs = self._superblock.required_codecs
         if codec is not NONE and codec.uuid not in codecs:
             codecs = (*codecs, codec.uuid)
@@ -87,7 +87,7 @@ class Commits:
             return False
         with suppress(Damaged):
             old = read_header(self._file, before.start)
-            return old.block_type == INDEX and (end_of_map(self._file, old) or old.end) == before.stop
+            return old.block_type == INDEX and end_of_commit(self._file, old) == before.stop
         start, end = self._file.read_at(payload.start, 4), self._file.read_at(payload.stop - 2, 2)
         return start == zstandard.FRAME_HEADER and end == b"]}"
 

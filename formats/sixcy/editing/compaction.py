@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import BinaryIO
 
 from formats.cache import Cache
@@ -19,10 +20,10 @@ from formats.sixcy.header import DATA, SIZE, SOLID, Header, read_header
 from formats.sixcy.index import read_extras
 from formats.sixcy.members import BlockRef, Member
 from formats.sixcy.records import Record, Ref, to_record
-from formats.sixcy.recovery_map import end_of_map, write_recovery_map
+from formats.sixcy.recovery_map import end_of_commit
 from formats.sixcy.verification import naming
-from formats.sixcy.writing.blocks import KEY_CHECK, KEY_CHECK_SIZE, Block
-from formats.sixcy.writing.index import patch, write_index
+from formats.sixcy.writing.blocks import KEY_CHECK, KEY_CHECK_SIZE, Block, Encoder
+from formats.sixcy.writing.index import patch, write_index, write_recovery_map
 from formats.source import Progress, StrPath, read_exact
 from formats.storage.pending import PendingFile
 from formats.storage.syscalls import copy_attributes, sync_folder
@@ -42,7 +43,7 @@ def compact(
     """
     with LockedFile(path) as file, file.archive(passphrase, plugins, Cache()) as archive:
         index, slices = archive.last_commit()[1], _used_slices(archive)
-        if not reclaimable(archive) and max(slices, default=0) < index.offset:
+        if not _dead_size(archive, slices) and max(slices, default=0) < index.offset:
             return 0
         with PendingFile(file.dir_fd, 0o600) as new:
             with open(new.fd, "r+b", closefd=False) as stream:
@@ -64,9 +65,12 @@ def compact(
 
 def reclaimable(archive: Archive) -> int:
     """About how many bytes `compact` would save. This reads the header of every block that is in use."""
+    return _dead_size(archive, _used_slices(archive))
+
+
+def _dead_size(archive: Archive, slices: dict[int, list[BlockRef]]) -> int:
     source, index = archive.source, archive.last_commit()[1]
-    used = superblock.SIZE + (end_of_map(source, index) or index.end) - index.offset
-    slices = _used_slices(archive)
+    used = superblock.SIZE + end_of_commit(source, index) - index.offset
     for offset, refs in slices.items():
         with suppress(Damaged):
             block = read_header(source, offset)
@@ -112,6 +116,11 @@ class _Copy:
         self._moved_slices: dict[tuple[int, int], int] = {}  # by old offset and intra_offset
         self._codecs = dict.fromkeys(archive.last_commit()[0].required_codecs)
 
+    @cached_property
+    def _encoder(self) -> Encoder:
+        """It may take a passphrase, which most compactions do without."""
+        return encoder_for(self._archive)
+
     def write(self) -> None:
         archive, stream = self._archive, self._stream
         old, index = archive.last_commit()
@@ -125,7 +134,7 @@ class _Copy:
                     if extent.header.offset not in self._copied:
                         self._copied[extent.header.offset] = self._copy_block(member, extent)
         if archive.encrypted and not self._copied:
-            self._write_block(*encoder_for(archive).encode_all([KEY_CHECK])[0])
+            self._write_block(*self._encoder.encode_all([KEY_CHECK])[0])
         start = stream.tell()
         size = write_index(stream, self._records(index))
         write_recovery_map(stream, ())
@@ -152,7 +161,7 @@ class _Copy:
                 shift = stretch.start - len(new)
                 new += old[stretch.start : stretch.stop]
             self._moved_slices[block.offset, ref.intra_offset] = ref.intra_offset - shift
-        return encoder_for(self._archive).encode_all([Block(SOLID, bytes(new))])[0]
+        return self._encoder.encode_all([Block(SOLID, bytes(new))])[0]
 
     def _write_block(self, fields: Header, payload: bytes) -> tuple[int, int, int]:
         offset = self._stream.tell()

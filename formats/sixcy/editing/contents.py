@@ -1,11 +1,11 @@
 """Reading and changing the content of files, and keeping room on the disk to commit it."""
 
 import errno
-import os
 import time
 
 from formats.blocking import may_block, no_return
-from formats.drafts import Block
+from formats.drafts import Bytes
+from formats.errors import failure
 from formats.sixcy import limits
 from formats.sixcy.archive import Archive
 from formats.sixcy.editing.chunks import Chunk, ChunkStore
@@ -39,7 +39,7 @@ class Contents:
     def close(self) -> None:
         self._store.close()
 
-    def read(self, file: File, offset: int, length: int) -> Block:
+    def read(self, file: File, offset: int, length: int) -> Bytes:
         if file.draft:
             return file.draft.read_at(offset, length)
         if file.chunks is not None:
@@ -81,16 +81,14 @@ class Contents:
     def make_room(self, size: int, *, in_index: int = 0) -> None:
         """Refuse a change that the next commit might have no room for, while its program can be told."""
         self._file.check_usable()
-        if self._store.is_full:
-            may_block()
-            self._store.relieve()
+        self._store.relieve()
         if not self._has_room(size + in_index):
             may_block()
             for draft in self._drafts:
                 draft.spill(keep=1)
             self._store.store_all()  # which takes less room than was set aside, as it is compressed
             if not self._has_room(size + in_index):
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+                raise failure(errno.ENOSPC)
         self._index_growth += in_index
 
     def _has_room(self, size: int) -> bool:
@@ -107,7 +105,7 @@ class Contents:
     def _start_change(self, file: File, draft: Draft, size: int, written: int) -> None:
         """The draft is to have `size` bytes, of which `written` are new. If not, the file stays as it is."""
         if size > limits.MAX_BLOCKS_A_MEMBER * draft.block_size:
-            raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
+            raise failure(errno.EFBIG)
         if written or size > draft.size:
             self.make_room(written, in_index=max(0, size - draft.size) * RECORD_SIZE // draft.block_size)
         no_return()

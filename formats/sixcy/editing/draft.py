@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from formats.drafts import Block, BlockDraft
+from formats.drafts import BlockDraft, Bytes
 from formats.sixcy.editing.chunks import Chunk, ChunkStore
 
 MEMORY_LIMIT = 8 << 20
@@ -55,7 +55,7 @@ class Draft(BlockDraft):
         if any(chunk and chunk.file_id == self.id for chunk in chunks):
             self.id = self._fresh_id()
 
-    def _kept_block(self, index: int) -> Block:
+    def _kept_block(self, index: int) -> Bytes:
         chunk = self._chunks[index] if index < len(self._chunks) else None
         return self._store.read(chunk) if chunk else b""
 

@@ -2,12 +2,11 @@
 
 import errno
 import io
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import BinaryIO
 
-from formats.errors import InvalidInput
+from formats.errors import InvalidInput, failure
 from formats.sixcy.editing.entries import Entry, File, Folder, walk
 from formats.sixcy.editing.tree import Tree
 from formats.sixcy.records import check_mode, check_name
@@ -122,7 +121,7 @@ class Editor:
         for name in _names(path):
             entry = entry.children.get(name) if isinstance(entry, Folder) else None
         if entry is None:
-            raise OSError(errno.ENOENT, os.strerror(errno.ENOENT))
+            raise failure(errno.ENOENT)
         return entry
 
     def _place_for(self, path: str) -> tuple[Folder, str]:
@@ -133,7 +132,7 @@ class Editor:
                 below = self._tree.add_folder(folder, name, None)
                 below.is_implied = True
             if not isinstance(below, Folder):
-                raise OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
+                raise failure(errno.ENOTDIR)
             folder = below
         return folder, last
 

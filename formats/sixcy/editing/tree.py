@@ -1,14 +1,13 @@
 """An archive that is open for change, as a tree of entries. Not thread-safe."""
 
 import errno
-import os
 import time
 from collections.abc import Iterable
 from contextlib import suppress
 
 from formats.blocking import may_block, no_return
 from formats.cache import Cache
-from formats.errors import FormatError
+from formats.errors import FormatError, failure
 from formats.names import NAME_MAX, STATUS_NAME
 from formats.sixcy import limits
 from formats.sixcy.editing import conventions, entries
@@ -90,7 +89,7 @@ class Tree(Closing):
     def remove(self, entry: Entry) -> None:
         """A folder must be empty. A file stays readable for whoever has it."""
         if isinstance(entry, Folder) and entry.children:
-            raise _failure(errno.ENOTEMPTY)
+            raise failure(errno.ENOTEMPTY)
         self._start_change()
         self._drop(entry)
 
@@ -101,7 +100,7 @@ class Tree(Closing):
         if old is entry:
             return
         if old and isinstance(old, Folder) != isinstance(entry, Folder):
-            raise _failure(errno.EISDIR if isinstance(old, Folder) else errno.ENOTDIR)
+            raise failure(errno.EISDIR if isinstance(old, Folder) else errno.ENOTDIR)
         if old:
             self.remove(old)
         self._start_change()
@@ -131,7 +130,7 @@ class Tree(Closing):
         """Check that an entry can be added, and return its time."""
         self._check_place(folder, name)
         if name in folder.children:
-            raise _failure(errno.EEXIST)
+            raise failure(errno.EEXIST)
         if self._count >= limits.MAX_MEMBERS:
             raise OSError(errno.ENOSPC, f"an archive holds at most {limits.MAX_MEMBERS:,} members")
         self.contents.make_room(0, in_index=len(name) + RECORD_SIZE)
@@ -155,9 +154,9 @@ class Tree(Closing):
 
     def _check_place(self, folder: Folder, name: str) -> None:
         if folder.is_removed:
-            raise _failure(errno.ENOENT)
+            raise failure(errno.ENOENT)
         if len(raw(name)) > NAME_MAX:
-            raise _failure(errno.ENAMETOOLONG)
+            raise failure(errno.ENAMETOOLONG)
         if name == STATUS_NAME and folder is self.root:
             raise OSError(errno.EPERM, f"the name {name} is taken by the mount's status")
 
@@ -189,7 +188,3 @@ def _attach(folder: Folder, name: str, entry: Entry) -> None:
 def _check_depth(depth: int) -> None:
     if depth > MAX_DEPTH:
         raise OSError(errno.ENAMETOOLONG, f"an archive's folders nest at most {MAX_DEPTH} deep")
-
-
-def _failure(code: int) -> OSError:
-    return OSError(code, os.strerror(code))

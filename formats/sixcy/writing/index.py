@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import BinaryIO
 
 import msgspec
@@ -15,6 +15,7 @@ from formats.sixcy.codecs import ZSTD
 from formats.sixcy.header import INDEX, NO_FILE, Header
 from formats.sixcy.records import Record
 
+CHECKPOINT = b'{"archive_offset":%d,"last_file_id":%d,"timestamp":%d}'
 RECORDS_AT_ONCE = 64
 SKIPPABLE_FRAME = struct.Struct("<II")
 SKIPPABLE_MAGIC = 0x184D2A50
@@ -41,6 +42,14 @@ def write_index(stream: BinaryIO, records: Iterable[Record]) -> int:
     fields = Header(0, header.SIZE, INDEX, 0, ZSTD.uuid, NO_FILE, 0, size, stored, digest.digest())
     patch(stream, start, bytes(fields))
     return stored
+
+
+def write_recovery_map(stream: BinaryIO, checkpoints: Iterable[tuple[int, int, int]]) -> None:
+    start = stream.tell()
+    stream.write(bytes(8))
+    entries = _with_commas(CHECKPOINT % checkpoint for checkpoint in checkpoints)
+    stream.writelines(chain([b'{"checkpoints":['], entries, [b"]}"]))
+    patch(stream, start, (stream.tell() - start - 8).to_bytes(8, "little"))
 
 
 def patch(stream: BinaryIO, offset: int, data: bytes) -> None:

@@ -28,10 +28,9 @@ from formats.sixcy.records import (
     storable_time,
     to_record,
 )
-from formats.sixcy.recovery_map import Checkpoint, write_recovery_map
 from formats.sixcy.superblock import Superblock
 from formats.sixcy.writing.blocks import KEY_CHECK, Block, BlockWriter, Encoder
-from formats.sixcy.writing.index import patch, write_index
+from formats.sixcy.writing.index import patch, write_index, write_recovery_map
 from formats.sixcy.writing.settings import Settings
 from formats.sixcy.writing.trees import full_chunks, walk
 from formats.source import Progress, StrPath
@@ -124,7 +123,7 @@ class Writer:
         offsets = self._blocks.offsets
         index_size = write_index(self._stream, map(self._record, self._members))
         counts, file_ids, times = self._checkpoints
-        write_recovery_map(self._stream, map(Checkpoint, (offsets[n] for n in counts), file_ids, times))
+        write_recovery_map(self._stream, zip((offsets[n] for n in counts), file_ids, times, strict=True))
         finished = replace(
             self._superblock,
             required_codecs=tuple(self._blocks.codecs_used - {NONE.uuid}),

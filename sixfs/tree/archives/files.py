@@ -56,10 +56,8 @@ class ArchiveFile(EntryNode, WritableFile):
             try:
                 if self._users == 1:
                     self.save(Occasion.LAST_CLOSE)
-            except Exception:
+            finally:
                 self._leave()
-                raise
-            self._leave()
 
     def read(self, offset: int, length: int) -> bytes | bytearray | memoryview:
         if not self.entry.draft and (source := self.entry.source):

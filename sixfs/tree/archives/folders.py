@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import cast
 
+from formats.errors import failure
 from formats.sixcy.editing.entries import Entry as MemberEntry
 from formats.sixcy.editing.entries import File, Folder
 from formats.storage.syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE
@@ -14,7 +15,7 @@ from sixfs.tree.archives.entries import ArchiveLink, EntryNode
 from sixfs.tree.archives.files import ArchiveFile
 from sixfs.tree.archives.state import ArchiveMount
 from sixfs.tree.inode_numbers import derived
-from sixfs.tree.nodes import Attributes, Caller, Entry, FileNode, FolderNode, Node, Refused, failure
+from sixfs.tree.nodes import Attributes, Caller, Entry, FileNode, FolderNode, Node, Refused
 
 USUAL_MODE = 0o755
 

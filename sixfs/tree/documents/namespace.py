@@ -7,6 +7,7 @@ import stat
 
 from formats import FormatError
 from formats.blocking import may_block, no_return
+from formats.errors import failure
 from formats.safe.editing.editor import Editor
 from formats.safe.editing.glimpse import Glimpse
 from formats.safe.editing.stored import has_journal
@@ -22,7 +23,7 @@ from sixfs.tree.mirror.folder import Folder
 from sixfs.tree.mirror.readonly import ContainerFolder
 from sixfs.tree.mirror.spellings import is_same_entry
 from sixfs.tree.mirror.translation import Claim
-from sixfs.tree.nodes import Caller, FolderNode, Refused, failure, read_only
+from sixfs.tree.nodes import Caller, FolderNode, Refused, read_only
 from sixfs.tree.views.kinds import SAFE
 
 _IN_TRASH = re.compile(r"\.Trash(-|/)[0-9]+/(files|expunged)/")

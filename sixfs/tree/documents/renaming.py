@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from formats import FileSource, FormatError
 from formats.blocking import no_return
+from formats.errors import failure
 from formats.safe.editing.editor import Editor
 from formats.storage import syscalls
 from formats.storage.syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE
@@ -21,7 +22,7 @@ from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mirror.readonly import ReadOnlyEntry
 from sixfs.tree.mirror.spellings import is_same_entry
 from sixfs.tree.mirror.translation import Claim, is_private
-from sixfs.tree.nodes import failure, read_only
+from sixfs.tree.nodes import read_only
 from sixfs.tree.views.kinds import SAFE
 
 SILLY_PATIENCE = 0.5

@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 from weakref import WeakValueDictionary
 
+from formats.errors import failure
 from formats.storage.capabilities import Capabilities
 from formats.storage.leftovers import SILLY_NAME
 from formats.storage.probing import takes_name
@@ -15,7 +16,7 @@ from sixfs.tree.mirror.descriptors import OpenFolder, OpenPlace, kept_folders, w
 from sixfs.tree.mirror.numbering import Scope
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.translation import Claim, Translator
-from sixfs.tree.nodes import Changes, FolderNode, Node, Refused, Stale, failure
+from sixfs.tree.nodes import Changes, FolderNode, Node, Refused, Stale
 from sixfs.tree.views.layers import Layers
 
 
