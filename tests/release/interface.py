@@ -1,6 +1,5 @@
 """Describes the public interface as JSON values, and finds what would break a program written for one."""
 
-import dataclasses
 import enum
 import importlib
 import inspect
@@ -10,34 +9,25 @@ from contextlib import ExitStack
 import click
 
 from formats import BytesSource, FileSource, ntcf, safe, sixcy, slz
-from formats.ntcf.logs import LogError, Logs
 from sixfs.cli.main import sixfs
 from tests.programs import DATA
+from tests.release import public
 
-PACKAGES = ("formats", "formats.sixcy", "formats.safe", "formats.slz", "formats.ntcf", "formats.ntcf.logs")
 SUFFIXES = (".6cy", ".safe", ".slz", ".ntcf")
-PROTOCOLS = ("__enter__", "__exit__", "__iter__", "__len__", "__getitem__", "__arrow_c_stream__")
-
-# Functions return these, but no `__all__` has their classes. Only what the manual shows of them is public.
-RETURNED = {
-    "formats.safe.open()": ("size", "read_at", "verify", "close", "__enter__", "__exit__"),
-    "formats.safe.edit()": ("size", "read_at", "write_at", "truncate", "save"),
-    "formats.safe.create()": ("write",),
-    "formats.ntcf.create()": ("schema", "write", "checkpoint"),
-}
 
 
 def library(folder):
-    """Each public name, with its parameters, bases or value. Some files are written to `folder`."""
-    found = {}
+    """Each public name that exists, with its parameters, bases or value. It writes files to `folder`."""
+    found, owners = {}, {}
+    for module, names in public.NAMES.items():
+        for name in names.split():
+            if value := getattr(importlib.import_module(module), name, None):
+                owners[key := f"{module}.{name}"] = value
+                found[key] = _described(value, key in public.CONSTRUCTED)
     with ExitStack() as stack:
-        instances, returned = _examples(folder, stack)
-        for name, value in _public_names():
-            found[name] = _described(value)
-            if inspect.isclass(value):
-                found |= _members(name, instances.get(value, value), _member_names(value, instances))
-        for name, value in returned.items():
-            found |= _members(name, value, RETURNED[name])
+        owners |= _examples(folder, stack)
+        for key, names in public.MEMBERS.items():
+            found |= _members(key, owners.get(key), names.split())
     return found
 
 
@@ -68,50 +58,29 @@ def breaks(released, current):
             yield f"{name} is new, and required"
 
 
-def _public_names():
-    for package in map(importlib.import_module, PACKAGES):
-        yield from ((f"{package.__name__}.{name}", getattr(package, name)) for name in package.__all__)
-    source = importlib.import_module("formats.source")
-    for name, value in vars(source).items():
-        is_own = getattr(value, "__module__", None) == source.__name__
-        if not name.startswith("_") and (is_own or name in ("CHUNK_SIZE", "Progress", "StrPath")):
-            yield f"formats.source.{name}", value
-    yield "formats.cache.Cache", importlib.import_module("formats.cache").Cache  # for the `cache` arguments
-
-
 def _examples(folder, stack):
-    """An instance of each class whose constructor sets attributes, by class; and the values of RETURNED."""
+    """An instance of each class whose constructor sets attributes, and of those that have no public name."""
     enter, identity = stack.enter_context, safe.Identity.generate()
     keyring = safe.Keyring(identities=[identity])
-    with safe.create(folder / "f.safe", locks=[identity.public]):
-        pass
-    instances = [
-        BytesSource(b""),
-        enter(FileSource(folder / "f.safe")),
-        identity,
-        identity.public,
-        keyring,
-        enter(sixcy.open(DATA / "6cy/solid.6cy")),
-        enter(slz.open(DATA / "slz/empty.slz")),
-        enter(Logs(DATA / "logs/eve.json")),
-        LogError("log", "cause"),
-    ]
-    schema = ntcf.Schema((ntcf.Column("port", ntcf.Type.PORT),))
-    returned = [
-        enter(safe.open(folder / "f.safe", keyring=keyring)),
-        enter(safe.edit(folder / "f.safe", keyring=keyring)),
-        enter(safe.create(io.BytesIO(), locks=[identity.public])),
-        enter(ntcf.create(io.BytesIO(), schema)),
-    ]
-    return {type(one): one for one in instances}, dict(zip(RETURNED, returned, strict=True))
-
-
-def _member_names(cls, instances):
-    names = {name for base in cls.__mro__ if _is_ours(base) for name in vars(base)}
-    names |= {field.name for field in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
-    names |= set(cls.__members__) if issubclass(cls, enum.Enum) else set()
-    names |= set(vars(instances[cls])) if cls in instances else set()
-    return sorted(name for name in names if not name.startswith("_") or name in PROTOCOLS)
+    with safe.create(folder / "f.safe", locks=[identity.public]), sixcy.create(folder / "f.6cy") as writer:
+        writer.add("member", b"")
+    schema = ntcf.Schema((column := ntcf.Column("port", ntcf.Type.PORT),))
+    archive = enter(sixcy.open(DATA / "6cy/solid.6cy"))
+    return {
+        "formats.BytesSource": BytesSource(b""),
+        "formats.FileSource": enter(FileSource(folder / "f.safe")),
+        "formats.sixcy.Archive": archive,
+        "formats.sixcy.Editor.open()": enter(sixcy.edit(folder / "f.6cy")).open("member"),
+        "formats.safe.Identity": identity,
+        "formats.safe.open()": enter(safe.open(folder / "f.safe", keyring=keyring)),
+        "formats.safe.edit()": enter(safe.edit(folder / "f.safe", keyring=keyring)),
+        "formats.safe.create()": enter(safe.create(io.BytesIO(), locks=[identity.public])),
+        "formats.slz.Reader": enter(slz.open(DATA / "slz/empty.slz")),
+        "formats.ntcf.Column": column,
+        "formats.ntcf.Schema": schema,
+        "formats.ntcf.open_all()": enter(ntcf.open_all([DATA / "ntcf/empty.ntcf"])),
+        "formats.ntcf.create()": enter(ntcf.create(io.BytesIO(), schema)),
+    }
 
 
 def _members(prefix, owner, names):
@@ -121,29 +90,19 @@ def _members(prefix, owner, names):
         member = getattr(cls, name, None)
         if inspect.isroutine(member) and callable(member):
             found[f"{prefix}.{name}"] = {"parameters": _parameters(member)}
-        elif isinstance(member, enum.Enum) and isinstance(member, cls):
+        elif isinstance(member, enum.Enum):
             found[f"{prefix}.{name}"] = {"value": repr(member.value)}
-        elif inspect.isclass(owner) or hasattr(owner, name):
+        elif hasattr(owner, name):
             found[f"{prefix}.{name}"] = {}
     return found
 
 
-def _described(value):
-    if inspect.isclass(value):
-        bases = [b.__name__ for b in value.__mro__[1:] if _is_ours(b) or issubclass(b, BaseException)]
-        has_own_constructor = not issubclass(value, enum.Enum) and (
-            issubclass(value, tuple) or inspect.isfunction(value.__init__)
-        )
-        is_protocol = getattr(value, "_is_protocol", False)
-        parameters = {"parameters": _parameters(value)} if has_own_constructor and not is_protocol else {}
-        return {"bases": bases} | parameters
-    if inspect.isfunction(value):
+def _described(value, is_constructed):
+    if inspect.isclass(value) and issubclass(value, BaseException):
+        return {"bases": [base.__name__ for base in value.__mro__[1:-1]]}
+    if inspect.isfunction(value) or is_constructed:
         return {"parameters": _parameters(value)}
     return {"choices": list(value)} if isinstance(value, dict | tuple) else {}
-
-
-def _is_ours(cls):
-    return cls.__module__.partition(".")[0] == "formats"
 
 
 def _parameters(function):

@@ -31,6 +31,23 @@ FOLDER = {
 }
 """The files of a mounted folder, after they were edited."""
 
+VAULT = {
+    "notes.txt": b"The door code is 0815.\n",
+    "empty": b"",
+    "deep/log.txt": TEXT,
+    "after the rotation": b"new",
+}
+"""The files of a vault, which also has the symlink `link`, to `deep`."""
+
+COMMITTED = {
+    "docs/notes.txt": TEXT[:20_000] + b"edited" + TEXT[20_006:],
+    "docs/renamed.txt": TEXT,
+    "new/second.txt": b"of the second commit",
+    "nothing": b"",
+    "caf\udce9 日本": b"a name that is not UTF-8",
+}
+"""The files of an archive of TREE, after two commits."""
+
 FLOWS = [
     {
         "time": f"2024-06-01T{number // 60:02}:{number % 60:02}:00.{number:09}Z",

@@ -1,17 +1,20 @@
 """Records a release: `python -m tests.release.record FOLDER`, run in a checkout of the released commit.
 
-FOLDER gets the public interface, files in each format, and a folder that was written through a mount.
+FOLDER gets the public interface, files in each format, and what mounts have written: a folder, a vault with
+its pins, archives with commits, and an inode record. It needs root, for an exFAT disk.
 """
 
 import json
 import os
+import shutil
 import sys
 import tempfile
 from pathlib import Path
 
-from tests.mount.mounted import Mounter
+from tests.mount.mounted import Mounter, sync
 from tests.programs import PASSPHRASE, run, sixfs
 from tests.release import interface, originals
+from tests.sources import disk_of
 
 PASSPHRASE_OPTION = "--passphrase-command", f"echo {PASSPHRASE}"
 
@@ -73,8 +76,60 @@ def record_folder(target, scratch):
             log.write(b"edited")
 
 
+def record_vault(target, scratch):
+    """Its members are a passphrase, a key and the recovery key. A fourth was removed."""
+    vault, keys = scratch / "vault", target / "keys"
+    members = "-r", keys / "x25519.pub", "-r", keys / "p-256.pub"
+    sixfs("vault", "init", vault, *members, "--recovery-key", scratch / "recovery", *PASSPHRASE_OPTION)
+    *earlier, last = originals.VAULT.items()
+    with Mounter(scratch) as mount:
+        mounted = mount(vault, "-i", keys / "x25519")
+        (mounted / "deep").mkdir()
+        (mounted / "link").symlink_to("deep")
+        for name, content in earlier:
+            (mounted / name).write_bytes(content)
+    sixfs("vault", "remove", vault, "p-256", "--recovery-key", keys / "recovery", *PASSPHRASE_OPTION)
+    sixfs("pack", "-", "-o", vault / f"{last[0]}.safe", "-i", keys / "x25519", input=last[1])
+    shutil.copytree(vault, target / "vault")
+    pins = (scratch / "sixfs/vaults.json").read_text()
+    (target / "pins.json").write_text(pins.replace(str(vault), "/vault"))
+
+
+def record_commits(target, scratch):
+    encrypted = "--solid", *PASSPHRASE_OPTION
+    for name, packing, credentials in (
+        ("committed.6cy", ("--chunk-size", "16K"), ()),
+        ("committed-encrypted.6cy", encrypted, PASSPHRASE_OPTION),
+    ):
+        sixfs("pack", scratch / "tree", "-o", target / name, *packing)
+        with Mounter(scratch) as mount:
+            mounted = mount(target / name, "--write", *credentials)
+            with open(mounted / "docs/notes.txt", "r+b") as notes:
+                notes.seek(20_000)
+                notes.write(b"edited")
+            (mounted / "run.sh").unlink()
+            sync(mounted)
+            (mounted / "docs/copy.txt").rename(mounted / "docs/renamed.txt")
+            (mounted / "new").mkdir()
+            (mounted / "new/second.txt").write_bytes(originals.COMMITTED["new/second.txt"])
+
+
+def record_inode_numbers(target, scratch):
+    """On exFAT, only the record lets a renamed file keep its number."""
+    with disk_of("exfat", scratch) as disk:
+        with Mounter(scratch) as mount:
+            mounted = mount(disk.path, "-i", target / "keys/x25519")
+            (mounted / "first").write_bytes(b"text")
+            (mounted / "first").rename(mounted / "renamed")
+            number = (mounted / "renamed").stat().st_ino
+        shutil.copytree(disk.path, target / "inodes", copy_function=shutil.copyfile)
+    shutil.copyfile(*(scratch / "sixfs/inodes").iterdir(), target / "inodes/record")
+    (target / "inodes/number").write_text(f"{number}\n")
+
+
 def record(target, scratch):
-    os.environ["XDG_CONFIG_HOME"] = str(scratch)  # or the files would be locked to your default key too
+    # Or the files would be locked to your default key too, and the vault pinned for you.
+    os.environ["XDG_CONFIG_HOME"] = os.environ["XDG_STATE_HOME"] = str(scratch)
     target.mkdir(parents=True)
     record_interface(target, scratch)
     record_archives(target, scratch)
@@ -82,6 +137,9 @@ def record(target, scratch):
     record_slz_files(target)
     record_tables(target)
     record_folder(target, scratch)
+    record_vault(target, scratch)
+    record_commits(target, scratch)
+    record_inode_numbers(target, scratch)
 
 
 if __name__ == "__main__":

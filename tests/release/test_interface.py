@@ -1,22 +1,33 @@
 """A program that was written for a release keeps working."""
 
 import json
+import re
 import sys
 
 import pytest
 
-from tests.programs import DATA, SIXFS, run
-from tests.release import interface
+from tests.programs import DATA, ROOT, SIXFS, run
+from tests.release import interface, public
 
 
-def test_every_released_name_is_where_it_was_and_takes_what_it_took(release, tmp_path):
-    released = json.loads((release / "library.json").read_text())
+def test_every_released_name_is_where_it_was_and_takes_what_it_took(latest, tmp_path):
+    released = json.loads((latest / "library.json").read_text())
     assert released["formats.safe.open"] == {"parameters": ["file", "*", "keyring"]}
     assert list(interface.breaks(released, interface.library(tmp_path))) == []
 
 
-def test_every_released_command_takes_its_arguments_and_options(release):
-    released = json.loads((release / "commands.json").read_text())
+def test_the_list_of_public_names_has_all_that_the_manual_imports_and_none_that_is_missing(tmp_path):
+    lists = public.NAMES | public.MEMBERS
+    listed = {f"{owner}.{name}" for owner, names in lists.items() for name in names.split()}
+    assert set(interface.library(tmp_path)) == listed
+    manual = "".join(page.read_text() for page in ROOT.glob("docs/*.md") if page.stem != "architecture")
+    used = {f"formats.{name}" for name in re.findall(r"\b((?:sixcy|safe|slz|ntcf|remote)\.\w+)[(\[]", manual)}
+    used |= {".".join(pair) for pair in re.findall(r"from (formats\.[\w.]+) import (\w+)", manual)}
+    assert "formats.remote.open" in used and used <= listed
+
+
+def test_every_released_command_takes_its_arguments_and_options(latest):
+    released = json.loads((latest / "commands.json").read_text())
     assert released["sixfs pack (.6cy) --solid"]["takes_value"] is False
     assert list(interface.breaks(released, interface.commands())) == []
 

@@ -1,15 +1,17 @@
 """What a release wrote opens, whole."""
 
+import hashlib
 import json
 import os
 import shutil
 
 import pytest
 
-from formats import safe
+from formats import safe, sixcy
 from tests.formats.sixcy.trees import snapshot
-from tests.programs import PASSPHRASE, sixfs
-from tests.release.originals import FLOWS, FOLDER, MTIME_NS, TEXT, TREE
+from tests.preloaded import sixfs
+from tests.programs import PASSPHRASE
+from tests.release.originals import COMMITTED, FLOWS, FOLDER, MTIME_NS, TEXT, TREE, VAULT
 from tests.release.record import PASSPHRASE_OPTION
 from tests.safe_samples import layout_of, read
 
@@ -24,8 +26,9 @@ def keyring(release, kem):
 
 @pytest.mark.parametrize("name", ["zstd", "lz4", "brotli", "lzma", "solid-encrypted"])
 def test_an_archive_unpacks_with_its_modes_times_symlinks_and_names(release, tmp_path, name):
-    sixfs("verify", release / f"{name}.6cy", *PASSPHRASE_OPTION)
-    sixfs("unpack", release / f"{name}.6cy", "-o", tmp_path / "tree", *PASSPHRASE_OPTION)
+    credentials = PASSPHRASE_OPTION * name.endswith("encrypted")
+    sixfs("verify", release / f"{name}.6cy", *credentials)
+    sixfs("unpack", release / f"{name}.6cy", "-o", tmp_path / "tree", *credentials)
     assert snapshot(tmp_path / "tree") == {path: (*facts, MTIME_NS) for path, facts in TREE.items()}
 
 
@@ -85,3 +88,61 @@ def test_a_folder_opens_with_its_key_and_saves_for_the_same_recipients(release, 
         before, after = (layout_of(top / f"{name}.safe").header for top in (release / "folder", folder))
         assert after.lock_blocks == before.lock_blocks
         assert read(folder / f"{name}.safe", keyring(release, "p-256")) == content + b"more"
+
+
+@pytest.mark.parametrize(("name", "passphrase"), [("committed", None), ("committed-encrypted", PASSPHRASE)])
+def test_an_archive_opens_as_its_last_commit_and_takes_another(
+    release_with_vaults, tmp_path, name, passphrase
+):
+    def files():
+        with sixcy.open(path, passphrase=passphrase) as archive:
+            archive.verify()
+            members = (one for one in archive.members if one.type is sixcy.MemberType.FILE)
+            return {member.name: archive.read(member) for member in members}
+
+    path = shutil.copy(release_with_vaults / f"{name}.6cy", tmp_path)
+    assert files() == COMMITTED
+    with sixcy.edit(path, passphrase=passphrase) as editor:
+        editor.add("third", b"more")
+    assert sixcy.compact(path, passphrase=passphrase) > 0
+    assert files() == COMMITTED | {"third": b"more"}
+
+
+@pytest.fixture
+def vault(release_with_vaults, tmp_path, home):
+    """A copy of the release's, which this machine has pinned."""
+    vault = shutil.copytree(release_with_vaults / "vault", tmp_path / "vault")
+    (state := home / ".local/state/sixfs").mkdir(parents=True)
+    pins = (release_with_vaults / "pins.json").read_text()
+    (state / "vaults.json").write_text(pins.replace("/vault", str(vault)))
+    return vault
+
+
+@pytest.mark.parametrize("member", ["x25519", "recovery", None])
+def test_a_vault_opens_for_each_member(release_with_vaults, vault, tmp_path, member):
+    credentials = identities(release_with_vaults, member) if member else PASSPHRASE_OPTION
+    sixfs("unpack", vault, "-o", tmp_path / "plain", *credentials)
+    assert {name: (tmp_path / "plain" / name).read_bytes() for name in VAULT} == VAULT
+    assert os.readlink(tmp_path / "plain/link") == "deep"
+    sixfs("verify", vault, *identities(release_with_vaults, "p-256"), code=3)  # who was removed
+
+
+def test_a_pinned_vault_saves_and_takes_a_new_member(release_with_vaults, vault, mount, alice):
+    key = identities(release_with_vaults, "x25519")
+    mounted = mount(vault, *key)
+    assert mounted.names() == ["after the rotation", "deep", "empty", "link", "notes.txt"]
+    with open(mounted / "link/log.txt", "ab") as log:
+        log.write(TEXT * 8)  # which is too much for the linear layout
+    mounted.unmount()
+    sixfs("vault", "add", vault, "-r", alice.pub, *key)
+    assert alice.read(vault / "deep/log.txt.safe") == TEXT * 9
+
+
+@pytest.mark.parametrize("disk", ["exfat"], indirect=True)
+def test_a_renamed_file_keeps_the_number_in_the_inode_record(release_with_vaults, mount, disk, home):
+    recorded, name = release_with_vaults / "inodes", hashlib.sha256(bytes(disk.path)).hexdigest()[:32]
+    shutil.copyfile(recorded / "renamed.safe", disk.path / "renamed.safe")
+    (records := home / ".local/state/sixfs/inodes").mkdir(parents=True)
+    shutil.copyfile(recorded / "record", records / name)
+    mounted = mount(disk.path, *identities(release_with_vaults, "x25519"))
+    assert (mounted / "renamed").stat().st_ino == int((recorded / "number").read_text())
