@@ -18,6 +18,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "mount" or {"mount", "disk"} & set(item.fixturenames):
+            item.add_marker("mount")
+
+
 @pytest.fixture(autouse=True, scope="session")
 def signals_reach_children():
     """A run in the background or under nohup ignores these, and every program that it starts would too."""

@@ -11,7 +11,7 @@ import pytest
 from tests.mount.mounted import ALONE, needs_root
 from tests.programs import DATA, PASSPHRASE, ROOT, SIXFS, run
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 
 def blocks(page, language):
@@ -24,12 +24,14 @@ def run_alone(script, **options):
     return run(*ALONE, "bash", "-ec", script, env=environment, **options).stdout.decode()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", blocks("docs/library.md", "python"), ids=lambda code: str(len(code)))
 def test_an_example_of_the_library_runs(tmp_path, example):
     assert "assert " in example
     run(sys.executable, "-c", example, cwd=shutil.copytree(DATA, tmp_path / "data"))
 
 
+@pytest.mark.mount
 @pytest.mark.parametrize(
     ("page", "shown"),
     [("README.md", "journal.md:"), ("docs/safe.md", "code is 4711"), ("docs/vaults.md", "code is 4711")],
@@ -45,6 +47,7 @@ def test_the_commands_of_a_page_run_in_order(tmp_path, monkeypatch, page, shown)
     assert shown in run_alone(script, cwd=tmp_path)
 
 
+@pytest.mark.mount
 def test_the_demo_runs_and_leaves_nothing_behind(tmp_path, home):
     """With the installing left out, which `scripts/test` has done."""
     (tmp_path / "scripts").mkdir()

@@ -21,6 +21,7 @@ def data(tmp_path):
     return Data(tmp_path, 0.01)
 
 
+@pytest.mark.slow
 def test_text_depends_on_its_seed_alone():
     first, again, other = (b"".join(content.log_text(10_000, seed)) for seed in (1, 1, 2))
     assert first == again != other

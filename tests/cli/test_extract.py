@@ -134,6 +134,7 @@ def test_the_deepest_tree_is_extracted(tmp_path):
 MANY = {f"d{number % 7}/e{number % 3}/{number}": text(50 + number, number) for number in range(2000)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"solid": True}, {"passphrase": "secret"}])
 def test_many_small_files_are_written_by_several_processes(tmp_path, settings):
     data, counts = packed(MANY | {"large": text(3 << 20)}, **settings), []

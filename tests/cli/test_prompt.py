@@ -36,6 +36,7 @@ def test_a_new_passphrase_is_asked_for_twice(tmp_path, again, code):
     assert code or read(tmp_path / "f.safe", safe.Keyring(["sésame"])) == SAMPLE.read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "script"),
     [("pinentry", PINENTRY), *((name, f"echo {PASSPHRASE}") for name in ("zenity", "kdialog", "askpass"))],

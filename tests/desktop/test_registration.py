@@ -19,6 +19,7 @@ def sample_of(kind):
     return min((DATA / kind.suffix[1:]).glob(f"*{kind.suffix}"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.suffix)
 def test_each_format_is_known_by_suffix_and_by_magic_and_opens_with_sixfs(kind, tmp_path, home):
     sixfs("desktop", "install")
@@ -89,6 +90,7 @@ def test_uninstall_removes_what_the_first_release_installed(home):
     assert registration.uninstall() and not list(data.rglob("sixfs*"))
 
 
+@pytest.mark.slow
 def test_uninstall_undoes_any_number_of_installs_and_spares_other_programs(tmp_path, monkeypatch):
     data = tmp_path / "data"
     monkeypatch.setenv("XDG_DATA_HOME", str(data))

@@ -219,7 +219,7 @@ class ArchiveBench(Bench):
 
 def compare(bench):
     effort = settings(
-        max_examples=12 * LENGTH,
+        max_examples=24 * LENGTH,
         stateful_step_count=30,
         phases=[Phase.generate],
     )

@@ -213,5 +213,5 @@ class Bench:
 @pytest.mark.parametrize("recipients", [[], ["guest"]], ids=["alone", "with a guest"])
 def test_nobody_can_read_more_than_the_model_allows(mount, source, tmp_path, recipients):
     bench = Bench(mount, source, tmp_path, recipients)
-    effort = settings(max_examples=12 * LENGTH, stateful_step_count=20, phases=[Phase.generate])
+    effort = settings(max_examples=24 * LENGTH, stateful_step_count=20, phases=[Phase.generate])
     run_state_machine_as_test(lambda: Readers(bench), settings=effort)

@@ -32,6 +32,7 @@ def test_every_released_command_takes_its_arguments_and_options(latest):
     assert list(interface.breaks(released, interface.commands())) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "program",
     [

@@ -17,6 +17,7 @@ KEY = "--passphrase-command", f"echo {PASSPHRASE}"
 each_format = pytest.mark.parametrize("sample", SAMPLES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", [*COMMANDS, "lock add", "lock remove", "lock rekey", "pack -o x.safe", "vault trust"]
 )
@@ -39,6 +40,7 @@ def test_version_and_bad_usage():
         assert sixfs(*arguments, code=2).stderr.count(b"\n") == 1
 
 
+@pytest.mark.slow
 @each_format
 def test_info_needs_no_key(sample):
     facts = json.loads(programs.sixfs("info", DATA / sample, "--json").stdout)
@@ -62,6 +64,7 @@ def test_info_lines_up_a_schema_whatever_its_names_hold(tmp_path):
     ]
 
 
+@pytest.mark.slow
 @each_format
 def test_verify_finds_one_flipped_bit_and_goes_on_to_the_next_file(tmp_path, sample):
     raw = bytearray((DATA / sample).read_bytes())
@@ -71,6 +74,7 @@ def test_verify_finds_one_flipped_bit_and_goes_on_to_the_next_file(tmp_path, sam
     assert result.stderr.startswith(b"sixfs: bad: ") and result.stdout == f"{DATA / sample}: ok\n".encode()
 
 
+@pytest.mark.slow
 @each_format
 def test_unpack_writes_beside_its_input_and_replaces_nothing_unasked(tmp_path, sample):
     path = shutil.copy(DATA / sample, tmp_path)

@@ -274,6 +274,7 @@ def test_encrypted_tables_join_with_recursive_and_are_never_left_out_in_silence(
     assert b"week/day.ntcf.safe: " in sixfs("query", "week", "--recursive", code=3, cwd=tmp_path).stderr
 
 
+@pytest.mark.slow
 def test_a_folder_on_a_server_gives_what_it_gives_on_a_disk(query, server):
     for number in range(7):
         server.put(f"{number % 2}/{number}.ntcf", many_days.day(number))

@@ -139,6 +139,7 @@ def test_pack_refuses_in_one_line_and_writes_nothing(options, code, cause):
     assert cause in said and said.count("\n") == 1 and not os.path.exists("f.safe")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "saved",
     [
@@ -220,6 +221,7 @@ def test_rekey_says_who_loses_access_and_locks_the_caller_out_only_by_force(fold
     assert opens(KEYS["first-p-256"]) and not opens(OURS, THEIRS)
 
 
+@pytest.mark.slow
 def test_needing_two_things_never_becomes_needing_one(folder, home):
     (home / ".config/sixfs/keys").mkdir(parents=True)
     shutil.copy("ours", home / ".config/sixfs/keys/laptop")
@@ -236,6 +238,7 @@ def test_needing_two_things_never_becomes_needing_one(folder, home):
     assert opens(OURS, KEYS["first-ml-kem-768"]) and not opens(KEYS["first-ml-kem-768"])
 
 
+@pytest.mark.slow
 def test_needing_two_passphrases_never_becomes_needing_one(folder):
     write(folder / "f.safe", TEXT, locks=[list(map(safe.Passphrase, "ab"))])
     assert b"give all of that" in pack("--force --passphrase-file pass", code=3).stderr
@@ -253,6 +256,7 @@ def test_the_passphrase_of_a_stored_key_that_opens_the_file_does_not_become_a_lo
     assert len(locks()) == 1 and locks()[0].endswith("keys/default")
 
 
+@pytest.mark.slow
 def test_the_lock_commands_verify_and_unpack_take_folders_and_go_on_past_a_bad_file(folder):
     (folder / "top/d").mkdir(parents=True)
     paths = [
@@ -324,6 +328,7 @@ def test_what_keeps_the_old_key_or_is_opened_along_with_a_file_is_named(folder):
     assert b"other hard links" in sixfs("lock", "rekey", "f.safe", "-i", "ours").stderr
 
 
+@pytest.mark.slow
 def test_rekey_neither_gives_away_nor_condemns_a_side_file_with_a_key_of_its_own(folder):
     for name in ("f.safe", "f.old.safe"):
         write(folder / name, TEXT)
@@ -335,6 +340,7 @@ def test_rekey_neither_gives_away_nor_condemns_a_side_file_with_a_key_of_its_own
     assert b"left as it is" in said and b"delete" not in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kem", ["x25519", "p-256", "ml-kem-768"])
 def test_keygen_protects_a_key_with_a_passphrase(folder, kem):
     assert b"weak" not in sixfs("keygen", "--kem", kem, "-o", "me", "--passphrase-file", "pass").stderr
@@ -346,6 +352,7 @@ def test_keygen_protects_a_key_with_a_passphrase(folder, kem):
         assert run("openssl", "pkey", "-in", "me", "-passin", "file:pass", "-pubout").stdout == public
 
 
+@pytest.mark.slow
 def test_a_protected_default_key_is_asked_for_and_never_passed_over(folder, home):
     with Terminal(SIXFS, "keygen", "-p") as terminal:
         terminal.answer(b"Passphrase: ", PASSPHRASE.encode())
@@ -361,6 +368,7 @@ def test_a_protected_default_key_is_asked_for_and_never_passed_over(folder, home
         assert terminal.exit_code() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weak", ["hunter2", "Tr0ub4dor&3-again!", "a" * 30, "ü" * 5 + "äöéèñ"])
 def test_a_weak_passphrase_draws_a_warning_when_it_is_new(folder, weak):
     (folder / "weak").write_text(weak)

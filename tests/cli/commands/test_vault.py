@@ -60,6 +60,7 @@ def test_a_team_adds_and_removes_members(folder, alice, bob, person):
     assert carol.sixfs("unpack", "vault/a.safe", "-o", "-").stdout == b"A"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "code", "cause"),
     [
@@ -105,6 +106,7 @@ def test_a_file_of_another_format_cannot_take_the_place_of_a_vaults(vault, alice
     assert b"foreign" in alice.sixfs("verify", vault / "d/a.safe", code=3).stderr
 
 
+@pytest.mark.slow
 def test_git_keeps_a_vault_and_shows_its_diffs_across_a_rotation(folder, vault, alice, bob):
     def git(who, *arguments, cwd=vault):
         settings = ["user.name=Test", "user.email=test@example.invalid", "core.autocrlf=true"]

@@ -41,6 +41,7 @@ def rows_of(data):
         return table.batches(binary=True).read_all(), table.recovered
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", SEEDS, ids=range(len(SEEDS)))
 def test_no_flipped_bit_in_a_segment_changes_the_rows(data):
     expected = rows_of(data)
@@ -85,6 +86,7 @@ def test_a_flipped_bit_in_an_index_changes_no_answer_of_a_file_that_verifies(cha
         assert answer == csv_of(HONEYPOT.types, [row for row in HONEYPOT.rows if row["dstport"] in (22, 23)])
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.sampled_from(SEEDS), EDITS)
 def test_mutations_behind_repaired_checksums_raise_only_our_errors(seed, edits):

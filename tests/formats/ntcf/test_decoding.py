@@ -38,6 +38,7 @@ def columns(values):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", range(7))
 @settings(max_examples=40)
 @given(columns(NUMBERS), CODECS)

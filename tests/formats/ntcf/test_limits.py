@@ -91,6 +91,7 @@ def outcome(tmp_path, data, code=READ, **caps):
     return capped(code, tmp_path / "bomb.ntcf", **caps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BOMBS)
 def test_a_file_past_a_limit_is_refused_by_name(tmp_path, name):
     message = outcome(tmp_path, BOMBS[name]())

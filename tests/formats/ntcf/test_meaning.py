@@ -213,6 +213,7 @@ def random_filter(chance, depth):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_random_filters_give_what_duckdb_finds_in_the_original_log(tmp_path, seed):
     chance, log, stream = random.Random(seed), tmp_path / "log.json", io.BytesIO()

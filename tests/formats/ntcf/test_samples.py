@@ -12,11 +12,13 @@ from tests.programs import ROOT, run
 each_sample = pytest.mark.parametrize("sample", SAMPLES.values(), ids=SAMPLES)
 
 
+@pytest.mark.slow
 @each_sample
 def test_json_lines_are_the_rows_that_the_writer_was_given(sample):
     assert json_rows(sample.open()) == shown_rows(sample.types, sample.rows)
 
 
+@pytest.mark.slow
 @each_sample
 def test_csv_is_the_rows_that_the_writer_was_given(sample):
     assert whole(sample.open().text("csv")) == csv_of(sample.types, sample.rows)

@@ -110,12 +110,14 @@ def check_random_filters(data, types, rows, count):
     assert len(sizes) > 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SAMPLES if name != "empty"])
 def test_random_filters_give_what_a_plain_scan_of_a_sample_gives(name):
     sample = SAMPLES[name]
     check_random_filters(sample.data, sample.types, sample.rows, 20 if len(sample.rows) > 10_000 else 80)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [None, "bloom", "inverted"])
 def test_random_filters_give_what_a_plain_scan_of_extreme_values_gives(index):
     pools = {

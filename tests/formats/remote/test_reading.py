@@ -25,6 +25,7 @@ def short_pauses(monkeypatch):
     monkeypatch.setattr(requests, "FIRST_PAUSE", 0.001)
 
 
+@pytest.mark.slow
 def test_each_format_opens_by_its_url(server, tmp_path):
     assert whole(ntcf.open(server.put("a b.ntcf", FLOWS.data)).text()) == csv_of(FLOWS.types, FLOWS.rows)
     packed = DATA / "slz/x86.slz"
@@ -35,12 +36,14 @@ def test_each_format_opens_by_its_url(server, tmp_path):
     assert sixcy.info(server.put("a.6cy", archive.read_bytes())) == sixcy.info(archive)
 
 
+@pytest.mark.slow
 def test_counting_a_tables_rows_fetches_only_its_two_ends(server):
     url = server.put("day.ntcf", days.day(0, 40_000))
     assert ntcf.open(url).count() == 40_000
     assert len(server.proxy.requests) <= 4 and server.proxy.fetched <= 3 * ranges.BLOCK_SIZE
 
 
+@pytest.mark.slow
 def test_the_chunks_of_a_segment_come_in_one_request(server):
     table = ntcf.open(server.put("day.ntcf", days.day(0, 40_000)))
     server.proxy.requests.clear()
@@ -68,6 +71,7 @@ def test_an_empty_file_is_one(server):
     assert whole(remote.open(server.put("empty", b""))) == b""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [503, 500, 429, "cut"])
 def test_what_is_passing_is_tried_again(server, fault):
     url = server.put("noise", NOISE[:100_000])
@@ -87,6 +91,7 @@ def test_a_failure_that_lasts_is_given_up_with_its_reason(server, monkeypatch):
     assert source.read_at(0, 100) == NOISE[:100]
 
 
+@pytest.mark.slow
 def test_a_server_that_never_answers_is_given_up(server, monkeypatch):
     source = remote.open(server.put("noise", NOISE[:100]))
     monkeypatch.setattr(requests, "STALL", 0)
@@ -109,6 +114,7 @@ def test_what_is_missing_says_so(server):
         remote.open(server.url + "/nothing")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [100_000, 100_001, 50])
 def test_two_versions_of_a_file_are_never_mixed(server, size):
     source = remote.open(server.put("noise", NOISE[:100_000]))
@@ -140,6 +146,7 @@ def test_a_folder_is_one_table_whatever_its_names(server):
     assert found.batches(["_file"]).read_all()["_file"].to_pylist() == names
 
 
+@pytest.mark.slow
 def test_a_listing_goes_past_its_first_page_and_leaves_out_the_folders_own_marker(bucket):
     for name in ["", *"abcdefg"]:
         bucket.put(f"many/{name}", b"")

@@ -150,6 +150,7 @@ BOMBS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", BOMBS)
 def test_a_header_past_a_limit_is_refused_by_name(tmp_path, limit):
     (tmp_path / "bomb").write_bytes(BOMBS[limit]())
@@ -204,6 +205,7 @@ def test_no_truncation_gives_other_bytes(config):
             pass
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(st.sampled_from(SEEDS), st.data())
 def test_no_changed_byte_gives_other_bytes(seed, data):

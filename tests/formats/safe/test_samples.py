@@ -14,6 +14,7 @@ def keyring_for(way):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "way"), WAYS)
 def test_each_sample_opens_in_each_of_its_ways(name, way):
     assert sha256(read(SAMPLES / name, keyring_for(way))) == MANIFEST[name]["sha256"]

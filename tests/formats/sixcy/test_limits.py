@@ -90,6 +90,7 @@ BOMBS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BOMBS)
 def test_a_bomb_is_refused_by_name(tmp_path, name):
     build, cause = BOMBS[name]

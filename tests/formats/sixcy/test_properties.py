@@ -27,6 +27,7 @@ def check_right_bytes_or_an_error(data):
         assert contents(data) == FILES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("codec", "solid"), [("zstd", False), ("zstd", True), ("lz4", True), ("brotli", True), ("lzma", False)]
 )
@@ -40,6 +41,7 @@ def test_a_flip_in_any_byte_or_a_cut_anywhere_gives_the_right_bytes_or_an_error(
             check_right_bytes_or_an_error(data[:offset])
 
 
+@pytest.mark.slow
 def test_mutations_behind_repaired_checksums_raise_only_our_errors():
     chance, outcomes = random.Random(0), []
     for seed in seeds():
@@ -55,6 +57,7 @@ def test_mutations_behind_repaired_checksums_raise_only_our_errors():
     assert 0.05 < sum(outcomes) / len(outcomes) < 0.95
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.dictionaries(st.text(), st.lists(st.sampled_from([b"a" * 1024, b"b" * 512, b"c"])).map(b"".join)),

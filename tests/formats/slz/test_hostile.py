@@ -36,6 +36,7 @@ def outcome(tmp_path):
     return outcome
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS, ids=range(len(SEEDS)))
 def test_a_truncation_is_an_error_and_a_flipped_bit_never_gives_other_bytes(seed):
     content = read(seed)
@@ -78,6 +79,7 @@ def test_decoding_stops_at_the_declared_size(outcome, zeros):
     assert "more than the 10 bytes" in outcome(framed([zeros] * 4096, bytes(10)))
 
 
+@pytest.mark.slow
 def test_content_larger_than_memory_is_read_in_bounded_memory(outcome, zeros):
     file = framed([zeros] * 20, bytes(320 * MIB))
     assert outcome(file, memory=300 * MIB) == str(bytes(4))

@@ -28,6 +28,7 @@ def in_pieces(data, longest):
         at += length
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("longest", [3, 23, 9000])
 @pytest.mark.parametrize("prefilter", PREFILTERS[1:])
 def test_a_prefilter_gives_the_same_bytes_wherever_the_pieces_are_cut(prefilter, longest):

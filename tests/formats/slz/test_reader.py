@@ -200,6 +200,7 @@ def test_only_a_cached_read_is_answered_in_a_hurry():
             assert reader.read_at(0, 6) == b"record"
 
 
+@pytest.mark.slow
 def test_files_inside_files_share_the_workers_without_stalling():
     content = random.Random(0).randbytes(3 * MIB)
     file = built(built(built(content, MIB), MIB), MIB)

@@ -152,6 +152,7 @@ def killed_at(step, work):
     return code != 0
 
 
+@pytest.mark.slow
 def test_a_removal_that_is_killed_at_any_step_loses_nothing_and_can_be_run_again(vault, alice, bob, tmp_path):
     old_key, recovery = bob.open(vault).head.key, tmp_path / "recovery"
     saved = [(path, shutil.copytree(path, tmp_path / f"saved-{path.name}")) for path in (vault, alice.state)]

@@ -125,6 +125,7 @@ def lose_a_race_for_a_new_name(call):
     return {"f": OLD, "new": b"theirs", "new (conflict": NEW + b"more"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [capabilities.POSIX, capabilities.REMOTE], ids=["local", "remote"])
 @pytest.mark.parametrize("profile", safe.PROFILES)
 @pytest.mark.parametrize(

@@ -86,6 +86,7 @@ def test_a_table_lists_its_folders_and_a_view_only_its_files():
         assert find(root, path) is None
 
 
+@pytest.mark.slow
 @each_sample
 def test_each_column_has_its_values_counts_and_statistics(sample):
     root = root_of(sample.data)

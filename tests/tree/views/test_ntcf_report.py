@@ -58,6 +58,7 @@ def chromium(tmp_path):
     return chromium
 
 
+@pytest.mark.slow
 def test_markup_in_values_and_column_names_stays_text_and_fetches_nothing(chromium):
     with servers.Proxy(servers.free_port()) as outside:
         outside.faults = iter([404] * 9)
@@ -79,6 +80,7 @@ def test_markup_in_values_and_column_names_stays_text_and_fetches_nothing(chromi
     assert all(link.startswith("../by/") for link in page.links) and not outside.requests
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "is_light"), [(1, True), (0, False)], ids=["light", "dark"])
 def test_the_page_follows_the_desktops_colours(chromium, tmp_path, scheme, is_light):
     options = f"--screenshot={tmp_path}/page.png", f"--blink-settings=preferredColorScheme={scheme}"

@@ -88,6 +88,7 @@ def test_every_member_is_reachable_whatever_its_name_and_parent(members):
     assert len(set(paths_given_to(names))) == len(set(paths_given_to(names, parents))) == len(members)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "record",
     [

@@ -47,6 +47,7 @@ def wait_for_rows(path, count):
         time.sleep(0.05)
 
 
+@pytest.mark.slow
 def test_files_and_a_gzip_pipe_make_one_table(out):
     piped = gzip.compress((LOGS / "conn.json").read_bytes())
     assert pack(LOGS / "conn.log", "-", "-o", out, input=piped).splitlines() == [
@@ -174,6 +175,7 @@ def test_a_write_that_fails_leaves_the_table_as_it_was(out):
     assert out.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_rows_from_a_quiet_pipe_are_committed_and_survive_a_kill(out):
     with sensor(out) as process:
         process.stdin.write(b'{"n":2}\n{"n":')
@@ -181,6 +183,7 @@ def test_rows_from_a_quiet_pipe_are_committed_and_survive_a_kill(out):
     assert columns_of(out) == {"n": [1, 2]}
 
 
+@pytest.mark.slow
 def test_a_signal_commits_what_has_come(out):
     with sensor(out) as process:
         process.stdin.write(b'{"n":2}\n')
@@ -190,6 +193,7 @@ def test_a_signal_commits_what_has_come(out):
     assert columns_of(out) == {"n": [1, 2]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [b'{"n":"x"}', b'{"late":1}', b'{"n":'])
 def test_a_bad_line_in_a_pipe_loses_none_of_the_rows_before_it(out, bad):
     with sensor(out) as process:

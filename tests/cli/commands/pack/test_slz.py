@@ -90,6 +90,7 @@ def test_appending_to_a_damaged_file_exits_4(folder):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 @pytest.mark.parametrize("target", [["old.slz", "--append"], ["new.slz"]])
 def test_an_interrupted_pack_changes_nothing(target, number, folder):

@@ -34,6 +34,7 @@ def table_of(name, **options):
     return read(LOGS / name, **options).table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["eve.json", "flows.csv", "conn.log", "access.log"])
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_however_a_log_is_saved_and_cut_into_blocks_it_gives_the_same_table(name, form, monkeypatch):
@@ -44,6 +45,7 @@ def test_however_a_log_is_saved_and_cut_into_blocks_it_gives_the_same_table(name
     assert read(saved).table == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["auth.log", "iis.log", "vpc.log", "app.logfmt", "cloudtrail.json", "compose.log"]
 )

@@ -15,6 +15,7 @@ def mutated(seed, chance):
     return bytes(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(len(seeds())))
 def test_a_mangled_log_gives_a_sound_table_or_one_of_our_errors(number):
     chance = random.Random(number)

@@ -93,12 +93,14 @@ ACCESS_LINES = st.builds(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(logs_of(JSON_LINES))
 def test_json_lines_are_the_same_either_way(log):
     assert_both_ways_agree(*log)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "value",
     [
@@ -123,18 +125,21 @@ def test_a_line_that_only_looks_like_the_others_is_the_same_either_way(first, va
     assert_both_ways_agree(f'{{"a":{first}}}\n{{"a":{value}}}\n', 1 << 20, skip_bad=True)
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(logs_of(CSV_LINES, "ts,port,x\n"))
 def test_csv_is_the_same_either_way(log):
     assert_both_ways_agree(*log)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(logs_of(ACCESS_LINES))
 def test_access_logs_are_the_same_either_way(log):
     assert_both_ways_agree(*log)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "header", "parser", "careful"),
     [

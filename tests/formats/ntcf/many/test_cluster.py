@@ -15,6 +15,8 @@ from tests.formats.ntcf import forging
 from tests.formats.ntcf.many import days
 from tests.formats.ntcf.samples import FLOWS, SAMPLES
 
+pytestmark = pytest.mark.slow
+
 QUESTIONS = [
     "--count --where srcip=10.0.0.1",
     "--top srcip",

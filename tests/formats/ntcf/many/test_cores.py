@@ -40,6 +40,7 @@ def on(spare, folder):
     return ntcf.View(Selection(ntcf.open_all(folder)._selection.store, workers=spare))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", ["srcip=10.0.0.1", "bytes>=0", "bytes in (5, 30005)"])
 def test_the_answers_are_those_of_one_process(spare, folder, filter, monkeypatch):
     monkeypatch.setattr(cores, "MANY_SEGMENTS", 1)

@@ -78,6 +78,7 @@ def unframed(data, entry):
     return encoding, payload, stored_size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLES)
 def test_the_rows_come_back_as_from_the_reference_file(name):
     assert columns_of(rewritten(name)) == columns_of(reference(name))

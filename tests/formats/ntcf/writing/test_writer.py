@@ -72,6 +72,7 @@ def test_long_rows_end_a_segment_early(monkeypatch):
     assert columns_of(file) == rows
 
 
+@pytest.mark.slow
 def test_far_more_than_fits_in_memory_streams_through(tmp_path):
     code = """
         import pyarrow as pa

@@ -59,6 +59,7 @@ def half_saved(path, monkeypatch):
     return next(files for files in folders if files["f.safe"] != before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", CONFIGS.values(), ids=CONFIGS)
 @pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
 def test_a_cut_leaves_the_old_version_or_the_new_and_after_the_save_the_new(path, monkeypatch, config, edit):
@@ -68,6 +69,7 @@ def test_a_cut_leaves_the_old_version_or_the_new_and_after_the_save_the_new(path
     assert set(versions_after(moments[-1:], path.parent.with_name("cut"))) == {edit(OLD)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second", EDITS.values(), ids=EDITS)
 def test_a_journal_that_comes_back_never_undoes_a_later_save(path, monkeypatch, second):
     first, marks = OLD[:-1] + b"!", []
@@ -94,6 +96,7 @@ def test_this_simulation_notices_a_save_that_does_not_sync(path, monkeypatch):
         list(versions_after(moments, path.parent.with_name("cut")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", CONFIGS.values(), ids=CONFIGS)
 @pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
 def test_an_error_at_any_step_leaves_one_version_or_the_other(path, monkeypatch, config, edit):

@@ -30,6 +30,7 @@ def edit(path):
     return safe.edit(path, keyring=OUR_KEYRING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MANIFEST if MANIFEST[name]["size"]])
 def test_one_byte_of_a_sample_changes_one_block_and_no_header_byte(name, tmp_path):
     path = shutil.copy(SAMPLES / name, tmp_path)
@@ -79,6 +80,7 @@ def test_rewriting_a_file_keeps_the_ciphertext_of_blocks_that_are_the_same(tmp_p
     assert changed_blocks(before, sealed_blocks(path)) == [150]
 
 
+@pytest.mark.slow
 @each_config
 @pytest.mark.parametrize("seed", range(6))
 def test_random_edits_match_a_bytearray(tmp_path, monkeypatch, config, seed):
@@ -140,6 +142,7 @@ def test_an_edit_that_raises_saves_nothing(tmp_path):
     assert (read(path), os.listdir(tmp_path)) == (b"old", ["f"])
 
 
+@pytest.mark.slow
 @each_config
 def test_of_two_editors_the_second_gets_a_conflict_and_still_reads_its_own_version(tmp_path, config):
     data = noise(600 * BLOCK)  # too large for a snapshot

@@ -60,6 +60,7 @@ def test_a_file_that_grows_keeps_its_locks_and_its_sealed_blocks(tmp_path, size,
     assert read(path) == (old + added)[:-1] + b"!"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [path.name for path in sorted(SAMPLES.glob("*.safe")) if path.name in str(MANIFEST)]
 )
@@ -71,6 +72,7 @@ def test_another_programs_file_keeps_its_config_when_it_grows(tmp_path, name):
     assert layout_of(path).header.text == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "small", "large"),
     [

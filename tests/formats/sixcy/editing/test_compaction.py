@@ -8,6 +8,7 @@ from tests.formats.sixcy.forging import Forge, index_json, without_index
 from tests.formats.sixcy.samples import FOLDER, MANIFEST, contents, flipped, packed, stored, text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MANIFEST if MANIFEST[name]["index_present"]])
 def test_a_sample_has_nothing_to_save_until_a_member_goes_and_then_about_what_info_says(path, name):
     shutil.copy(FOLDER / name, path)

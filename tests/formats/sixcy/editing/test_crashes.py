@@ -68,6 +68,7 @@ def commits_after(moments, folder, **key):
     return {commit_in(lay_out(folder, files) / "a.6cy", **key) for one in moments for files in cuts(one)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("passphrase", [None, "secret"])
 def test_a_cut_leaves_a_commit_and_never_one_before_the_last_that_was_done(path, monkeypatch, passphrase):
     path.write_bytes(packed(OLD, passphrase, chunk_size=CHUNK))

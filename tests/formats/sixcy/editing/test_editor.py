@@ -40,6 +40,7 @@ def new_blocks(path, edit, **options):
     return [one for offset, one, _ in blocks(path.read_bytes()) if offset >= before and one.type == DATA]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MANIFEST if MANIFEST[name]["index_present"]])
 def test_a_sample_keeps_its_members_and_new_blocks_follow_its_codec_and_encryption(path, name):
     shutil.copy(FOLDER / name, path)

@@ -52,6 +52,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_another_dialect_gives_the_same_table_without_a_word(form):
     assert read(FORMS[form]) == read(CLEAN)
@@ -137,6 +138,7 @@ def test_one_column_is_a_table_too():
     assert read("ip\n10.0.0.1\n::1\n").table == ({"ip": "ip"}, {"ip": ["10.0.0.1", "::1"]})
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.lists(st.text('ab ,;|\t"\\\né', min_size=1), min_size=1, max_size=5), st.sampled_from(",;\t|"))
 def test_whatever_the_csv_module_writes_is_read_back(cells, separator):

@@ -86,6 +86,7 @@ def flattened(value, name):
     return {} if value is None else {name[1:]: value}
 
 
+@pytest.mark.slow
 @settings(max_examples=50)
 @given(st.lists(OBJECTS, min_size=1, max_size=3), st.booleans())
 def test_whatever_the_json_module_writes_is_read_back(objects, ascii_only):

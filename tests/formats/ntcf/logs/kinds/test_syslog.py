@@ -99,6 +99,7 @@ def test_a_programs_own_log_is_not_taken_for_syslog(rest):
         read(f"2024-06-13T14:00:09Z {rest}\n" * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prefix", "fields"),
     [
