@@ -24,6 +24,8 @@ from sixfs.tree.mounts import Mount
 from sixfs.tree.nodes import FileNode, FolderNode
 
 TICK = 0.5
+GRACE = 0.2
+"""A mount that is told to end gives the saves that are under way this many seconds to finish."""
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
@@ -39,8 +41,11 @@ class Settings:
     links: LinkGuard | None = None
 
 
-def serve(root: FolderNode, mount: Mount, settings: Settings, on_ready: Callable[[], None]) -> None:
-    """Serve until the mount ends. The files that could not be saved are left in `mount.problems`."""
+def serve(root: FolderNode, mount: Mount, settings: Settings, on_ready: Callable[[], None]) -> bool:
+    """Serve until the mount ends, and return whether it ended by itself, and not because it was unmounted.
+
+    The files that could not be saved are left in `mount.problems`.
+    """
     options = {
         f"fsname={control.filesystem_name(settings.source)}",
         f"subtype={mount_table.TYPE}",
@@ -55,6 +60,7 @@ def serve(root: FolderNode, mount: Mount, settings: Settings, on_ready: Callable
     with last_report.offered(mount.problems) as address:
         operations = Operations(root, mount, settings.facts | {last_report.KEY: address}, settings.links)
         trio.run(_run, operations, options, settings, on_ready)
+    return operations.is_ending or _is_idle(operations, settings)
 
 
 async def _run(
@@ -73,19 +79,36 @@ async def _run(
                 await pyfuse3.main()
                 operations.background.cancel_scope.cancel()
         finally:
-            for number in list(operations.handles):  # an unmount can overtake the last releases
-                with suppress(pyfuse3.FUSEError):
-                    await operations.release(number)
+            await _close_files(operations, settings.mountpoint)
             await _commit(operations)
             pyfuse3.close(unmount=True)
 
 
 async def _stop_on(signals: AsyncIterator[int], operations: Operations) -> None:
+    """No write is refused, since its program would go on to close the file, which saves it."""
     await anext(signals)
-    for node in {handle.node for handle in operations.handles.values() if handle.is_writable}:
+    operations.is_ending = True
+    with trio.move_on_after(GRACE):
+        while operations.handles.writers():
+            await trio.sleep(GRACE / 20)
+    for node in operations.handles.writers():
         await drop_pages(node)
-        await call(node.cut_short)
     pyfuse3.terminate()
+
+
+async def _close_files(operations: Operations, mountpoint: str) -> None:
+    """After an unmount, the programs have closed these, and it has only overtaken the last releases."""
+    if writers := operations.handles.writers():
+        operations.is_ending |= mountpoint in mount_table.mountpoints()  # the connection was aborted
+    for node in writers:
+        try:
+            if operations.is_ending or await operations.handles.is_still_rewritten(node):
+                await call(node.cut_short, writers[node])
+        except Exception as error:  # noqa: BLE001
+            operations.report(error, node)
+    for number in list(operations.handles):
+        with suppress(pyfuse3.FUSEError):
+            await operations.release(number)
 
 
 async def _open_ahead(operations: Operations) -> None:
@@ -99,7 +122,7 @@ async def _open_ahead(operations: Operations) -> None:
 
 
 async def _keep_house(operations: Operations, settings: Settings) -> None:
-    handles, autosaving = operations.handles, set[FileNode]()
+    handles, autosaving, next_try = operations.handles, set[FileNode](), 0.0
     while True:
         await trio.sleep(TICK)
         for node in {handle.node for handle in handles.values()} - autosaving:
@@ -115,11 +138,16 @@ async def _keep_house(operations: Operations, settings: Settings) -> None:
             except Exception as error:  # noqa: BLE001
                 if any(handle.node is node for handle in handles.values()):
                     operations.report(error, node)
-        is_in_use = handles or operations.listings
-        if settings.idle and not is_in_use and time.monotonic() > handles.last_used + settings.idle:
-            handles.last_used = time.monotonic()
+        if settings.idle and _is_idle(operations, settings) and time.monotonic() > next_try:
+            next_try = time.monotonic() + settings.idle
             with suppress(OSError):  # busy, if a shell is in it
                 await on_worker(control.detach, settings.mountpoint)
+
+
+def _is_idle(operations: Operations, settings: Settings) -> bool:
+    if operations.handles or operations.listings or not settings.idle:
+        return False
+    return time.monotonic() > operations.handles.last_used + settings.idle
 
 
 async def _commit_when_due(operations: Operations) -> None:

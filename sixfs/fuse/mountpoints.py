@@ -73,7 +73,7 @@ def with_inner_mounts(mount: Mount) -> list[Mount]:
 def unmount(mount: Mount, *, force: bool = False) -> None:
     """Return once the daemon has ended, or fail then if it could not save everything.
 
-    With `force`, the daemon of a busy mount is told to save what is open and to end.
+    With `force`, the daemon is told to end, whether the mount is busy or not.
     """
     report = mount.report()
     if report is None:
@@ -81,7 +81,7 @@ def unmount(mount: Mount, *, force: bool = False) -> None:
         tidy(mount.mountpoint)
         return
     with control.awaited(report["pid"]), last_report.asked_for(report) as failed_saves:
-        if not (_detach_unless_busy(mount) or (force and _stop_daemon(report))):
+        if not ((force and _stop_daemon(report)) or _detach_unless_busy(mount)):
             raise Failure(f"{mount.mountpoint}: in use by {_users(mount)}; close that and try again")
         unsaved = failed_saves()
     check_saved(mount.mountpoint, unsaved)

@@ -31,6 +31,7 @@ from sixfs.tree.nodes import (
     FolderNode,
     LinkNode,
     Node,
+    Refused,
 )
 from sixfs.tree.views import tables
 
@@ -42,11 +43,13 @@ Rest = ParamSpec("Rest")
 Handler = Callable[Concatenate["Operations", int, Rest], Coroutine[Any, Any, T]]
 
 
-def guarded(*, by_handle: bool = False) -> Callable[[Handler[Rest, T]], Handler[Rest, T]]:
+def guarded(
+    *, by_handle: bool = False, changes: bool = False
+) -> Callable[[Handler[Rest, T]], Handler[Rest, T]]:
     """Turn whatever a handler raises into a `FUSEError`, since any other exception would end the mount.
 
     The reason is reported under the path that the handler's first arguments give: an inode or a handle, and
-    perhaps a name.
+    perhaps a name. A handler that `changes` something is refused once the mount is ending.
     """
 
     def guard(handler: Handler[Rest, T]) -> Handler[Rest, T]:
@@ -55,6 +58,8 @@ def guarded(*, by_handle: bool = False) -> Callable[[Handler[Rest, T]], Handler[
             self: "Operations", number: int, /, *rest: Rest.args, **named: Rest.kwargs
         ) -> T:
             try:
+                if changes:
+                    self.refuse_if_ending()
                 return await handler(self, number, *rest, **named)
             except Exception as error:
                 if isinstance(error, FUSEError):
@@ -70,6 +75,8 @@ def guarded(*, by_handle: bool = False) -> Callable[[Handler[Rest, T]], Handler[
 
 class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
+    is_ending = False
+    """From now on, only the files that are open for writing can change."""
 
     def __init__(
         self, root: FolderNode, mount: Mount, facts: dict[str, Any], links: LinkGuard | None
@@ -99,6 +106,10 @@ class Operations(pyfuse3.Operations):
         if reason:
             self.mount.problems.report("/".join(filter(None, (node.path, name))), reason)
         return code
+
+    def refuse_if_ending(self) -> None:
+        if self.is_ending:
+            raise Refused(errno.EROFS, "the mount is ending")
 
     @guarded()
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
@@ -141,11 +152,15 @@ class Operations(pyfuse3.Operations):
             mtime_ns=attr.st_mtime_ns if fields.update_mtime else None,
         )
         node = self.inodes[inode].node
+        if self.is_ending and node not in self.handles.writers():
+            self.refuse_if_ending()
         if isinstance(node, FileNode) and changes.size is not None:
             await self.saving(node, node.change, changes)
             if fh is None:  # truncate(2) by name, which no write follows
-                await call(node.end_rewrite)
+                await self.saving(node, node.end_rewrite)
                 await call(node.end_write)
+            elif not changes.size:
+                self.handles.emptied(fh, ctx.pid)
         else:
             await call(node.change, changes)
         return entry(inode, await call(node.attributes))
@@ -155,18 +170,18 @@ class Operations(pyfuse3.Operations):
         link = self._node(inode, LinkNode)
         return os.fsencode(await (call(self._links.target, link) if self._links else call(link.target)))
 
-    @guarded()
+    @guarded(changes=True)
     async def create(
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
         node = await call(self._node(parent_inode, FolderNode).create, os.fsdecode(name), mode, _caller(ctx))
         reply = await self._entry(node)
-        info = self.handles.add(node, self.inodes[node.inode], os.O_RDWR)
+        info = self.handles.add(node, self.inodes[node.inode], flags, is_new=True)
         if flags & os.O_ACCMODE == os.O_WRONLY and not self.mount.caches_new_files:  # so it has no mmap
             info.direct_io = True
         return info, reply
 
-    @guarded()
+    @guarded(changes=True)
     async def mknod(
         self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
@@ -177,12 +192,12 @@ class Operations(pyfuse3.Operations):
         await call(node.close)
         return await self._entry(node)
 
-    @guarded()
+    @guarded(changes=True)
     async def mkdir(self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext) -> EntryAttributes:
         folder = self._node(parent_inode, FolderNode)
         return await self._entry(await call(folder.make_folder, os.fsdecode(name), mode, _caller(ctx)))
 
-    @guarded()
+    @guarded(changes=True)
     async def symlink(
         self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
     ) -> EntryAttributes:
@@ -194,14 +209,14 @@ class Operations(pyfuse3.Operations):
     async def link(self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext) -> NoReturn:
         raise FUSEError(errno.EPERM)  # as on FAT: git, GIO and editors then rename or copy instead
 
-    @guarded()
+    @guarded(changes=True)
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
         await call(self._node(parent_inode, FolderNode).remove, os.fsdecode(name))
 
     async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
         await self.unlink(parent_inode, name, ctx)
 
-    @guarded()
+    @guarded(changes=True)
     async def rename(
         self,
         parent_inode_old: int,
@@ -213,25 +228,31 @@ class Operations(pyfuse3.Operations):
     ) -> None:
         folder, name = self._node(parent_inode_old, FolderNode), os.fsdecode(name_old)
         node = await call(folder.lookup, name)
-        if isinstance(node, FileNode) and any(
-            h.is_writable and h.node is node for h in self.handles.values()
-        ):
+        writing = [handle for handle in self.handles.values() if handle.is_writable and handle.node is node]
+        if isinstance(node, FileNode) and writing:
             await drop_pages(node)  # or a file that is still open would replace another half written
         await call(
             folder.rename, name, self._node(parent_inode_new, FolderNode), os.fsdecode(name_new), flags
         )
+        for handle in writing:
+            handle.has_created = False
 
     @guarded()
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         known = self.inodes[inode]
         node = cast(FileNode, known.node)
+        if is_writing := flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY:
+            self.refuse_if_ending()
         await self.retries.open(ctx.pid, node, flags)
-        if known.pages is not Pages.OPENS and flags & (os.O_ACCMODE | os.O_TRUNC) == os.O_RDONLY:
+        if known.pages is not Pages.OPENS and not is_writing:
             self._ahead.opened(known)
         if node.grows:
             with suppress(FormatError, OSError):  # the reads will tell
                 await announce_growth(node, known)
-        return self.handles.add(node, known, flags)
+        info = self.handles.add(node, known, flags)
+        if flags & os.O_TRUNC:
+            self.handles.emptied(info.fh, ctx.pid)
+        return info
 
     @guarded(by_handle=True)
     async def read(self, fh: int, off: int, size: int) -> Any:
@@ -255,24 +276,28 @@ class Operations(pyfuse3.Operations):
         if not self.mount.saves_at_flush:
             raise FUSEError(errno.ENOSYS)  # the kernel then never asks again, which saves a request a file
         handle = self.handles[fh]
-        if handle.is_writable:
+        if handle.is_writable and not await self.handles.is_still_rewritten(handle.node):
             await self.saving(handle.node, handle.node.flush)
 
     @guarded(by_handle=True)
     async def fsync(self, fh: int, datasync: bool) -> None:
-        node = self.handles[fh].node
-        await self.saving(node, node.sync)
+        handle = self.handles[fh]
+        await self.saving(handle.node, handle.node.sync)
+        handle.has_created = False
 
     async def release(self, fh: int) -> None:
         handle = self.handles.remove(fh)
+        node = handle.node
         try:
-            if handle.has_emptied:
-                await call(handle.node.end_rewrite)
-            if handle.is_writable:
-                await call(handle.node.end_write)
-            await self.saving(handle.node, handle.node.close)
+            try:
+                if self.handles.end_rewrite(handle):
+                    await self.saving(node, node.end_rewrite)
+                if handle.is_writable and not node.is_being_rewritten:
+                    await call(node.end_write)
+            finally:
+                await self.saving(node, node.close)
         except Exception as error:  # noqa: BLE001
-            raise FUSEError(self.report(error, handle.node)) from None
+            raise FUSEError(self.report(error, node)) from None
 
     @guarded()
     async def opendir(self, inode: int, ctx: RequestContext) -> int:
@@ -310,7 +335,7 @@ class Operations(pyfuse3.Operations):
 
     def _status_file(self) -> EntryAttributes:
         counts = {"open_files": len(self.handles), "inodes": len(self.inodes)}
-        nodes = (handle.node for handle in self.handles.values() if handle.is_writable)
+        nodes = self.handles.writers()
         written = {node.stored_path for node in nodes if isinstance(node, Stored) and node.is_listed}
         file = status.StatusFile(self.mount.problems, **self._facts, **counts, writing=sorted(written))
         reply = self.inodes.remember(file, file.attributes())

@@ -38,7 +38,7 @@ _TEMPORARY = re.compile(
 )
 _ALSO_GIVEN_BY_PEOPLE = re.compile(r".+\.(bak|backup|old|orig|new|save|part|(tmp|temp|part).+)", re.DOTALL)
 _RANDOM_SUFFIX = re.compile(r"(.+?)(?:\.gawk)?\.(?:[A-Za-z0-9]{6,12}|[0-9]+)", re.DOTALL)
-_CONFLICT = re.compile(r"(.*) \([^()]*conflict[^()]*\)(\.[^.]*)?", re.DOTALL)
+_CONFLICT = re.compile(r"(.*) \((?:[^()]*conflict|unfinished )[^()]*\)(\.[^.]*)?", re.DOTALL)
 _ANY_OF_THESE = re.compile(
     "|".join(
         [
@@ -82,6 +82,6 @@ def likely_documents_of(name: str) -> list[str]:
 
 
 def owners_of(name: str) -> list[str]:
-    """The names of the documents that a file of this name would be a side file or a conflict copy of."""
+    """The names of the documents that a file of this name would be a side file or a marked copy of."""
     conflict = _CONFLICT.fullmatch(name)
     return [*documents_of(name), *([conflict[1] + (conflict[2] or "")] if conflict else [])]

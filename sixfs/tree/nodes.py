@@ -82,6 +82,15 @@ class Caller(NamedTuple):
     gid: int
 
 
+class Writer(NamedTuple):
+    """How a program has a file open for writing."""
+
+    reads: bool
+    appends: bool
+    has_created: bool
+    """It has made the file, and has not synced or renamed it since."""
+
+
 class Node:
     """It is no `ABC`, which would slow down every `isinstance`. mypy enforces the abstract methods."""
 
@@ -159,6 +168,11 @@ class FileNode(Node):
     def sync(self) -> None:
         return
 
+    @property
+    def is_being_rewritten(self) -> bool:
+        """Whether it was emptied, and has not been saved since."""
+        return False
+
     def end_rewrite(self) -> None:
         """The program that emptied the file is done with it."""
         return
@@ -174,8 +188,8 @@ class FileNode(Node):
         """Save a file that stays open. If that fails, its changes are kept for the next try."""
         return
 
-    def cut_short(self) -> None:
-        """The mount is ending, and its writers have not finished."""
+    def cut_short(self, writers: list[Writer]) -> None:
+        """The mount has ended under these writers. Half a version must not pass for a whole one."""
         return
 
 

@@ -150,6 +150,10 @@ class Editor(Closing):
             self._changing().truncate(size)
             self.modified = True
 
+    def revert(self) -> None:
+        """Drop the changes to a file that has been saved before."""
+        self._drop_draft()
+
     def relock(self, envelope: Envelope) -> None:
         """Give a file with no unsaved changes other LOCKs around the same CEK. No block is sealed again."""
         assert self._base and not self._draft

@@ -57,14 +57,14 @@ class Contents:
         self._start_change(file, draft, size, 0)
         draft.truncate(size)
 
-    def save(self, file: File) -> None:
-        """This needs no room, since the new chunks wait in memory."""
+    def save_as(self, file: File, saved: File) -> None:
+        """`saved` may be the file itself. This needs no room, since the new chunks wait in memory."""
         draft = file.draft
         assert draft
         no_return()
-        file.chunks, file.chunk_size, file.source = draft.settle(), draft.block_size, None
-        file.id, file.size, file.mtime_ns, file.is_new = draft.id, draft.size, file.draft_mtime_ns, False
-        self.discard(file)
+        saved.chunks, saved.chunk_size, saved.source = draft.settle(), draft.block_size, None
+        saved.id, saved.size, saved.mtime_ns, saved.is_new = draft.id, draft.size, file.draft_mtime_ns, False
+        self.discard(saved)
 
     def discard(self, file: File) -> None:
         """Go back to the saved version."""

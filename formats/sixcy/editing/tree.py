@@ -65,8 +65,14 @@ class Tree(Closing):
     def save(self, file: File) -> None:
         """Make the file's draft the version that the next commit takes."""
         if file.draft:
-            self.contents.save(file)
+            self.contents.save_as(file, file)
             self.changes += 1
+
+    def save_as(self, file: File, copy: File) -> None:
+        """Make the file's draft the version of `copy` that the next commit takes. The draft goes on."""
+        self._start_change()
+        self.contents.save_as(file, copy)
+        copy.id = self._commits.fresh_id()
 
     def revert(self, file: File) -> None:
         """Drop the file's draft, and the file too if it has never been saved."""

@@ -6,12 +6,15 @@ import stat
 from contextlib import suppress
 
 from formats.blocking import may_block
-from formats.sixcy.editing.entries import File
+from formats.names import NAME_MAX
+from formats.sixcy.editing.entries import File, Folder
 from formats.source import view_at
 from sixfs.tree.archives.entries import EntryNode
 from sixfs.tree.archives.state import ArchiveMount
 from sixfs.tree.nodes import Attributes, Changes, FolderNode, Refused, Stale
-from sixfs.tree.saves.file import WritableFile
+from sixfs.tree.problems import Problems
+from sixfs.tree.saves.autosave import Timer
+from sixfs.tree.saves.file import UNFINISHED, WritableFile, copy_names
 from sixfs.tree.saves.states import Event, Occasion, State
 
 USUAL_MODE = 0o644
@@ -23,10 +26,11 @@ class ArchiveFile(EntryNode, WritableFile):
     entry: File
     _users = 0
     _is_disowned = False
+    _unfinished: tuple[File, object] | None = None  # the copy of a rewrite, and how we left it
 
     def __init__(self, mount: ArchiveMount, entry: File, parent: FolderNode, number: int) -> None:
         super().__init__(mount, entry, parent, number)
-        self.lock = mount.lock
+        self.lock, self._timer = mount.lock, Timer()
         if entry.is_new:  # it starts open
             self.state, self._users = State.CREATED, 1
 
@@ -71,9 +75,10 @@ class ArchiveFile(EntryNode, WritableFile):
             try:
                 self.mount.tree.contents.write(self.entry, offset, data)
             except Exception as error:
-                self._lose_write(error, self.mount.problems)
+                self._lose_write(error)
                 raise
             self._on(Event.WRITE)
+            self._timer.changed(len(data))
 
     def change(self, changes: Changes) -> None:
         with self.lock:
@@ -91,24 +96,19 @@ class ArchiveFile(EntryNode, WritableFile):
         with self.lock, suppress(Refused):  # a write that failed has been reported
             self.save(Occasion.FLUSH)
 
-    def cut_short(self) -> None:
-        """Half of a new version does not replace a whole one."""
-        with self.lock:
-            super().cut_short()
-            if self.state is State.REWRITING and self.entry.size:
-                reason = "the mount ended while it was being rewritten, so its old version was kept"
-                self._lose_write(OSError(errno.ECANCELED, reason), self.mount.problems)
-
-    def save(self, occasion: Occasion = Occasion.DEMAND) -> None:
+    def save(self, occasion: Occasion = Occasion.DEMAND, *, sync: bool = False) -> None:
+        """Only a commit syncs."""
         if self._is_saved_on(occasion):
             self._on(Event.SAVE)
             try:
                 self.mount.tree.save(self.entry)
             except Exception as error:  # a block that had to be filled up is damaged
                 self._on(Event.FAIL)
-                self._lose_write(error, self.mount.problems)
+                self._lose_write(error)
                 raise
             self._on(Event.SUCCEED)
+            self._timer.saved(0)
+            self._remove_unfinished()
             self.mount.problems.forget_failed_save_of(self)
 
     def moving(self) -> None:
@@ -117,6 +117,7 @@ class ArchiveFile(EntryNode, WritableFile):
 
     def removed(self) -> None:
         self._on(Event.REMOVE)
+        self._remove_unfinished()
         self.mount.problems.forget_failed_save_of(self)
         super().removed()
 
@@ -128,6 +129,42 @@ class ArchiveFile(EntryNode, WritableFile):
             tree.save(self.entry)
         else:
             self._on(Event.WRITE if size else Event.TRUNCATE_EMPTY)
+            self._timer.changed(0)
+
+    @property
+    def _problems(self) -> Problems:
+        return self.mount.problems
+
+    def _store_unfinished(self) -> str:
+        """Each version of the copy is an entry of its own, since the kernel may have cached the last."""
+        tree, (folder, name) = self.mount.tree, self._free_place()
+        copy = tree.add_file(folder, name, self.entry.mode)
+        tree.save_as(self.entry, copy)
+        if (earlier := self._remove_unfinished()) and earlier.parent is folder:
+            tree.move(copy, folder, earlier.name)
+        self._unfinished = copy, (copy.parent, copy.name, copy.id)
+        return copy.name
+
+    def _rename_unfinished(self) -> str:
+        self.mount.tree.move(self.entry, *self._free_place())
+        return self.entry.name
+
+    def _remove_unfinished(self) -> File | None:
+        """Return the copy that went. One that a user has moved or changed is theirs, and stays."""
+        if not self._unfinished:
+            return None
+        (copy, as_left), self._unfinished = self._unfinished, None
+        if (copy.parent, copy.name, copy.id) != as_left or copy.is_removed or copy.draft:
+            return None
+        self.mount.tree.remove(copy)
+        if isinstance(node := self.mount.nodes.get(copy), EntryNode):
+            node.removed()
+        return copy
+
+    def _free_place(self) -> tuple[Folder, str]:
+        folder, names = self.entry.parent, copy_names(self.shown_name, UNFINISHED, NAME_MAX)
+        assert folder
+        return folder, next(name for name in names if name not in folder.children)
 
     def _check_whole(self) -> None:
         if self._is_disowned:

@@ -1,14 +1,11 @@
 """Keeps unsaved edits when another program has changed the file underneath, or has taken its folder."""
 
 import errno
-import itertools
 import os
-import time
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 from formats import Damaged, FormatError
-from formats.names import fitted
 from formats.safe.editing.commits import GONE
 from formats.safe.editing.editor import Editor
 from formats.safe.editing.target import Times
@@ -17,6 +14,7 @@ from sixfs.keys.policy import KEEP, Locks
 from sixfs.keys.sealing import Sealer
 from sixfs.tree.mirror.entries import StoredFolder
 from sixfs.tree.mirror.survey import header_of
+from sixfs.tree.saves.file import copy_names
 from sixfs.tree.views.kinds import SAFE
 
 NO_FOLDER = (*GONE, errno.ENOTDIR, errno.ELOOP)
@@ -85,14 +83,13 @@ def _save_in(folder: StoredFolder, edits: Edits, shown: str) -> tuple[Editor, in
                 lost += 1
         copy.truncate(ours.size)
         label = "incomplete conflict" if lost else "conflict"
-        copy.moved(fd, _free_name(fd, shown, label, capabilities.name_max))
+        copy.moved(fd, free_name(fd, shown, label, capabilities.name_max))
         copy.save(times=times)
         stack.pop_all()
     return copy, lost
 
 
-def _free_name(dir_fd: int, shown: str, label: str, limit: int) -> str:
-    date = time.strftime("%Y-%m-%d %H%M%S")
-    marks = (f" ({label} {date}{f' {number}' * (number > 1)})" for number in itertools.count(1))
-    names = (fitted(shown, mark, limit - len(SAFE.suffix)) + SAFE.suffix for mark in marks)
+def free_name(dir_fd: int, shown: str, label: str, limit: int) -> str:
+    """A name on disk for a copy of the document `shown`."""
+    names = (name + SAFE.suffix for name in copy_names(shown, label, limit - len(SAFE.suffix)))
     return next(name for name in names if not os.access(name, os.F_OK, dir_fd=dir_fd, follow_symlinks=False))

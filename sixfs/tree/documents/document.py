@@ -113,9 +113,9 @@ class Document(Openable):
                         raise
                     self._keep_both().write_at(offset, data)
             except Exception as error:
-                self._lose_write(error, self.mirror.problems)
+                self._lose_write(error)
                 raise
-            self._edited(Event.WRITE, len(data))
+            self._edited(Event.WRITE, offset, len(data))
 
     def change(self, changes: Changes) -> None:
         if not (self.is_open and self.mirror.is_writable):  # the kernel sets a time before each flush
@@ -184,6 +184,8 @@ class Document(Openable):
     def removed(self) -> None:
         self._on(Event.REMOVE)
         self.mirror.problems.forget_failed_save(self.path)
+        if self._unfinished:
+            self._unfinished.remove()
         if self._editor:  # its folder may go next
             self._editor.moved(self.mirror.root_fd, "")
         super().removed()
@@ -208,9 +210,11 @@ class Document(Openable):
             if self.state is State.SAVED:
                 self._edited(Event.WRITE)
 
-    def _edited(self, event: Event, length: int = 0) -> None:
+    def _edited(self, event: Event, offset: int = 0, length: int = 0) -> None:
         assert self._editor
         self._on(event)
+        if self._unfinished:
+            self._unfinished.changed(offset)
         self._size = self._editor.size
         self._timer.changed(length)
         if self.mirror.keeps_own_times and self._editor.modified:

@@ -101,6 +101,8 @@ class Openable(Saveable):
             return
         self._copy = None
         self._announce_closed()
+        if self._unfinished:
+            self._unfinished.close()
         if self._editor:
             editor, self._editor, self._times = self._editor, None, None
             self._on(Event.CLOSE)

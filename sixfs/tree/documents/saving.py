@@ -14,16 +14,20 @@ from formats.safe.editing.stored import StoredFile
 from formats.safe.editing.target import Times
 from formats.safe.locks.header import Header
 from formats.safe.payload.layout import Layout, read_layout
+from formats.storage import syscalls
 from sixfs.keys.policy import File
 from sixfs.keys.sealing import Sealer
 from sixfs.tree.documents import conflicts
 from sixfs.tree.documents.relocation import follow_folder
+from sixfs.tree.documents.unfinished import UnfinishedCopy
 from sixfs.tree.mirror.entries import Stored, StoredFolder
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.mirror.translation import Claim
+from sixfs.tree.problems import Problems
 from sixfs.tree.saves.autosave import Timer
-from sixfs.tree.saves.file import WritableFile
-from sixfs.tree.saves.states import SAVED_ON, Event, Occasion, State
+from sixfs.tree.saves.file import UNFINISHED, WritableFile
+from sixfs.tree.saves.states import Event, Occasion, State
+from sixfs.tree.views.kinds import SAFE
 
 
 class Saveable(Stored, WritableFile):
@@ -40,6 +44,7 @@ class Saveable(Stored, WritableFile):
     _times: Times | None = None  # what the mount shows, for the next save to store
     _saved_at = 0.0
     _replaces_older = False  # then even its first version must be synced
+    _unfinished: UnfinishedCopy | None = None
 
     def __init__(self, mirror: Mirror, parent: StoredFolder, claim: Claim, status: os.stat_result) -> None:
         super().__init__(mirror, parent, claim, status)
@@ -53,15 +58,6 @@ class Saveable(Stored, WritableFile):
 
     def was_saving_since(self, moment: float) -> bool:
         return self.state is State.SAVING or self._saved_at > moment
-
-    def is_autosave_due(self) -> bool:
-        editor, saves_whole = self._editor, not self.capabilities.has_true_inodes
-        is_unsaved = self.state in SAVED_ON[Occasion.TIMER]
-        return is_unsaved and editor is not None and self._timer.is_due(editor.size, saves_whole=saves_whole)
-
-    def autosave(self) -> None:
-        with self.lock:
-            self.save(Occasion.TIMER, sync=True)
 
     def save(self, occasion: Occasion = Occasion.DEMAND, *, sync: bool = False) -> None:
         editor = self._editor
@@ -139,6 +135,22 @@ class Saveable(Stored, WritableFile):
             raise
         self._timer.saved(time.monotonic() - started)
         self.mirror.problems.forget_failed_save(self.path)
+        if self._unfinished:
+            self._unfinished.remove()
+
+    def _store_unfinished(self) -> str:
+        assert self._editor
+        self._unfinished = self._unfinished or UnfinishedCopy()
+        follow_folder(self._editor, self.home)
+        return SAFE.shown_name(self._unfinished.store(self._editor, self.home, self.shown_name, self._sealer))
+
+    def _rename_unfinished(self) -> str:
+        assert self._editor
+        fd, name = self._editor.place.dir_fd, self._editor.name
+        free = conflicts.free_name(fd, self.shown_name, UNFINISHED, self.capabilities.name_max)
+        syscalls.rename(fd, name, fd, free, syscalls.RENAME_NOREPLACE)
+        syscalls.sync_folder(fd)
+        return SAFE.shown_name(free)
 
     def _keep_number(self, editor: Editor, status: os.stat_result) -> os.stat_result:
         """The file on disk may be another by now. Return its status, which a note on it changes."""
@@ -157,6 +169,14 @@ class Saveable(Stored, WritableFile):
     def _disown(self) -> None:
         self.needs_invalidation = True
         self.unlist()
+
+    @property
+    def _problems(self) -> Problems:
+        return self.mirror.problems
+
+    @property
+    def _saves_whole(self) -> bool:
+        return not self.capabilities.has_true_inodes
 
     @property
     def _sealer(self) -> Sealer:

@@ -20,13 +20,11 @@ class State(_Key):
     """It was opened with O_TRUNC, and nothing has been written yet."""
     REWRITING = auto()
     """It was emptied, and its new content may be only half there."""
-    ABANDONED = auto()
-    """The mount is ending, and the new content never came. The old version is the better one."""
     SAVING = auto()
     FAILED = auto()
     """A program was told that a save failed. The changes are kept for another try while it stays open."""
     BROKEN = auto()
-    """A write failed, though its program may not know. What is left has a gap, and is never saved."""
+    """A write failed or the mount has ended, though its program may not know. What is left is never saved."""
     REMOVED = auto()
     """It was deleted or replaced through the mount. It can be used until it is closed, and is never saved."""
 
@@ -40,16 +38,12 @@ class Event(_Key):
     """A truncate empties it."""
     WRITE = auto()
     """A write, or any other change of size."""
-    END_REWRITE = auto()
-    """Whoever emptied it has finished, though others may keep it open."""
     LOSE_WRITE = auto()
     SAVE = auto()
     SUCCEED = auto()
     FAIL = auto()
     POSTPONE = auto()
     """A save failed that no program had asked for."""
-    STOP = auto()
-    """The mount is ending."""
     REMOVE = auto()
     CLOSE = auto()
     """The last user closes it."""
@@ -63,7 +57,7 @@ class Occasion(_Key):
     LAST_CLOSE = auto()
     TIMER = auto()
     DEMAND = auto()
-    """An fsync, or a rename or a truncate that needs the file on disk."""
+    """An fsync, the end of a rewrite, or a rename or a truncate that needs the file on disk."""
 
 
 _S, _E = State, Event
@@ -78,32 +72,26 @@ _USUAL = {
     _E.REMOVE: _S.REMOVED,
     _E.CLOSE: _S.CLOSED,
 }
-_FROM_PROGRAMS = (_E.OPEN_EMPTY, _E.TRUNCATE_EMPTY, _E.WRITE, _E.END_REWRITE, _E.LOSE_WRITE, _E.STOP)
-
-
-def _stays(state: State, events: tuple[Event, ...] = (_E.END_REWRITE, _E.STOP)) -> dict[Event, State]:
-    return dict.fromkeys(events, state)
-
+_FROM_PROGRAMS = (_E.OPEN_EMPTY, _E.TRUNCATE_EMPTY, _E.WRITE, _E.LOSE_WRITE)
 
 TRANSITIONS: dict[State, dict[Event, State]] = {
-    _S.CLOSED: _stays(_S.CLOSED) | {_E.OPEN: _S.SAVED, _E.REMOVE: _S.REMOVED},
-    _S.SAVED: _USUAL | _stays(_S.SAVED),
-    _S.CREATED: _USUAL | _stays(_S.CREATED),
-    _S.CHANGED: _USUAL | _stays(_S.CHANGED),
-    _S.FAILED: _USUAL | _stays(_S.FAILED),
-    _S.EMPTIED: _USUAL | {_E.WRITE: _S.REWRITING, _E.END_REWRITE: _S.CHANGED, _E.STOP: _S.ABANDONED},
-    _S.REWRITING: _USUAL | {_E.WRITE: _S.REWRITING, _E.END_REWRITE: _S.CHANGED, _E.STOP: _S.REWRITING},
-    _S.ABANDONED: _USUAL | _stays(_S.ABANDONED) | {_E.WRITE: _S.REWRITING},
+    _S.CLOSED: {_E.OPEN: _S.SAVED, _E.REMOVE: _S.REMOVED},
+    _S.SAVED: _USUAL,
+    _S.CREATED: _USUAL,
+    _S.CHANGED: _USUAL,
+    _S.FAILED: _USUAL,
+    _S.EMPTIED: _USUAL | {_E.WRITE: _S.REWRITING},
+    _S.REWRITING: _USUAL | {_E.WRITE: _S.REWRITING},
     _S.SAVING: {_E.SUCCEED: _S.SAVED, _E.FAIL: _S.FAILED, _E.POSTPONE: _S.CHANGED},
-    _S.BROKEN: _stays(_S.BROKEN, _FROM_PROGRAMS) | {_E.REMOVE: _S.REMOVED, _E.CLOSE: _S.CLOSED},
-    _S.REMOVED: _stays(_S.REMOVED, (*_FROM_PROGRAMS, _E.REMOVE, _E.CLOSE)),
+    _S.BROKEN: dict.fromkeys(_FROM_PROGRAMS, _S.BROKEN) | {_E.REMOVE: _S.REMOVED, _E.CLOSE: _S.CLOSED},
+    _S.REMOVED: dict.fromkeys((*_FROM_PROGRAMS, _E.REMOVE, _E.CLOSE), _S.REMOVED),
 }
 
 SAVED_ON: dict[Occasion, set[State]] = {
     Occasion.FLUSH: {_S.CHANGED, _S.REWRITING, _S.FAILED},
     Occasion.TIMER: {_S.CHANGED, _S.CREATED, _S.FAILED},
     Occasion.LAST_CLOSE: {_S.CHANGED, _S.CREATED, _S.EMPTIED, _S.REWRITING},
-    Occasion.DEMAND: {_S.CHANGED, _S.CREATED, _S.EMPTIED, _S.REWRITING, _S.ABANDONED, _S.FAILED},
+    Occasion.DEMAND: {_S.CHANGED, _S.CREATED, _S.EMPTIED, _S.REWRITING, _S.FAILED},
 }
 
 

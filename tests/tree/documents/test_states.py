@@ -9,7 +9,7 @@ import pytest
 from formats.safe.editing.draft import Draft
 from formats.safe.editing.target import Target
 from formats.storage import capabilities
-from sixfs.tree.nodes import Caller, Changes
+from sixfs.tree.nodes import Caller, Changes, Writer
 from sixfs.tree.saves import autosave
 from sixfs.tree.saves.states import SAVED_ON, TRANSITIONS, Event, State
 from tests.safe_samples import read, write
@@ -48,6 +48,21 @@ class Desk:
 
     def truncate(self):
         self.node.change(Changes(size=0))
+
+    def stop(self):
+        self.node.cut_short([Writer(reads=False, appends=False, has_created=False)])
+
+    def stop_appender(self):
+        self.node.cut_short([Writer(reads=False, appends=True, has_created=False)])
+
+    def stop_creator(self):
+        self.node.cut_short([Writer(reads=False, appends=False, has_created=True)])
+
+    def overwrite(self):
+        self.node.write(0, b"-")
+
+    def copies(self):
+        return [read(path) for path in self.stored.parent.glob("f (unfinished *).safe")]
 
     def remove(self):
         self.root.remove("f")
@@ -99,9 +114,9 @@ def desk(request, new_tree, monkeypatch):
         ("open truncate append wait", State.REWRITING, b"old"),
         ("open truncate flush", State.SAVED, b""),
         ("open open_empty end_rewrite close append wait", State.SAVED, b"+"),
-        ("open_empty cut_short", State.ABANDONED, b"old"),
-        ("open_empty cut_short close", State.CLOSED, b"old"),
-        ("open append cut_short close", State.CLOSED, b"old+"),
+        ("open append stop_appender close", State.CLOSED, b"old+"),
+        ("open stop close", State.CLOSED, b"old"),
+        ("open_empty append sync stop close", State.CLOSED, b"+"),
         ("rotate flush", State.CREATED, None),
         ("rotate append wait", State.SAVED, b"+"),
         ("open append remove append flush sync wait close", State.REMOVED, None),
@@ -126,6 +141,40 @@ def test_a_story_that_ends_well(desk, story, state, on_disk):
 )
 def test_a_story_that_leaves_the_old_version_and_a_failed_save(desk, story, state):
     assert (*desk.act(story), desk.unsaved()) == (state, b"old", ["f"])
+
+
+@pytest.mark.parametrize(
+    ("story", "on_disk", "copies", "is_reported"),
+    [
+        ("open_empty append wait", b"old", [b"+"], False),
+        ("open_empty append wait append wait", b"old", [b"++"], False),
+        ("open_empty append append wait overwrite wait", b"old", [b"-+"], False),
+        ("open_empty append append wait truncate overwrite wait", b"old", [b"-"], False),
+        ("open_empty append wait append failed_wait append wait", b"old", [b"+++"], False),
+        ("open_empty append failed_wait wait", b"old", [b"+"], False),
+        ("open_empty append wait append close", b"++", [], False),
+        ("open_empty append wait sync", b"+", [], False),
+        ("open_empty append wait remove close", None, [], False),
+        ("open_empty append wait append failed_flush close", b"old", [b"+"], True),
+        ("open_empty stop close", b"old", [], True),
+        ("open_empty append stop_appender end_rewrite close", b"old", [b"+"], True),
+        ("open_empty append wait append stop close", b"old", [b"++"], True),
+        ("open overwrite stop close", b"old", [b"-ld"], True),
+        ("rotate append stop_creator close", None, [b"+"], True),
+        ("rotate append wait stop_creator close", None, [b"+"], True),
+    ],
+)
+def test_what_is_unfinished_lies_in_one_copy_until_it_is_finished(desk, story, on_disk, copies, is_reported):
+    assert (desk.act(story)[1], desk.copies(), desk.unsaved()) == (on_disk, copies, ["f"] * is_reported)
+
+
+def test_a_copy_that_a_user_has_renamed_stays(desk):
+    desk.act("open_empty append wait")
+    [copy] = desk.stored.parent.glob("f (*")
+    kept = copy.rename(copy.with_name("kept.safe"))
+    desk.act("append wait")
+    assert desk.copies() == [b"++"]
+    assert (desk.act("close")[1], desk.copies(), read(kept)) == (b"++", [], b"+")
 
 
 @pytest.mark.parametrize("step", ["flush", "sync"])
