@@ -7,21 +7,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Protocol, Self
 
+from formats.blocking import may_block
 from formats.errors import Damaged
 
-__all__ = [
-    "CHUNK_SIZE",
-    "BytesSource",
-    "Closing",
-    "FileSource",
-    "Progress",
-    "Source",
-    "StrPath",
-    "chunks",
-    "opened",
-    "pread_exactly",
-    "read_exact",
-]
+__all__ = ["BytesSource", "FileSource", "Source", "chunks"]
 
 CHUNK_SIZE = 1 << 20
 
@@ -96,7 +85,12 @@ class FileSource(Closing):
         """A descriptor is duplicated. With `dir_fd`, `path` is a name in it, and no symlink is followed."""
         # O_NONBLOCK, or opening a FIFO would wait for a writer.
         flags = os.O_RDONLY | os.O_NONBLOCK | (0 if dir_fd is None else os.O_NOFOLLOW)
-        self.fd = os.dup(path) if isinstance(path, int) else os.open(path, flags, dir_fd=dir_fd)
+        try:
+            self.fd = os.dup(path) if isinstance(path, int) else os.open(path, flags, dir_fd=dir_fd)
+        except BlockingIOError:  # a save holds a lease, which only a regular file can have
+            assert not isinstance(path, int)
+            may_block()
+            self.fd = os.open(path, flags & ~os.O_NONBLOCK, dir_fd=dir_fd)
         self.status = os.fstat(self.fd)
         self.size = self.status.st_size
         if not stat.S_ISREG(self.status.st_mode):

@@ -1,6 +1,7 @@
 """Paths on disk: what lies above one, what lies below, and where sixfs keeps its own."""
 
 import os
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Literal
@@ -15,6 +16,12 @@ def own_folder(kind: Literal["config", "state"]) -> Path:
         return (platformdirs.user_config_path if kind == "config" else platformdirs.user_state_path)("sixfs")
     except RuntimeError:  # a user with no home, as in a container, gets that of `nobody`
         return Path("/nonexistent/sixfs")
+
+
+def runtime_folder() -> str:
+    """A folder that no sync tool watches and no repository holds."""
+    folder = os.environ.get("XDG_RUNTIME_DIR", "")
+    return folder if os.path.isabs(folder) and os.access(folder, os.W_OK) else tempfile.gettempdir()
 
 
 def is_within(path: str, folder: str) -> bool:

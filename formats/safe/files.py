@@ -1,5 +1,6 @@
 """The ways in, by path or by `Source`: `open`, `create`, `edit` and `info`."""
 
+import io
 import os
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -17,6 +18,7 @@ from formats.safe.locks.recipients import LockPlan, new_envelope
 from formats.safe.payload.layout import read_layout
 from formats.safe.payload.reader import Reader, unlocked_reader
 from formats.source import FileSource, Source, StrPath, chunks
+from formats.storage.modes import as_open_as_replaced
 from formats.storage.pending import refuse_to_replace
 from formats.storage.syscalls import copy_attributes, parent_of, sync_folder
 
@@ -56,12 +58,25 @@ def edit(path: StrPath, *, keyring: Keyring) -> Iterator[Editor]:
         editor.save()
 
 
-class Writer:
-    def __init__(self, editor: Editor) -> None:
-        self._editor = editor
+class Writer(io.RawIOBase):
+    """A seekable binary file, so that another format can be written inside it."""
 
-    def write(self, data: bytes) -> int:
-        self._editor.write_at(self._editor.size, data)
+    def __init__(self, editor: Editor) -> None:
+        self._editor, self._position = editor, 0
+
+    def writable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._editor.size)[whence]
+        return self._position
+
+    def write(self, data: Any) -> int:
+        self._editor.write_at(self._position, data := bytes(data))
+        self._position += len(data)
         return len(data)
 
 
@@ -72,6 +87,7 @@ def create(
     locks: Iterable[LockPlan],
     config: Config = PROFILES[DEFAULT_PROFILE],
     overwrite: bool = False,
+    mode: int = 0o666,
 ) -> Iterator[Writer]:
     """A new file that each of `locks` opens. It appears only if the block ends well."""
     if isinstance(file, str | os.PathLike):
@@ -80,7 +96,10 @@ def create(
     else:  # every layout starts with what only its end decides, so the ciphertext waits in a temporary file
         path = os.path.join(tempfile.gettempdir(), "unnamed")
     envelope = new_envelope(config, locks)
-    with parent_of(path) as (dir_fd, name), Editor.new(dir_fd, name, lambda: envelope) as editor:
+    with (
+        parent_of(path) as (dir_fd, name),
+        Editor.new(dir_fd, name, lambda: envelope, mode=mode & as_open_as_replaced(dir_fd, name)) as editor,
+    ):
         yield Writer(editor)
         whole = editor.write_out()
         if isinstance(file, str | os.PathLike):

@@ -19,9 +19,9 @@ from formats.sixcy.index import check_index, find_commit, find_index, read_index
 from formats.sixcy.members import REF, Member, Members
 from formats.sixcy.plugins import registry
 from formats.sixcy.recovery import Scan
-from formats.sixcy.superblock import Superblock, read_superblock
+from formats.sixcy.superblock import SIZE, Superblock, read_superblock
 from formats.sixcy.verification import blocks_before, verify_blocks, verify_recovery_map
-from formats.source import Closing, Progress, Source, StrPath
+from formats.source import Closing, Progress, Source, StrPath, is_remote
 
 QUICK_REFS = 16
 
@@ -31,6 +31,8 @@ class Archive(Closing):
 
     members: Members
     encrypted: bool
+    is_sealed: bool
+    """Whether the superblock says so. A scan may also meet the encrypted blocks of an archive inside."""
     recovered: str | None = None
     """If the archive is damaged and was opened by a scan: why, and what may be missing."""
 
@@ -39,7 +41,9 @@ class Archive(Closing):
     ) -> None:
         may_block()
         super().__init__()
-        self._scanned = False
+        self.is_scanned = False
+        """Whether the INDEX is lost, and with it the names, the empty files and perhaps more."""
+        self._has_sealed_block: bool | None = None
         with self._closed_on_error():
             self.source = self._resources.enter_context(opened(file))
             superblock, self._index = find_commit(self.source)
@@ -50,7 +54,7 @@ class Archive(Closing):
                 if uuid not in codecs:
                     raise unknown_codec("it", uuid)
             self.codecs = [codecs[uuid].name for uuid in required]
-            self.encrypted = bool(superblock and superblock.encrypted)
+            self.encrypted = self.is_sealed = bool(superblock and superblock.encrypted)
             try:
                 self._index = self._index or find_index(self.source, superblock)
                 self.members = read_index(self.source, self._index)
@@ -67,18 +71,19 @@ class Archive(Closing):
             member = self.find(member)
         if len(member.packed_refs) > QUICK_REFS * REF.size:
             may_block()
-        layout = lay_out(self.source, member, scanned=self._scanned)
+        layout = lay_out(self.source, member, scanned=self.is_scanned)
         for extent in layout.extents:
-            if extent.header.encrypted:
-                self._blocks.unlock(extent.header)
-                break
+            self.check_sealing(extent.header)
+        if layout.extents and layout.extents[0].header.encrypted:
+            self._blocks.unlock(layout.extents[0].header)
         return Content(self._blocks, member.size, layout)
 
     def read(self, member: Member | str) -> bytes:
         if isinstance(member, str):
             member = self.find(member)
-        is_small = member.size <= QUICK_SIZE and not self._scanned
+        is_small = member.size <= QUICK_SIZE and not self.is_scanned
         if is_small and (only := only_extent(self.source, member)):
+            self.check_sealing(only.header)
             return read_small(self._blocks, only)
         content = self.open(member)
         return content.read_at(0, content.size)
@@ -89,6 +94,24 @@ class Archive(Closing):
             if member.name == name:
                 return member
         raise KeyError(name)
+
+    def check_sealing(self, header: Header) -> None:
+        """Refuse content that somebody without the passphrase may have added to an encrypted archive."""
+        if self._has_sealed_block is None:
+            self._has_sealed_block = self.is_sealed or self._find_sealed_block()
+        if self._has_sealed_block and not header.encrypted:
+            raise Damaged(f"{header} is not encrypted, though the archive is, so anyone could have added it")
+        if header.encrypted and self.superblock and not self.is_sealed:
+            raise Damaged(f"{header} is encrypted, though the superblock says that the archive is not")
+
+    def _find_sealed_block(self) -> bool:
+        """Anyone can clear the superblock's flag too. To read every header first would make a mount slow."""
+        if self.recovered or is_remote(self.source):
+            return False
+        with suppress(Damaged):
+            if read_header(self.source, SIZE).encrypted:
+                return True
+        return any(header.encrypted for header in _samples(self.source, self.members))
 
     def unlock(self) -> None:
         """Try the passphrase now, and not when a member is first opened. Damage is left for reads to meet."""
@@ -103,7 +126,7 @@ class Archive(Closing):
         """Check every CRC32, tag and hash, those of blocks that no member uses too."""
         may_block()
         index = self.last_commit()[1]
-        verify_blocks(self._blocks, self.members, index, progress)
+        verify_blocks(self._blocks, self.members, index, self.check_sealing, progress)
         verify_recovery_map(self.source, index)
         progress(self.source.size - index.offset)
 
@@ -144,7 +167,7 @@ class Archive(Closing):
                 members = read_index(self.source, scan.index)
                 self.recovered = f"{cause}; recovered by a scan, which found an intact INDEX of all members"
                 return members
-        self._scanned = True
+        self.is_scanned = True
         self.recovered = f"{cause}; recovered by a scan: {scan.losses()}"
         return scan.members()
 

@@ -7,13 +7,14 @@ from contextlib import closing, contextmanager, nullcontext
 from typing import Any, BinaryIO
 
 from formats.cache import Cache
+from formats.errors import Damaged
 from formats.sixcy.archive import Archive
 from formats.sixcy.codecs import uuid_text
 from formats.sixcy.editing.compaction import reclaimable
 from formats.sixcy.editing.conventions import refuse_passphrase
 from formats.sixcy.editing.editor import Editor
 from formats.sixcy.editing.tree import Tree
-from formats.sixcy.encryption import Passphrases
+from formats.sixcy.encryption import NOT_ENCRYPTED, Passphrases
 from formats.sixcy.members import MemberType
 from formats.sixcy.superblock import VERSION
 from formats.sixcy.writing.partial import partial_file
@@ -33,9 +34,14 @@ def open(
 ) -> Archive:
     """The archive, as a context manager. Its members are listed without a passphrase.
 
-    One that has lost its INDEX or superblock opens too: see `Archive.recovered`.
+    One that has lost its INDEX or superblock opens too: see `Archive.recovered`. One that is not encrypted is
+    refused if it is given a passphrase.
     """
-    return Archive(file, passphrase, plugins, cache or Cache())
+    archive = Archive(file, passphrase, plugins, cache or Cache())
+    if isinstance(passphrase, str | bytes) and not archive.is_sealed:
+        archive.close()
+        raise Damaged(NOT_ENCRYPTED)
+    return archive
 
 
 @contextmanager
@@ -45,14 +51,15 @@ def create(
     settings: Settings = DEFAULT_SETTINGS,
     passphrase: str | bytes | None = None,
     overwrite: bool = False,
+    mode: int = 0o666,
 ) -> Iterator[Writer]:
     """A new archive. An open file must be seekable.
 
     A path gets its name only if the block ends well. Until then it is `PATH.partial`, which `open` can
-    recover if the process dies.
+    recover if the process dies. A `passphrase` leaves the names and the content's hashes readable.
     """
     target = (
-        partial_file(os.fspath(file), overwrite=overwrite)
+        partial_file(os.fspath(file), overwrite=overwrite, mode=lambda: mode & writer.mask)
         if isinstance(file, str | os.PathLike)
         else nullcontext(file)
     )

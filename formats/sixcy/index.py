@@ -11,8 +11,8 @@ from blake3 import blake3
 
 from formats.errors import Damaged, LimitExceeded
 from formats.sixcy import limits
-from formats.sixcy.codecs import ZSTD
-from formats.sixcy.header import INDEX, Header, read_header
+from formats.sixcy.codecs import NONE, ZSTD
+from formats.sixcy.header import INDEX, SOLID, Header, read_header
 from formats.sixcy.members import Members
 from formats.sixcy.records import Extras, FileIndex, IndexExtras, to_extras, to_member
 from formats.sixcy.superblock import SIZE, Superblock, read_superblock
@@ -49,9 +49,37 @@ def find_index(source: Source, superblock: Superblock | None) -> Header:
     if superblock.index_offset >= source.size:
         raise Damaged("the file ends before its INDEX")
     header = read_header(source, superblock.index_offset)
+    if (
+        header.block_type == SOLID
+        and header.codec_uuid == NONE.uuid
+        and header.comp_size > superblock.index_size
+    ):
+        return _before_retirement(source, header, superblock.index_size)
     if header.comp_size != superblock.index_size:
         raise Damaged("the superblock and the INDEX disagree on its size")
     return header
+
+
+def _before_retirement(source: Source, retired: Header, size: int) -> Header:
+    """The header that an INDEX had, before the next commit made a SOLID block of it and its map.
+
+    A backup program that reads the archive during that commit gets the old superblock, and then this block.
+    """
+    limits.INDEX.check("the INDEX", retired.comp_size, retired.comp_size)
+    payload = read_exact(source, retired.payload_offset, retired.comp_size, "the INDEX")
+    if blake3(payload).digest() != retired.content_hash:
+        raise Damaged("the INDEX fails its BLAKE3 hash")
+    digest, unpacked = blake3(), 0
+    for piece in _unpacked(payload[:size]):
+        limits.INDEX.check("the INDEX", unpacked := unpacked + len(piece), size)
+        digest.update(piece)
+    return retired._replace(
+        block_type=INDEX,
+        codec_uuid=ZSTD.uuid,
+        orig_size=unpacked,
+        comp_size=size,
+        content_hash=digest.digest(),
+    )
 
 
 def check_index(source: Source, header: Header) -> None:
@@ -87,20 +115,24 @@ def _checked_json(source: Source, header: Header) -> Iterator[bytes]:
     if header.encrypted or header.codec_uuid != ZSTD.uuid:
         raise Damaged("the INDEX is not plain zstd")
     limits.INDEX.check("the INDEX", max(header.orig_size, header.comp_size), header.comp_size)
-    payload = io.BytesIO(read_exact(source, header.payload_offset, header.comp_size, "the INDEX"))
-    stream = zstandard.ZstdDecompressor().stream_reader(payload, read_across_frames=True)
     digest, size = blake3(), 0
+    for piece in _unpacked(read_exact(source, header.payload_offset, header.comp_size, "the INDEX")):
+        size += len(piece)
+        if size > header.orig_size:
+            raise Damaged("the INDEX unpacks to more than it declares")
+        digest.update(piece)
+        yield piece
+    if size != header.orig_size or digest.digest() != header.content_hash:
+        raise Damaged("the INDEX fails its BLAKE3 hash")
+
+
+def _unpacked(payload: bytes) -> Iterator[bytes]:
+    stream = zstandard.ZstdDecompressor().stream_reader(io.BytesIO(payload), read_across_frames=True)
     try:
         while piece := stream.read(PIECE_SIZE):
-            size += len(piece)
-            if size > header.orig_size:
-                raise Damaged("the INDEX unpacks to more than it declares")
-            digest.update(piece)
             yield piece
     except zstandard.ZstdError as error:
         raise Damaged(f"the INDEX cannot be unpacked: {error}") from None
-    if size != header.orig_size or digest.digest() != header.content_hash:
-        raise Damaged("the INDEX fails its BLAKE3 hash")
 
 
 def _parts(pieces: Iterable[bytes], kind: type[Part]) -> Iterator[Part]:

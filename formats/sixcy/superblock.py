@@ -70,3 +70,8 @@ def _check_version(version: int) -> None:
     if version != VERSION:
         age = "newer" if version > VERSION else "unknown"
         raise Unsupported(f"the {age} .6cy format version {version}; only version {VERSION} can be read")
+
+
+def is_encrypted(source: Source) -> bool:
+    superblock = read_superblock(source)
+    return bool(superblock and superblock.encrypted)

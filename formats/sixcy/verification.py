@@ -1,7 +1,7 @@
 """Checks a whole archive, decoding each block once."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from formats.errors import Damaged, LimitExceeded, Unsupported
@@ -15,7 +15,13 @@ from formats.sixcy.recovery_map import end_of_commit, end_of_map
 from formats.source import Progress, Source
 
 
-def verify_blocks(blocks: Blocks, members: Sequence[Member], index: Header, progress: Progress) -> None:
+def verify_blocks(
+    blocks: Blocks,
+    members: Sequence[Member],
+    index: Header,
+    check_sealing: Callable[[Header], None],
+    progress: Progress,
+) -> None:
     users: dict[int, str] = {}  # by a block's offset, the first member that needs it
     slices: defaultdict[int, dict[BlockRef, str]] = defaultdict(dict)
     for member in members:
@@ -31,6 +37,8 @@ def verify_blocks(blocks: Blocks, members: Sequence[Member], index: Header, prog
     def check(job: tuple[Header, str | None]) -> int:
         header, user = job
         with naming(user):
+            if user is not None or header.encrypted:  # a retired INDEX is a plain block that no member uses
+                check_sealing(header)
             block = blocks.decode(header)
         parts = slices.get(header.offset, {})
         if sum(ref.intra_length for ref in parts) > MAX_SOLID_OVERHEAD * len(block):

@@ -25,29 +25,38 @@ CHANGED = "another program changed it meanwhile; nothing was added"
 
 
 def open(
-    file: StrPath | Source, *, cache: Cache | None = None, max_dictionary: int = MAX_DICTIONARY
+    file: StrPath | Source,
+    *,
+    cache: Cache | None = None,
+    max_dictionary: int = MAX_DICTIONARY,
+    verify_late: bool = False,
 ) -> Reader:
     """The content, as a `Source` and a context manager."""
     with ExitStack() as stack:
-        reader = Reader(Layout(stack.enter_context(opened(file))), cache or Cache(), max_dictionary)
+        layout = Layout(stack.enter_context(opened(file)))
+        reader = Reader(layout, cache or Cache(), max_dictionary, verify_late=verify_late)
         reader.own(stack.pop_all())
     return reader
 
 
 @contextmanager
 def create(
-    file: StrPath | BinaryIO, *, settings: Settings = DEFAULT_SETTINGS, overwrite: bool = False
+    file: StrPath | BinaryIO,
+    *,
+    settings: Settings = DEFAULT_SETTINGS,
+    overwrite: bool = False,
+    mode: int = 0o666,
 ) -> Iterator[Writer]:
     """A new file. A path appears, and a stream gets its trailer, only if the block ends well."""
     header = settings.header()
-    with created(file, overwrite=overwrite) as stream, Writer(stream, header, settings) as writer:
+    with created(file, overwrite=overwrite, mode=mode) as stream, Writer(stream, header, settings) as writer:
         stream.write(bytes(header))
         yield writer
         writer.finish()
 
 
 @contextmanager
-def append(path: StrPath, *, settings: Settings = DEFAULT_SETTINGS) -> Iterator[Writer]:
+def append(path: StrPath, *, settings: Settings = DEFAULT_SETTINGS, mode: int = 0o666) -> Iterator[Writer]:
     """More content for a file (section 6.3), or a new file. It changes in one step if the block ends well.
 
     Writing over the trailer would leave no valid file after a crash, so the old blocks are copied to a
@@ -56,7 +65,7 @@ def append(path: StrPath, *, settings: Settings = DEFAULT_SETTINGS) -> Iterator[
     path = os.path.realpath(path)
     if not os.path.exists(path):
         try:
-            with create(path, settings=settings) as writer:
+            with create(path, settings=settings, mode=mode) as writer:
                 yield writer
         except FileExistsError:
             raise OSError(errno.ESTALE, CHANGED, path) from None

@@ -1,7 +1,7 @@
 """Random access to a format that has none.
 
 No block's decoded size is stored, and one hash covers everything, so the content is first decoded in
-order, as far as reads have asked. That pass notes where each page lies. A page that has left the cache
+order. That pass notes where each page lies. A page that has left the cache
 comes back from the spill file, or else from the start of its own span.
 """
 
@@ -32,15 +32,16 @@ PAGES_BEHIND = 8
 class Reader(Closing):
     """The content, as a `Source`.
 
-    Bytes are given as they are decoded, but the last ones only if the size and the hash are right. Once
-    damage is found, every read fails.
+    The first read decodes all of it, and checks the size and the hash. With `verify_late`, bytes are given as
+    they are decoded, and only the last ones wait for that check. Once damage is found, every read fails.
     """
 
-    def __init__(self, layout: Layout, cache: Cache, max_dictionary: int) -> None:
+    def __init__(self, layout: Layout, cache: Cache, max_dictionary: int, *, verify_late: bool) -> None:
         super().__init__()
         self.size = layout.size
         self.damage: str | None = None
         """What is wrong with the file, once that is known."""
+        self._may_serve = verify_late  # or else not before the hash has been checked
         self._plan: Plan = make_plan(layout, max_dictionary)
         self._cache = cache
         self._key = object()
@@ -74,21 +75,19 @@ class Reader(Closing):
 
     def stream(self) -> Iterator[bytes]:
         """All the content in order. Nothing is kept, so this needs no cache and no temporary file."""
-        may_block()
-        try:
-            yield from checked_pages(self._plan)
-        except Damaged as error:
-            self.damage = str(error)
-            raise
+        if not self._may_serve:
+            self.verify()
+        yield from self._pages()
 
     def verify(self, progress: Progress = lambda count: None) -> None:
         """Decode everything and check it. The progress adds up to the size of the .slz file."""
         total, decoded, reported = self._plan.layout.source.size, 0, 0
-        for page in self.stream():
+        for page in self._pages():
             decoded += len(page)
             done = total * decoded // self.size if self.size else total
             progress(done - reported)
             reported = done
+        self._may_serve = True
 
     def own(self, resources: ExitStack) -> None:
         self._resources.push(resources)
@@ -103,9 +102,18 @@ class Reader(Closing):
         self._spill.close()
         super().close()
 
+    def _pages(self) -> Iterator[bytes]:
+        may_block()
+        try:
+            yield from checked_pages(self._plan)
+        except Damaged as error:
+            self.damage = str(error)
+            raise
+
     def _slices(self, offset: int, end: int) -> Iterator[memoryview]:
-        if self.size == 0:
-            self._reach(0)
+        if self.size == 0 or not self._may_serve:
+            self._reach(self.size)
+            self._may_serve = True
         while offset < end:
             self._reach(offset + 1)
             number = bisect_right(self._ends, offset)

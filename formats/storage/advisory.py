@@ -2,19 +2,12 @@
 
 import errno
 import fcntl
-import os
-import struct
 import time
-from contextlib import suppress
 
 from formats.blocking import may_block
 
 PATIENCE = 20.0
 """How many seconds `flocked` waits for another process."""
-
-_FLOCK = struct.Struct("hhqqi4x")  # struct flock: type, whence, start, length, pid
-_READ_FIRST_BYTE = _FLOCK.pack(fcntl.F_RDLCK, os.SEEK_SET, 0, 1, 0)
-_WRITE_FIRST_BYTE = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 1, 0)
 
 
 def flock(fd: int, operation: int) -> bool:
@@ -42,17 +35,3 @@ class flocked:
 
     def __exit__(self, *exception: object) -> None:
         flock(self._fd, fcntl.LOCK_UN | fcntl.LOCK_NB)
-
-
-def take_reader_lock(fd: int) -> None:
-    """Take a read lock on the file's first byte, which lasts until this open file is closed."""
-    with suppress(OSError):
-        fcntl.fcntl(fd, fcntl.F_OFD_SETLK, _READ_FIRST_BYTE)
-
-
-def has_other_readers(fd: int) -> bool:
-    """Whether another open file, in this process or any other, holds a reader lock on the same file."""
-    with suppress(OSError):
-        blocker = fcntl.fcntl(fd, fcntl.F_OFD_GETLK, _WRITE_FIRST_BYTE)
-        return bool(_FLOCK.unpack(blocker)[0] != fcntl.F_UNLCK)
-    return False

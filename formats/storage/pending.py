@@ -12,6 +12,7 @@ from formats.source import Closing, StrPath
 from formats.storage.advisory import flock
 from formats.storage.capabilities import Capabilities, capabilities_of
 from formats.storage.leftovers import temporary_name
+from formats.storage.modes import as_open_as_replaced
 from formats.storage.syscalls import NOT_SUPPORTED, RENAME_NOREPLACE, parent_of, rename, sync_folder
 
 
@@ -111,13 +112,16 @@ def refuse_to_replace(path: StrPath, *, overwrite: bool) -> None:
 def created(file: StrPath | BinaryIO, *, overwrite: bool = False, mode: int = 0o666) -> Iterator[BinaryIO]:
     """Yield a seekable file that appears at the path, synced, only if the block ends well.
 
-    An open file is passed through, and stays its owner's to close.
+    It is no more open than a file that it replaces. An open file is passed through, and is not closed.
     """
     if not isinstance(file, str | os.PathLike):
         yield file
         return
     refuse_to_replace(file, overwrite=overwrite)
-    with parent_of(file) as (dir_fd, name), PendingFile(dir_fd, mode) as pending:
+    with (
+        parent_of(file) as (dir_fd, name),
+        PendingFile(dir_fd, mode & as_open_as_replaced(dir_fd, name)) as pending,
+    ):
         with open(pending.fd, "r+b", closefd=False) as stream:
             yield stream
         os.fsync(pending.fd)

@@ -1,13 +1,11 @@
 """A file that several processes may read and change at the same time.
 
-They take turns through two advisory locks:
-- The commit lock, a flock, is held exclusively while a version is committed or recovered, and shared
-  while the file is being opened. So nobody starts on a half-written file.
-- The reader lock is held for as long as the file is open. A writer that finds another reader replaces
-  the file rather than changing it in place, so that the reader keeps its version.
+They take turns through the commit lock, a flock. It is held exclusively while a version is committed or
+recovered, and shared while the file is being opened, so nobody starts on a half-written file. It is not taken
+on a filesystem that is not local, where it would keep no other machine out.
 
-Neither is taken on a filesystem that is not local. They would keep no other machine out, and NFS and CIFS
-make byte-range locks of both, which would then bar each other.
+A file is changed in place only under a write lease. If any other program has it open, such as one that makes
+a backup, it is replaced instead, and that program keeps its version.
 """
 
 import fcntl
@@ -16,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 
 from formats.source import FileSource
-from formats.storage import advisory
+from formats.storage import advisory, leases
 from formats.storage.capabilities import Capabilities, capabilities_of
 from formats.storage.copies import CopyableFile
 from formats.storage.syscalls import fresh_status
@@ -27,8 +25,6 @@ class SharedFile(CopyableFile):
         """`file` is a name in the folder `dir_fd`, or a descriptor, which is duplicated."""
         super().__init__(file, dir_fd=dir_fd)
         self.capabilities = capabilities or capabilities_of(self.fd)
-        if self.capabilities.is_local:
-            advisory.take_reader_lock(self.fd)
 
     def refresh(self) -> None:
         """Read the status and the size again, since another process may have changed the file."""
@@ -48,14 +44,13 @@ class SharedFile(CopyableFile):
             return False
 
     def can_change_in_place(self) -> bool:
-        """Whether we may write it, and no other reader or hard link stands in the way.
+        """Whether we may write it, and no hard link stands in the way.
 
         After a crash, a hard link would show the file half changed, since a journal lies beside one name
         only.
         """
         return (
             self.capabilities.has_true_inodes
-            and not advisory.has_other_readers(self.fd)
             and os.access(self._path, os.W_OK, effective_ids=True)
             and self.status.st_nlink == 1
         )
@@ -69,11 +64,25 @@ class SharedFile(CopyableFile):
         finally:
             os.close(fd)
 
+    def take_for_writing(self) -> bool:
+        """Make `fd` writable, if no other program has the file open. The caller holds the commit lock.
+
+        A write lease tolerates no second descriptor, not even ours. So the one is exchanged for the other,
+        and the commit lock is lost for a moment. If the result is False, the caller may no longer have it.
+        """
+        before = os.fstat(self.fd)
+        if not leases.take_alone(self.fd):
+            return False
+        leases.drop(self.fd)
+        with self.for_writing() as fd:
+            os.dup2(fd, self.fd, inheritable=False)
+        is_locked = advisory.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return is_locked and os.fstat(self.fd).st_ctime_ns == before.st_ctime_ns
+
     def reopen_read_only(self) -> None:
-        """A file that we have just written is still open for writing, and gets no lease while it is."""
+        """A file that we have just written is still open for writing, and gets no read lease while it is."""
         if fcntl.fcntl(self.fd, fcntl.F_GETFL) & os.O_ACCMODE != os.O_RDONLY:
             with suppress(OSError), FileSource(self._path) as reopened:
-                advisory.take_reader_lock(reopened.fd)
                 os.dup2(reopened.fd, self.fd, inheritable=False)
 
     @property

@@ -8,6 +8,7 @@ from formats import FileSource, InvalidInput, sixcy
 from formats.sixcy.editing.conventions import refuse_passphrase
 from formats.sixcy.editing.tree import Tree
 from sixfs.fuse import control
+from sixfs.keys.archives import refuse_open_index
 from sixfs.keys.credentials import Credentials
 from sixfs.tree.views.kinds import SIXCY, kind_by_name, recognise
 from sixfs.tree.views.protocol import Context
@@ -26,11 +27,13 @@ def refuse_if_mounted(archive: str) -> None:
             raise OSError(errno.EBUSY, f"it is mounted for writing at {mount.mountpoint}")
 
 
-def opened_for_writing(archive: str, credentials: Credentials, context: Context) -> Tree:
+def opened_for_writing(archive: str, credentials: Credentials, context: Context, *, open_index: bool) -> Tree:
     """An archive that does not exist is made, and is encrypted if a passphrase was given."""
     if not os.path.lexists(archive):
         if kind_by_name(os.path.basename(archive)) not in (SIXCY, None):
             raise InvalidInput(ONLY_ARCHIVES)
+        if credentials.sources and not open_index:
+            refuse_open_index(archive)
         with sixcy.create(archive, passphrase=credentials.new_passphrase()):
             pass
     if os.path.isdir(archive):

@@ -5,18 +5,20 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from formats import Locked
+from formats import FileSource, Locked
 from formats.cache import DEFAULT_CAPACITY, Cache
-from formats.remote.urls import is_url, shown
+from formats.remote.urls import is_url, name_of, shown
 from formats.safe import Keyring
 from formats.safe.config import DEFAULT_CONFIG, Config
 from formats.storage.probing import probed
 from sixfs import mount_table
 from sixfs.errors import BAD_USAGE, Failure
+from sixfs.fuse import control
 from sixfs.keys import defaults
+from sixfs.keys.archives import refuse_unless_encrypted
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.sealing import Sealer
-from sixfs.keys.vault import access
+from sixfs.keys.vault import access, git
 from sixfs.keys.vault.finding import vault_of
 from sixfs.keys.vault.heads import open_vault
 from sixfs.keys.vault.mounted import MountedVault, sealer_for
@@ -24,13 +26,14 @@ from sixfs.tree import roots
 from sixfs.tree.mirror.loops import LoopGuard
 from sixfs.tree.mirror.number_record import NumberRecord
 from sixfs.tree.mirror.state import Mirror
+from sixfs.tree.mirror.subjects import subject_claim
 from sixfs.tree.mirror.survey import header_of, headers_below
 from sixfs.tree.mounts import Mount
 from sixfs.tree.nodes import FolderNode
 from sixfs.tree.problems import Problems
 from sixfs.tree.vaults.folders import OrdinaryFolder, VaultFolder
 from sixfs.tree.vaults.foreign import SafeOnlyFolder
-from sixfs.tree.views.kinds import SAFE, kind_by_name
+from sixfs.tree.views.kinds import SAFE, SIXCY, Kind, kind_by_name
 from sixfs.tree.views.layers import MAX_DEPTH, require_safe
 from sixfs.tree.views.protocol import Context
 
@@ -51,6 +54,9 @@ class Request:
     config: Config = DEFAULT_CONFIG
     codec_plugins: tuple[str, ...] = ()
     notify: bool = False
+    thumbnails: bool = False
+    verify_late: bool = False
+    open_index: bool = False
     is_quiet: bool = False
 
     @property
@@ -58,7 +64,7 @@ class Request:
         return MAX_DEPTH if self.recursive else 1
 
     def context(self, keyring: Keyring) -> Context:
-        return Context(keyring, Cache(self.cache_size), self.codec_plugins)
+        return Context(keyring, Cache(self.cache_size), self.codec_plugins, verify_late=self.verify_late)
 
 
 class Tree(NamedTuple):
@@ -68,6 +74,8 @@ class Tree(NamedTuple):
     """A sentence on who they are locked to."""
     vault: str | None = None
     """The real path of the vault that the source is in."""
+    kind: Kind | None = None
+    """The format of a source that is one file, and in no vault."""
 
 
 def tree_for(request: Request, source: str, problems: Problems) -> Tree:
@@ -83,6 +91,16 @@ def tree_for(request: Request, source: str, problems: Problems) -> Tree:
         raise Failure(f"{shown(request.source)}: --tables needs a folder", BAD_USAGE)
     tables.parent = None
     return tree._replace(root=tables, new_files=None)
+
+
+def decrypts(request: Request, tree: Tree) -> bool:
+    """Whether the mount can come to show what is encrypted on a disk or a server."""
+    credentials, may_hold_safe = request.credentials, request.recursive or tree.kind in (None, SAFE)
+    if credentials.passphrases and (may_hold_safe or tree.kind is SIXCY):
+        return True
+    if may_hold_safe and (credentials.all_identities or tree.mount.is_writable):
+        return True
+    return not is_url(request.source) and control.is_decrypted(request.source)
 
 
 def _of_writable_archive(request: Request, source: str, problems: Problems) -> Tree:
@@ -105,24 +123,29 @@ def _of_writable_archive(request: Request, source: str, problems: Problems) -> T
     if vault_of(request.source) and not os.path.isdir(source):
         raise Locked("it would be a plain file in a vault; mount the vault, and the archive inside that")
     context = request.context(credentials.keyring(source))
-    mount = ArchiveMount(context, problems, 1, opened_for_writing(source, credentials, context))
-    return Tree(archive_root(mount), mount, None)
+    mount = ArchiveMount(
+        context, problems, 1, opened_for_writing(source, credentials, context, open_index=request.open_index)
+    )
+    return Tree(archive_root(mount), mount, None, kind=SIXCY)
 
 
 def _on_server(request: Request, problems: Problems) -> Tree:
     from formats.remote import requests
-    from sixfs.tree.remote.roots import headers_on_server, remote_root
+    from formats.remote.ranges import RemoteSource
+    from sixfs.tree.remote.roots import file_on_server, folder_on_server, headers_on_server
 
     name, credentials = shown(request.source), request.credentials
     if request.recipients:
         raise Failure(f"{name}: a URL is read-only, so it takes no --recipient", BAD_USAGE)
     entry, keyring = requests.stat(request.source), credentials.keyring(name.rstrip("/"))
     mount = Mount(request.context(keyring), problems, request.depth)
-    root = remote_root(mount, entry)
-    if entry.is_folder:
-        defaults.for_folder(
-            name, list(headers_on_server(entry)), credentials, keyring, (), None, problems.remark
-        )
+    if not entry.is_folder:
+        subject = subject_claim(file := RemoteSource(entry), name_of(entry.url), mount.depth)
+        if subject.layers[0] is SIXCY:
+            refuse_unless_encrypted(file, credentials)
+        return Tree(file_on_server(mount, entry, subject), mount, None, kind=subject.layers[0])
+    root = folder_on_server(mount, entry)
+    defaults.for_folder(name, list(headers_on_server(entry)), credentials, keyring, (), None, problems.remark)
     return Tree(root, mount, None)
 
 
@@ -169,13 +192,16 @@ def _of_file(request: Request, mirror: Mirror, name: str) -> Tree:
     subject = roots.subject_of(mirror, name)
     if credentials.require_sender:
         require_safe(subject.layers)
+    if subject.layers[0] is SIXCY:
+        with FileSource(name, dir_fd=mirror.root_fd) as file:
+            refuse_unless_encrypted(file, credentials)
     if subject.layers == (SAFE,) and not (request.read_only or credentials.require_sender):
         read_header = partial(header_of, mirror.root_fd, name)
         if _allow_saves(
             mirror, defaults.for_file(read_header, credentials, mirror.keyring, mirror.problems.remark)
         ):
             sentence = f"new files get the LOCKs of {name}"
-    return Tree(roots.file_root(mirror, subject), mirror, sentence)
+    return Tree(roots.file_root(mirror, subject), mirror, sentence, kind=subject.layers[0])
 
 
 def _in_vault(request: Request, mirror: Mirror, top: str, source: str, name: str) -> Tree:
@@ -197,11 +223,12 @@ def _in_vault(request: Request, mirror: Mirror, top: str, source: str, name: str
         access.hold_key(top, top_fd)
         if _allow_saves(mirror, sealer_for(mounted, vault, own, request.config)):
             sentence = "new files are locked to the vault, for all of its members"
+            git.write_attributes(top_fd)
     if subject:
         return Tree(roots.file_root(mirror, subject, VaultFolder), mirror, sentence, top)
     root = roots.folder_root(mirror, VaultFolder)
     if isinstance(root, VaultFolder) and source == top:
-        root.hide_key_folder(top_fd)
+        root.make_top()
     return Tree(root, mirror, sentence, top)
 
 

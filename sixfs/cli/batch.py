@@ -6,6 +6,7 @@ from contextlib import nullcontext, suppress
 from functools import cache
 from typing import NamedTuple
 
+from formats import Source
 from formats.remote import requests
 from formats.remote.protocol import Entry
 from formats.remote.urls import is_url, name_of, shown
@@ -13,6 +14,8 @@ from formats.remote.walking import files_below
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import Failure, about
+from sixfs.keys.archives import refuse_unless_encrypted
+from sixfs.keys.credentials import Credentials
 from sixfs.keys.vault.finding import VERSION_STORES, is_hidden
 from sixfs.paths import entries_below
 from sixfs.tree.views.kinds import Kind, kind_by_name
@@ -52,6 +55,11 @@ class Batch:
                 if progress:
                     progress(size)
         return self.code
+
+    def check_archive(self, archive: Source, credentials: Credentials) -> None:
+        """Among several files, a passphrase may be for any of them."""
+        if self.is_single:
+            refuse_unless_encrypted(archive, credentials)
 
     def failed(self, failure: Failure) -> None:
         """A cause that many files share, such as their vault's, is told once."""

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from formats import Damaged, FormatError
 from formats.source import Progress, chunks
+from formats.storage.modes import ANY, as_open_as, as_open_as_replaced
 from formats.storage.syscalls import (
     RENAME_NOREPLACE,
     if_allowed,
@@ -47,15 +48,22 @@ def total_size(root: Directory) -> int:
 
 
 def extract(
-    root: Directory, target: str, *, overwrite: bool, progress: Progress, may_fork: bool = True
+    root: Directory,
+    target: str,
+    *,
+    overwrite: bool,
+    progress: Progress,
+    may_fork: bool = True,
+    mask: int = ANY,
 ) -> None:
     """Write `root` as the folder `target`, which appears only once it is whole.
 
     If `target` is a folder already, it gains the entries of `root`, each once it is whole. Only with
     `overwrite` are folders merged and files replaced, and a folder is never replaced. A connection to a
-    server does not outlast a fork, so its files are written without `may_fork`.
+    server does not outlast a fork, so its files are written without `may_fork`. `mask` limits the mode of
+    an entry that has none of its own. No entry is more open than one that it replaces.
     """
-    extraction = _Extraction(overwrite, progress, may_fork)
+    extraction = _Extraction(overwrite, progress, may_fork, mask)
     if os.path.isdir(target):
         with _folder(os.path.realpath(target)) as fd:
             extraction.check(root, fd, "")
@@ -70,8 +78,8 @@ def extract(
 class _Extraction:
     """`path` is always the node's path below the root, for messages."""
 
-    def __init__(self, overwrite: bool, progress: Progress, may_fork: bool) -> None:
-        self._overwrite, self._may_fork = overwrite, may_fork
+    def __init__(self, overwrite: bool, progress: Progress, may_fork: bool, mask: int) -> None:
+        self._overwrite, self._may_fork, self._mask = overwrite, may_fork, mask
         self._progress = progress
 
     def check(self, folder: Directory, fd: int, path: str) -> None:
@@ -91,21 +99,25 @@ class _Extraction:
         for name, node, below in _entries(folder, path):
             if isinstance(node, Directory) and self._overwrite and _kind(fd, name) == stat.S_IFDIR:
                 with _folder(name, fd) as inner:
+                    mask = as_open_as(inner, status := os.fstat(inner), status.st_gid)
                     with if_allowed():  # an earlier unpack may have left it read-only
-                        mode = stat.S_IMODE(os.fstat(inner).st_mode)
+                        mode = stat.S_IMODE(status.st_mode)
                         os.fchmod(inner, mode if node.mode is None else mode | stat.S_IRWXU)
                     self.merge(node, inner, below)
-                    _restore(node, inner)
+                    _restore(node, inner, mask)
             else:
                 self.place(node, fd, name, below)
 
     def place(self, node: Content, dir_fd: int, name: str, path: str) -> None:
         hidden = f".sixfs-{secrets.token_hex(8)}.unpacking"  # a mount keeps the suffix .tmp to itself
+        mask = self._mask if node.mode is None else ANY
+        if _kind(dir_fd, name) == stat.S_IFREG:
+            mask &= as_open_as_replaced(dir_fd, name)
         try:
             if isinstance(node, Directory):
-                _Tree(node, path, self._progress).write(dir_fd, hidden, may_fork=self._may_fork)
+                _Tree(node, path, self._progress, mask).write(dir_fd, hidden, may_fork=self._may_fork)
             else:
-                _write_entry(node, dir_fd, hidden, path, self._progress, sync=True)
+                _write_entry(node, dir_fd, hidden, path, self._progress, sync=True, mask=mask)
             rename(dir_fd, hidden, dir_fd, name, 0 if self._overwrite else RENAME_NOREPLACE)
         except BaseException:
             with suppress(OSError):
@@ -118,6 +130,7 @@ class _Folder(NamedTuple):
     names: tuple[str, ...]
     """The way to it from the tree's top."""
     path: str
+    mask: int = ANY
 
 
 Part = tuple[int, list[str]]
@@ -127,8 +140,8 @@ Part = tuple[int, list[str]]
 class _Tree:
     """A new folder with all that is in it. Only its owner can reach an entry until its mode is set."""
 
-    def __init__(self, top: Directory, path: str, progress: Progress) -> None:
-        self._folders = [_Folder(top, (), path)]
+    def __init__(self, top: Directory, path: str, progress: Progress, mask: int) -> None:
+        self._folders = [_Folder(top, (), path, mask)]
         self._progress = progress
         self._jobs: list[list[Part]] = []  # the small files, in runs of about JOB_SIZE
         self._room = 0
@@ -197,32 +210,39 @@ def _in_turn(work: Callable[[list[Part]], int], jobs: Iterable[list[Part]]) -> G
 
 def _make_folder(folder: _Folder, dir_fd: int, name: str) -> None:
     with _naming(folder.path):
-        os.mkdir(name, 0o777 if folder.node.mode is None else 0o700, dir_fd=dir_fd)
+        os.mkdir(name, 0o777 & folder.mask if folder.node.mode is None else 0o700, dir_fd=dir_fd)
 
 
 def _write_entry(
-    node: Content | None, dir_fd: int, name: str, path: str, progress: Progress, *, sync: bool = False
+    node: Content | None,
+    dir_fd: int,
+    name: str,
+    path: str,
+    progress: Progress,
+    *,
+    sync: bool = False,
+    mask: int = ANY,
 ) -> None:
     with _naming(path):
         if isinstance(node, File):
-            _write_file(node, dir_fd, name, progress, sync=sync)
+            _write_file(node, dir_fd, name, progress, sync=sync, mask=mask)
         elif isinstance(node, Symlink):
             os.symlink(node.target, name, dir_fd=dir_fd)
             if node.mtime_ns is not None:
                 os.utime(name, ns=(node.mtime_ns, node.mtime_ns), dir_fd=dir_fd, follow_symlinks=False)
 
 
-def _write_file(file: File, dir_fd: int, name: str, progress: Progress, *, sync: bool) -> None:
+def _write_file(file: File, dir_fd: int, name: str, progress: Progress, *, sync: bool, mask: int) -> None:
     whole = file.whole_content() if _is_small(file) else None
     content, offset = chunks(file.open()) if whole is None else (whole,), 0
-    mode = 0o666 if file.mode is None else 0o600
+    mode = 0o666 & mask if file.mode is None else 0o600
     fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_WRONLY, mode, dir_fd=dir_fd)
     try:
         for chunk in content:
             write_at(fd, offset, chunk)
             offset += len(chunk)
             progress(len(chunk))
-        _restore(file, fd)
+        _restore(file, fd, mask)
         if sync:
             os.fsync(fd)
     finally:
@@ -245,13 +265,13 @@ def _entries(folder: Directory, path: str) -> Iterator[tuple[str, Content, str]]
         yield name, node, _below(path, name)
 
 
-def _restore(node: Content, fd: int) -> None:
+def _restore(node: Content, fd: int, mask: int = ANY) -> None:
     if node.mtime_ns is not None:
         with if_allowed():
             os.utime(fd, ns=(node.mtime_ns, node.mtime_ns))
     if node.mode is not None:
         with if_allowed():  # FAT has no modes
-            os.fchmod(fd, node.mode & RESTORED_BITS)
+            os.fchmod(fd, node.mode & RESTORED_BITS & mask)
 
 
 def _kind(dir_fd: int, name: str) -> int | None:

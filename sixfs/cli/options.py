@@ -1,5 +1,6 @@
 """Options and value types that several commands share."""
 
+import functools
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -43,6 +44,12 @@ DURATION = Quantity("duration", {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "
 input_files = click.argument(
     "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(allow_dash=True, readable=False)
 )
+open_index = click.option(
+    "--open-index", is_flag=True, help="Encrypt a new .6cy, although its names and hashes stay readable."
+)
+verify_late = click.option(
+    "--verify-late", is_flag=True, help="Give out a .slz file's bytes before its hash has been checked."
+)
 force = click.option("--force", is_flag=True, help="Replace OUT if it exists.")
 output = click.option(
     "-o", "--output", metavar="OUT", required=True, type=click.Path(), help="The file to write."
@@ -57,3 +64,8 @@ codec_plugins = click.option(
     type=click.Path(exists=True, dir_okay=False, resolve_path=True),
     help="Load a .6cy codec from this shared library, which runs as you.",
 )
+
+
+def together(*options: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """One decorator that adds all of these, in this order."""
+    return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)

@@ -3,6 +3,7 @@
 import gc
 import os
 import shutil
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -11,11 +12,13 @@ from sixfs.cli import assembly
 from sixfs.cli.assembly import Request
 from sixfs.cli.messages import say
 from sixfs.desktop.alerts import Alerts
-from sixfs.errors import Failure, about
-from sixfs.fuse import control, mountpoints
+from sixfs.errors import BAD_USAGE, Failure, about
+from sixfs.fuse import control, mountpoints, unmounting
 from sixfs.imports import imported
 from sixfs.keys.hardening import guard_secrets
-from sixfs.tree.links import LinkGuard
+from sixfs.keys.vault.finding import vault_of
+from sixfs.paths import is_within, runtime_folder
+from sixfs.tree.links import LinkGuard, Source
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.problems import Problem, Problems
 
@@ -30,40 +33,57 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
     if request.mountpoint:
         with about(request.mountpoint):
             mountpoints.clear_dead(request.mountpoint)  # before all else, as it may be the source too
-    is_remote = is_url(request.source)
-    source = shown(request.source) if is_remote else os.path.realpath(request.source)
+        if vault := vault_of(request.mountpoint):
+            cause = f"whatever syncs the vault {vault} would take the mount's files too"
+            raise Failure(f"{request.mountpoint}: {cause}; choose a mount point outside it", BAD_USAGE)
+    source = shown(request.source) if is_url(request.source) else os.path.realpath(request.source)
     alerts = Alerts(source)
     problems = Problems(_announce, alerts.send if request.notify else lambda problem: None)
     with about(request.source):
-        root, mount, new_files, vault = assembly.tree_for(request, source, problems)
-        stored = None
+        tree = assembly.tree_for(request, source, problems)
+        decrypts, mount, stored = assembly.decrypts(request, tree), tree.mount, None
         if isinstance(mount, Mirror) and mount.is_writable:
-            stored = os.stat(vault) if vault else os.fstat(mount.root_fd)
+            stored = Source.at(tree.vault or (source if os.path.isdir(source) else os.path.dirname(source)))
     mount.context.keyring.ask = None  # from here on there is nobody to ask
     request.credentials.stop_asking()
     from sixfs.fuse import daemon
 
-    if is_remote:
-        mountpoint = mountpoints.prepare(name_of(request.source), request.mountpoint, os.curdir)
-    else:
-        mountpoint = mountpoints.prepare(source, request.mountpoint, os.path.dirname(vault or source))
+    mountpoint = _mountpoint(request, source, tree.vault, decrypts=decrypts)
+    settings = daemon.Settings(
+        source,
+        mountpoint,
+        request.fuse_options,
+        request.idle,
+        {"new_files": tree.new_files, "decrypts": decrypts},
+        LinkGuard(tree.root, mountpoint, stored) if stored else None,
+        bars_indexers=decrypts and not request.thumbnails,
+        guards_underlay=(decrypts or mount.is_writable) and not is_within(source, mountpoint),
+    )
 
     def ready() -> None:
-        if new_files and not request.is_quiet:
-            say(new_files)
+        if tree.new_files and not request.is_quiet:
+            say(tree.new_files)
         on_ready(mountpoint)
 
     try:
         with about(mountpoint):
-            facts: dict[str, object] = {"new_files": new_files}
-            links = LinkGuard(root, mountpoint, stored) if stored else None
-            settings = daemon.Settings(source, mountpoint, request.fuse_options, request.idle, facts, links)
-            daemon.serve(root, mount, settings, ready)
+            daemon.serve(tree.root, mount, settings, ready)
     finally:
         mountpoints.tidy(mountpoint)
         mount.finish()
         alerts.finish()
-    mountpoints.check_saved(mountpoint, problems.failed_saves())
+    unmounting.check_saved(mountpoint, problems.failed_saves())
+
+
+def _mountpoint(request: Request, source: str, vault: str | None, *, decrypts: bool) -> str:
+    if request.mountpoint:
+        return mountpoints.named(request.mountpoint)
+    is_shared = "allow_other" in request.fuse_options  # and no other user can enter the runtime folder
+    away_in = (tempfile.gettempdir() if is_shared else runtime_folder()) if decrypts else None
+    if is_url(request.source):
+        folder = os.path.dirname(vault) if (vault := vault_of(os.curdir)) else os.curdir
+        return mountpoints.default(name_of(request.source), folder, away_in)
+    return mountpoints.default(source, os.path.dirname(vault or source), away_in)
 
 
 def _announce(problem: Problem) -> None:

@@ -2,73 +2,129 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import BinaryIO
 
+from formats import Source
 from formats.remote.protocol import RemoteError
 from formats.remote.urls import is_url, name_of, shown
 from formats.safe.payload.layout import read_layout
 from formats.source import chunks
+from formats.storage.modes import PRIVATE
 from formats.storage.pending import created, refuse_to_replace
-from sixfs.cli import inputs
+from sixfs.cli import inputs, outputs
 from sixfs.cli.extract import extract, total_size
-from sixfs.cli.progress import progress_bar
-from sixfs.errors import BAD_USAGE, Failure, about
+from sixfs.cli.progress import print_line, progress_bar
+from sixfs.errors import BAD_USAGE, DAMAGED, Failure, about
 from sixfs.keys import salts
 from sixfs.keys.vault.access import Keyrings
 from sixfs.keys.vault.files import VaultKeyring, link_target
 from sixfs.keys.vault.finding import refuse_plaintext
+from sixfs.keys.vault.keyfile import KEY_FILE_NAME
 from sixfs.tree.views.content import Content, Directory, File
-from sixfs.tree.views.kinds import NTCF, SAFE, Kind, kind_by_name
+from sixfs.tree.views.kinds import NTCF, SAFE, SIXCY, SLZ, Kind, kind_by_name
 
 
+@dataclass
 class Unpacker:
-    def __init__(self, keyrings: Keyrings, codec_plugins: tuple[str, ...], overwrite: bool) -> None:
-        self._keyrings, self._codec_plugins, self._overwrite = keyrings, codec_plugins, overwrite
+    keyrings: Keyrings
+    codec_plugins: tuple[str, ...]
+    overwrite: bool
+    verify_late: bool
+    check_archive: Callable[[Source], None]
+
+    def __post_init__(self) -> None:
         self._written: dict[str, str] = {}  # each output's input
         self._symlinks: dict[str, str] = {}
         self._check_folder = cache(refuse_plaintext)
 
     def unpack(self, file: str, output: str | None = None, *, into: str | None = None) -> None:
         """Write to `output`, or else under the usual name: in the folder `into`, or beside `file`."""
-        with inputs.opened(file, self._keyrings, self._codec_plugins) as (kind, source, context):
+        if output == "-" and _is_key_file_for_git(file):
+            print_line("The key file of a sixfs vault. It holds a private key, and is not shown.")
+            return
+        losses = []
+        with inputs.opened(file, self.keyrings, self.codec_plugins) as (kind, source, context):
+            if kind is SIXCY:
+                self.check_archive(source)
             output = output or _default_output(file, kind)
             if into:
                 output = os.path.join(into, os.path.basename(output))
-            if output != "-":
+            rows = "rows.csv" if output.lower().endswith(".csv") else "rows.jsonl"
+            if outputs.is_standard_output(output):
+                output = "-"
+            else:
                 self._claim(output, file, make_folders=bool(into))
-            content: Content | None = kind.module.view(source, context)
+            # A file gets its name only after the last check.
+            is_late = self.verify_late or output != "-"
+            content: Content | None = kind.module.view(
+                source, replace(context, verify_late=is_late, note_loss=lambda: losses.append(file))
+            )
             if isinstance(content, Directory) and kind is NTCF:
-                content = content.lookup("rows.csv" if output.lower().endswith(".csv") else "rows.jsonl")
+                content = content.lookup(rows)
             is_link = isinstance(context.keyring, VaultKeyring) and salts.is_symlink(read_layout(source).salt)
             if is_link and output != "-":
                 self._symlinks[output] = link_target(_only_file(file, content).open())
             elif isinstance(content, Directory) and output != "-":
-                total = total_size(content) if sys.stderr.isatty() else None
-                with progress_bar(shown(file), total) as progress, _about_output(output):
-                    extract(
-                        content,
-                        output,
-                        overwrite=self._overwrite,
-                        progress=progress,
-                        may_fork=not is_url(file),
-                    )
+                self._extract(content, file, output)
             else:
-                mode = 0o600 if kind is SAFE else 0o666
-                _write(_only_file(file, content), file, output, overwrite=self._overwrite, mode=mode)
+                self._write(_only_file(file, content), file, kind, output)
+        if losses:
+            raise Failure(f"{shown(file)}: only what was recovered has been unpacked", DAMAGED)
 
     def make_symlinks(self) -> Iterator[Failure]:
         """A vault's symlinks come last, so that nothing is written through one."""
         for path, target in self._symlinks.items():
             try:
                 with about(path):
-                    if self._overwrite:
+                    if self.overwrite:
                         with suppress(FileNotFoundError):
                             os.unlink(path)
                     os.symlink(target, path)
             except Failure as failure:
                 yield failure
+
+    def _extract(self, root: Directory, file: str, output: str) -> None:
+        total = total_size(root) if sys.stderr.isatty() else None
+        mask = PRIVATE if outputs.is_encrypted(file) else outputs.mask_for(output, [file])
+        with progress_bar(shown(file), total) as progress, _about_output(output):
+            extract(
+                root,
+                output,
+                overwrite=self.overwrite,
+                progress=progress,
+                may_fork=not is_url(file),
+                mask=mask,
+            )
+
+    def _write(self, content: File, file: str, kind: Kind, output: str) -> None:
+        if output != "-":
+            with about(output):
+                refuse_to_replace(output, overwrite=self.overwrite)
+            if file != "-" and os.path.exists(output) and os.path.samefile(file, output):
+                raise Failure(f"{output}: this is the input; choose another name", BAD_USAGE)
+        source = content.open()
+        if output != "-" and outputs.is_encrypted(output) and not outputs.holds_encrypted(source):
+            outputs.keep_encrypted(output)
+        with (
+            _about_output("standard output" if output == "-" else output),
+            self._created(file, kind, output) as stream,
+            progress_bar(shown(file), source.size, beside_output=output == "-") as progress,
+        ):
+            for chunk in chunks(source):
+                stream.write(chunk)
+                progress(len(chunk))
+
+    def _created(self, file: str, kind: Kind, output: str) -> AbstractContextManager[BinaryIO]:
+        if output == "-":
+            return nullcontext(sys.stdout.buffer)
+        if kind is SLZ:
+            return outputs.created_like(file, output, overwrite=self.overwrite)
+        mode = 0o600 if kind is SAFE else 0o666 & outputs.mask_for(output, [file])
+        return created(output, overwrite=self.overwrite, mode=mode)
 
     def _claim(self, output: str, file: str, *, make_folders: bool) -> None:
         folder = os.path.dirname(output) or "."
@@ -101,21 +157,9 @@ def _only_file(file: str, content: Content | None) -> File:
     return content
 
 
-def _write(content: File, file: str, output: str, *, overwrite: bool, mode: int) -> None:
-    if output != "-":
-        with about(output):
-            refuse_to_replace(output, overwrite=overwrite)
-        if file != "-" and os.path.exists(output) and os.path.samefile(file, output):
-            raise Failure(f"{output}: this is the input; choose another name", BAD_USAGE)
-    source = content.open()
-    with (
-        _about_output("standard output" if output == "-" else output),
-        created(sys.stdout.buffer if output == "-" else output, overwrite=overwrite, mode=mode) as stream,
-        progress_bar(shown(file), source.size, beside_output=output == "-") as progress,
-    ):
-        for chunk in chunks(source):
-            stream.write(chunk)
-            progress(len(chunk))
+def _is_key_file_for_git(file: str) -> bool:
+    """A diff driver is run on every SAFE file of a vault that has no `.gitattributes` yet."""
+    return "GIT_EXEC_PATH" in os.environ and bool(KEY_FILE_NAME.search(os.path.basename(file)))
 
 
 @contextmanager

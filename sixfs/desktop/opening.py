@@ -17,7 +17,7 @@ from formats.storage.advisory import flock
 from sixfs.desktop.dialog import has_display
 from sixfs.desktop.registration import SIXFS
 from sixfs.errors import BAD_USAGE, DAMAGED, FAILED, Failure, about
-from sixfs.fuse import control, mountpoints
+from sixfs.fuse import control, mountpoints, unmounting
 from sixfs.fuse.control import Mount
 from sixfs.keys.vault.finding import KEY_FOLDER, VERSION_STORES, vault_of
 from sixfs.paths import is_within
@@ -85,7 +85,7 @@ def _live_mount(path: str, kind: Kind, vault: str | None, write: bool) -> Mount 
             continue
         with suppress(PermissionError):  # another user's
             if mount.report() is None:
-                mountpoints.unmount(mount)
+                unmounting.unmount(mount)
             elif vault:
                 if _shown_at(mount, path, kind):  # with --tables, it is not
                     return mount

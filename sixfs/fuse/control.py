@@ -41,15 +41,21 @@ class Mount:
             raise
         return report
 
+    def decrypts(self) -> bool:
+        """Whether it can show what is encrypted on the disk. One that does not say is taken to."""
+        with suppress(OSError):
+            return bool((self.report() or {}).get("decrypts", True))
+        return True
+
     def is_writing(self, stored_path: str) -> bool:
         with suppress(OSError):
             return stored_path in (self.report() or {}).get("writing", ())
         return False
 
     def users(self) -> list[str]:
-        """The processes that keep it busy, as far as we may look into them."""
-        found = []
-        for process in Path("/proc").glob("[0-9]*"):
+        """The processes that keep it busy, as far as we may see. Its daemon holds only the folder below."""
+        found, daemon = [], Path("/proc", str((self.report() or {}).get("pid")))
+        for process in sorted(set(Path("/proc").glob("[0-9]*")) - {daemon}):
             with suppress(OSError):
                 if any(f"{path}/".startswith(f"{self.mountpoint}/") for path in _paths_in_use(process)):
                     name = os.fsdecode((process / "comm").read_bytes()).strip()
@@ -64,6 +70,12 @@ def mounts() -> list[Mount]:
 def mount_at(path: str) -> Mount | None:
     path = os.path.realpath(path)
     return next((mount for mount in reversed(mounts()) if mount.mountpoint == path), None)
+
+
+def is_decrypted(path: str) -> bool:
+    """Whether it lies in a mount that decrypts."""
+    real = os.path.realpath(path)
+    return any(is_within(real, mount.mountpoint) and mount.decrypts() for mount in mounts())
 
 
 def being_written(path: str) -> str | None:

@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 
 import pyfuse3
@@ -16,6 +16,8 @@ from sixfs import mount_table
 from sixfs.fuse import control, eager, last_report, process
 from sixfs.fuse.calls import any_on_worker, call, on_worker, work_ahead
 from sixfs.fuse.handles import announce_growth, drop_pages
+from sixfs.fuse.indexers import Indexers
+from sixfs.fuse.mountpoints import Underlay
 from sixfs.fuse.operations import Operations
 from sixfs.tree.links import LinkGuard
 from sixfs.tree.mirror.descriptors import kept_folders
@@ -39,13 +41,13 @@ class Settings:
     facts: dict[str, object] = field(default_factory=dict)
     """These go into the status file, for `sixfs status` to show."""
     links: LinkGuard | None = None
+    bars_indexers: bool = False
+    guards_underlay: bool = False
+    """Whether the folder under the mount loses its write bits, until somebody unmounts it."""
 
 
-def serve(root: FolderNode, mount: Mount, settings: Settings, on_ready: Callable[[], None]) -> bool:
-    """Serve until the mount ends, and return whether it ended by itself, and not because it was unmounted.
-
-    The files that could not be saved are left in `mount.problems`.
-    """
+def serve(root: FolderNode, mount: Mount, settings: Settings, on_ready: Callable[[], None]) -> None:
+    """Serve until the mount ends. The files that could not be saved are left in `mount.problems`."""
     options = {
         f"fsname={control.filesystem_name(settings.source)}",
         f"subtype={mount_table.TYPE}",
@@ -57,10 +59,22 @@ def serve(root: FolderNode, mount: Mount, settings: Settings, on_ready: Callable
     kept_folders.thread = threading.get_ident()
     if not eager.install(any_on_worker, work_ahead):
         mount.problems.report("", "this pyfuse3 is not one that sixfs knows: it is slower, and may stall")
-    with last_report.offered(mount.problems) as address:
-        operations = Operations(root, mount, settings.facts | {last_report.KEY: address}, settings.links)
-        trio.run(_run, operations, options, settings, on_ready)
-    return operations.is_ending or _is_idle(operations, settings)
+    with last_report.offered(mount.problems) as address, ExitStack() as stack:
+        facts = settings.facts | {last_report.KEY: address}
+        indexers = Indexers() if settings.bars_indexers else None
+        operations = Operations(root, mount, facts, settings.links, indexers)
+        underlay = stack.enter_context(Underlay(settings.mountpoint)) if settings.guards_underlay else None
+
+        def ready() -> None:
+            if underlay:
+                underlay.protect()
+            on_ready()
+
+        try:
+            trio.run(_run, operations, options, settings, ready)
+        finally:
+            if underlay and not (operations.is_ending or _is_idle(operations, settings)):
+                underlay.restore()
 
 
 async def _run(

@@ -1,45 +1,53 @@
 """Choosing a mount point, making it, and clearing it away again."""
 
-import errno
+import hashlib
 import itertools
 import os
-import signal
+import re
 import stat
-import threading
-import time
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from pathlib import Path
 
 from formats.names import fitted
-from sixfs import mount_table
+from formats.source import Closing
 from sixfs.errors import Failure, about
-from sixfs.fuse import control, last_report
-from sixfs.fuse.control import Mount
-from sixfs.paths import is_within
-from sixfs.tree.problems import Problem
+from sixfs.fuse import control
 from sixfs.tree.views.kinds import kind_by_name
 
 OUR_MODE = 0o1700
 """Marks a folder as made by sixfs, so that it can be removed even after its daemon was killed."""
-BUSY_PATIENCE = 0.5
+
+_LINKED = re.compile(r"(/.*/sixfs-[0-9a-f]{12})/[^/]+", re.DOTALL)
+"""A mount point that a symlink stands for. The folder above it has that symlink's path in `_LINK`."""
+_LINK = ".link"
 
 
-def prepare(source: str, wanted: str | None, folder: str) -> str:
-    """Return the real path of a folder to mount on, made if need be. By default it is in `folder`."""
-    if wanted is None:
-        with about(source):
-            try:
-                return _default(source, folder)
-            except OSError:  # a disc, or someone else's folder
-                return _default(source, os.path.expanduser("~"))
-    with about(wanted):
-        if control.mount_at(wanted):
-            raise Failure(f"{wanted}: something is mounted there already; see 'sixfs status'")
-        if not os.path.isdir(wanted):
-            if os.path.lexists(wanted):
-                raise Failure(f"{wanted}: not a folder, so nothing can be mounted there")
-            os.mkdir(wanted, OUR_MODE)
-    return os.path.realpath(wanted)
+def named(path: str) -> str:
+    """Return the real path of the folder that the user named, made if need be."""
+    with about(path):
+        if control.mount_at(path):
+            raise Failure(f"{path}: something is mounted there already; see 'sixfs status'")
+        if not os.path.isdir(path):
+            if os.path.lexists(path):
+                raise Failure(f"{path}: not a folder, so nothing can be mounted there")
+            os.mkdir(path, OUR_MODE)
+    return os.path.realpath(path)
+
+
+def default(source: str, folder: str, away_in: str | None = None) -> str:
+    """Make a mount point in `folder`, named after the source, and return its real path.
+
+    With `away_in`, it lies in that folder instead, and `folder` gets a symlink, which git and sync tools
+    do not follow.
+    """
+    take = partial(_take_linked, source, away_in) if away_in else _take
+    with about(source):
+        try:
+            return _first_free(source, folder, take)
+        except OSError:  # a disc, someone else's folder, or one that holds no symlinks
+            return _first_free(source, os.path.expanduser("~"), take)
 
 
 def clear_dead(path: str) -> None:
@@ -50,130 +58,99 @@ def clear_dead(path: str) -> None:
 
 
 def tidy(mountpoint: str) -> None:
+    """Remove it if sixfs made it, with the symlink that stands for it."""
     with suppress(OSError):
         if _is_ours(mountpoint):
             os.rmdir(mountpoint)
+        if (linked := _LINKED.fullmatch(mountpoint)) and not os.path.lexists(mountpoint):
+            record = Path(linked[1], _LINK)
+            with suppress(OSError):
+                if os.readlink(link := record.read_bytes()) == os.fsencode(mountpoint):
+                    os.unlink(link)
+            record.unlink()
+            record.parent.rmdir()
 
 
-def own_mounts() -> list[Mount]:
-    """The calling user's mounts, oldest first."""
-    own = mount_table.mountpoints_of(os.getuid())
-    return [mount for mount in control.mounts() if mount.mountpoint in own]
+class Underlay(Closing):
+    """The folder under a mount. An editor that saves once the mount has gone must not write there."""
+
+    def __init__(self, mountpoint: str) -> None:
+        fd = os.open(mountpoint, os.O_PATH | os.O_DIRECTORY)
+        self._resources.callback(os.close, fd)
+        self._path, self._mode = f"/proc/self/fd/{fd}", stat.S_IMODE(os.fstat(fd).st_mode)
+        self._set_mode(self._mode | stat.S_IRWXU)  # fusermount3 mounts only where the user may write
+        self._barred = 0o333  # a file in it could be written, whatever the folder's write bits
+        with suppress(OSError):
+            self._barred = 0o333 if os.listdir(self._path) else 0o222
+
+    def protect(self) -> None:
+        self._set_mode(self._mode & ~self._barred)
+
+    def restore(self) -> None:
+        self._set_mode(self._mode)
+
+    def _set_mode(self, mode: int) -> None:
+        with suppress(OSError):  # another user's, or on a disk with no modes
+            os.chmod(self._path, mode)
 
 
-def with_inner_mounts(mount: Mount) -> list[Mount]:
-    """The mount, and then the user's mounts that depend on it, at any depth."""
-    found = [mount]
-    for other in own_mounts():
-        if any(_depends_on(other, outer) for outer in found):
-            found.append(other)
-    return found
-
-
-def unmount(mount: Mount, *, force: bool = False) -> None:
-    """Return once the daemon has ended, or fail then if it could not save everything.
-
-    With `force`, the daemon is told to end, whether the mount is busy or not.
-    """
-    report = mount.report()
-    if report is None:
-        control.detach(mount.mountpoint, lazily=True)
-        tidy(mount.mountpoint)
-        return
-    with control.awaited(report["pid"]), last_report.asked_for(report) as failed_saves:
-        if not ((force and _stop_daemon(report)) or _detach_unless_busy(mount)):
-            raise Failure(f"{mount.mountpoint}: in use by {_users(mount)}; close that and try again")
-        unsaved = failed_saves()
-    check_saved(mount.mountpoint, unsaved)
-
-
-def unmount_each(mounts: list[Mount], *, force: bool = False) -> list[Failure]:
-    """Unmount these, which come oldest first, and return what went wrong.
-
-    Each has a thread, so a slow save or a stalled server holds up only the mounts around it.
-    """
-    failures = {mount: Failure(f"{mount.mountpoint}: not unmounted") for mount in mounts}  # until it is
-    threads: dict[Mount, threading.Thread] = {}
-
-    def unmount_after(inner: list[threading.Thread], mount: Mount) -> None:
-        for thread in inner:
-            thread.join()
-        try:
-            with about(mount.mountpoint):
-                try:
-                    unmount(mount, force=force)
-                except OSError:
-                    if mount in control.mounts():  # or else someone was quicker
-                        raise
-        except Failure as failure:
-            failures[mount] = failure
-        else:
-            del failures[mount]
-
-    for mount in reversed(list(failures)):
-        inner = [thread for other, thread in threads.items() if _depends_on(other, mount)]
-        threads[mount] = threading.Thread(target=unmount_after, args=(inner, mount), daemon=True)
-        threads[mount].start()
-    for thread in threads.values():
-        thread.join()
-    return list(reversed(failures.values()))
-
-
-def check_saved(mountpoint: str, failed_saves: list[Problem]) -> None:
-    if failed_saves:
-        lines = [f"{os.path.join(mountpoint, one.path)}: not saved: {one.reason}" for one in failed_saves]
-        files = "1 file" if len(lines) == 1 else f"{len(lines)} files"
-        raise Failure(f"{mountpoint}: unmounted, but the last save of {files} had failed", details=lines)
-
-
-def _depends_on(inner: Mount, outer: Mount) -> bool:
-    """Whether its source or its mount point is in the other mount."""
-    return inner != outer and any(
-        is_within(path, outer.mountpoint) for path in (inner.source, inner.mountpoint)
-    )
-
-
-def _detach_unless_busy(mount: Mount) -> bool:
-    deadline = time.monotonic() + BUSY_PATIENCE
-    while True:
-        try:
-            control.detach(mount.mountpoint)
-        except OSError as error:
-            if error.errno != errno.EBUSY:
-                raise
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(0.05)
-        else:
-            return True
-
-
-def _users(mount: Mount) -> str:
-    inner = [f"the mount {other.mountpoint}" for other in control.mounts() if _depends_on(other, mount)]
-    return ", ".join(inner + mount.users()) or "another user's program"
-
-
-def _stop_daemon(report: dict[str, Any]) -> bool:
-    if is_ours := last_report.comes_from_its_process(report):
-        os.kill(report["pid"], signal.SIGTERM)
-    return is_ours
-
-
-def _default(source: str, folder: str) -> str:
+def _first_free(source: str, folder: str, take: Callable[[str], str | None]) -> str:
     name = os.path.basename(source)
     kind = None if os.path.isdir(source) else kind_by_name(name)
     stem = name[: -len(kind.suffix)] if kind else fitted(name or "root", "-mount")
-    for number in itertools.count(1):
-        path = os.path.join(folder, fitted(stem, f" ({number})" * (number > 1)))
-        try:
-            os.mkdir(path, OUR_MODE)
-        except FileExistsError:
-            clear_dead(path)
-            if control.mount_at(path) or not _is_ours(path) or os.listdir(path):
-                continue
-        break
-    return os.path.realpath(path)
+    names = (fitted(stem, f" ({number})" * (number > 1)) for number in itertools.count(1))
+    return next(filter(None, (take(os.path.join(os.path.realpath(folder), one)) for one in names)))
+
+
+def _take(path: str) -> str | None:
+    if not _vacate(path):
+        return None
+    with suppress(FileExistsError):
+        os.mkdir(path, OUR_MODE)
+        return path
+    return None
+
+
+def _take_linked(source: str, away_in: str, link: str) -> str | None:
+    """The same source gets the same path again, so an editor that has followed the symlink can still save."""
+    digest = hashlib.sha256(os.fsencode(f"{os.getuid()}\0{source}\0{link}")).hexdigest()
+    above = os.path.join(os.path.realpath(away_in), f"sixfs-{digest[:12]}")
+    mountpoint = os.path.join(above, os.path.basename(link).lstrip(".") or "mount")
+    if not (_vacate(link) and _vacate(mountpoint)):
+        return None
+    try:
+        os.mkdir(above, 0o711)
+    except FileExistsError:  # in /tmp, it may be another user's
+        return None
+    try:
+        Path(above, _LINK).write_bytes(os.fsencode(link))
+        os.mkdir(mountpoint, OUR_MODE)
+        os.symlink(mountpoint, link)
+    except OSError as error:
+        tidy(mountpoint)
+        if isinstance(error, FileExistsError):
+            return None
+        with suppress(OSError):  # exfat-fuse and rclone make a plain file, and then fail
+            os.unlink(link)
+        raise
+    return mountpoint
+
+
+def _vacate(path: str) -> bool:
+    """Clear away what a dead mount or a power cut has left at the path, and return whether it is free."""
+    is_link = os.path.islink(path) and _LINKED.fullmatch(os.readlink(path))
+    mountpoint = os.readlink(path) if is_link else path
+    clear_dead(mountpoint)
+    if control.mount_at(mountpoint):
+        return False
+    tidy(mountpoint)
+    if is_link and not os.path.lexists(mountpoint):
+        Path(path).unlink(missing_ok=True)
+    return not os.path.lexists(path)
 
 
 def _is_ours(path: str) -> bool:
-    return os.lstat(path).st_mode & ~stat.S_ISGID == stat.S_IFDIR | OUR_MODE
+    """It lacks its write bit if it has been an `Underlay`."""
+    with suppress(FileNotFoundError):
+        return os.lstat(path).st_mode & ~stat.S_ISGID | stat.S_IWUSR == stat.S_IFDIR | OUR_MODE
+    return False

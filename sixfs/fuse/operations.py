@@ -18,6 +18,7 @@ from sixfs.fuse import status
 from sixfs.fuse.ahead import ReadAhead
 from sixfs.fuse.calls import call, explain
 from sixfs.fuse.handles import Handles, announce_growth, drop_name, drop_pages
+from sixfs.fuse.indexers import Indexers
 from sixfs.fuse.inodes import Inodes, Pages, entry
 from sixfs.fuse.listings import Listing
 from sixfs.fuse.retries import Retries
@@ -79,7 +80,12 @@ class Operations(pyfuse3.Operations):
     """From now on, only the files that are open for writing can change."""
 
     def __init__(
-        self, root: FolderNode, mount: Mount, facts: dict[str, Any], links: LinkGuard | None
+        self,
+        root: FolderNode,
+        mount: Mount,
+        facts: dict[str, Any],
+        links: LinkGuard | None,
+        indexers: Indexers | None,
     ) -> None:
         """`facts` go into the status file. A read-only mount has no guard for its `links`."""
         super().__init__()
@@ -91,7 +97,7 @@ class Operations(pyfuse3.Operations):
         self.retries = Retries()
         self.background: trio.Nursery
         self.mount = mount
-        self._facts, self._links = facts, links
+        self._facts, self._links, self._indexers = facts, links, indexers
         self._name_max = mount.name_max
 
     def subject(self, number: int, is_handle: bool) -> Node:
@@ -243,6 +249,8 @@ class Operations(pyfuse3.Operations):
         node = cast(FileNode, known.node)
         if is_writing := flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY:
             self.refuse_if_ending()
+        if self._indexers:
+            await call(self._indexers.refuse, ctx.pid)
         await self.retries.open(ctx.pid, node, flags)
         if known.pages is not Pages.OPENS and not is_writing:
             self._ahead.opened(known)
@@ -301,6 +309,8 @@ class Operations(pyfuse3.Operations):
 
     @guarded()
     async def opendir(self, inode: int, ctx: RequestContext) -> int:
+        if self._indexers:
+            await call(self._indexers.refuse, ctx.pid)
         number = self.handles.new_number()
         self.listings[number] = Listing(self._node(inode, FolderNode), self.inodes, self.report)
         return number

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 from formats import Locked
@@ -85,7 +85,8 @@ class Credentials:
                 *((path, key.public) for path, key in (self.identities | self.stored_identities).items()),
                 *((path, keyfiles.public_key(path)) for path in (*named, *self.sender_files)),
                 *keyfiles.stored_public_keys().items(),
-            ]
+            ],
+            cache(keyfiles.earlier_recipients),
         )
 
     def file_passphrases(self, headers: Sequence[Header] = ()) -> list[bytes]:

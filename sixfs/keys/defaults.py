@@ -86,7 +86,7 @@ def for_folder(
             return Default(None, None)
         report("", opens_nothing)
     audience = Audience(
-        own, {text: list(map(keyfiles.public_key, keyfiles.split_keys(text))) for text in recipients}
+        own, {text: list(map(keyfiles.recipient_key, keyfiles.split_keys(text))) for text in recipients}
     )
     sentence = "new files are locked to " + ", and to ".join([credentials.in_words(own), *recipients])
     if passphrase and not (is_proven or passphrase in together):

@@ -9,11 +9,14 @@ from pathlib import Path
 
 from formats import InvalidInput
 from formats.safe import PublicKey, load_public_key
+from formats.safe.derive import SHA_256
+from formats.storage.pending import created
 from sixfs.errors import NO_KEY, Failure, about
 from sixfs.paths import own_folder
 
 MAX_SIZE = 64 << 10
 DEFAULT_KEY = "default"
+RECIPIENTS = "recipients"
 
 
 def keys_folder() -> Path:
@@ -29,8 +32,32 @@ def stored_keys() -> list[Path]:
 
 def stored_public_keys() -> dict[str, PublicKey]:
     """The `.pub` files in that folder, by their paths: the halves of one's own keys, and other people's."""
+    return _public_keys_in(keys_folder())
+
+
+def recipient_key(path: str) -> PublicKey:
+    """Read a public key that files are about to be locked to, and keep a copy of it.
+
+    A LOCK has only the key's id, and to give a file a new content key takes the keys of all its readers.
+    """
+    key = public_key(path)
+    copy = own_folder("state") / RECIPIENTS / f"{key.id(SHA_256).hex()}.pub"
+    with suppress(OSError):  # the user will be asked for it
+        if not copy.exists():
+            copy.parent.parent.mkdir(0o700, parents=True, exist_ok=True)
+            copy.parent.mkdir(0o700, exist_ok=True)
+            with created(copy) as file:
+                file.write(key.pem())
+    return key
+
+
+def earlier_recipients() -> list[PublicKey]:
+    return list(_public_keys_in(own_folder("state") / RECIPIENTS).values())
+
+
+def _public_keys_in(folder: Path) -> dict[str, PublicKey]:
     found = {}
-    for path in map(str, sorted(keys_folder().glob("[!.]*.pub"))):
+    for path in map(str, sorted(folder.glob("[!.]*.pub"))):
         with suppress(Failure):
             found[path] = public_key(path)
     return found

@@ -29,24 +29,27 @@ from sixfs.keys.vault.finding import KEY_FOLDER, vault_of
 
 @contextmanager
 def locks_for_new_file(
-    path: str, request: LockRequest, credentials: Credentials, *, own: bool = True
+    path: str | None, request: LockRequest, credentials: Credentials, *, own: bool = True
 ) -> Iterator[tuple[list[list[Factor]], str]]:
-    """Yield the LOCKs, and who they are for in words. A vault keeps its key until the block ends."""
-    if root := vault_of(path):
+    """Yield the LOCKs, and who they are for in words. A vault keeps its key until the block ends.
+
+    Standard output has no `path`.
+    """
+    if path and (root := vault_of(path)):
         if request != LockRequest() or not own or KEY_FOLDER in os.path.realpath(path).split("/"):
             remedy = "for another reader, use 'sixfs vault add', or write the file elsewhere"
             raise Failure(f"{path}: a vault's files have its LOCK and no other; {remedy}", BAD_USAGE)
         with access.writing(root, credentials) as vault:
             yield [[files.lock_to(vault.head.key)]], f"the vault {root}"
         return
-    former = _header_at(path)
+    former = _header_at(path) if path else None
     passphrases = credentials.file_passphrases([former] if former else [])
     if former and own and passphrases:
         with suppress(FormatError):
             if credentials.keyring().proves(passphrases[0], former):
                 credentials.proven(passphrases[0])
     plans = request.plans(credentials, passphrases, own=own)
-    if former:
+    if former and path:
         plans = _as_strong_as(former, plans, path, credentials)
     words = plans.in_words(credentials)
     if former and (gone := losing_access(former, plans, credentials)):

@@ -1,7 +1,7 @@
 """Who can open a file, as far as its header shows: to compare two files, and to put it in words."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from formats import FormatError
@@ -97,8 +97,11 @@ class Audience:
 class KnownKeys:
     """The public keys at hand, each with a name. The first name that a key is given counts."""
 
-    def __init__(self, named: Iterable[tuple[str, PublicKey]] = ()) -> None:
-        self._named = list(named)
+    def __init__(
+        self, named: Iterable[tuple[str, PublicKey]] = (), unnamed: Callable[[], list[PublicKey]] = list
+    ) -> None:
+        """`unnamed` gives more keys, for when LOCKs have to be made anew."""
+        self._named, self._unnamed = list(named), unnamed
 
     def name(self, key: PublicKey) -> str:
         return self.name_of(key.id(SHA_256), SHA_256) or short_id(key.id(SHA_256))
@@ -123,22 +126,30 @@ class KnownKeys:
 
     def same_locks(self, header: Header, keyring: Keyring) -> list[list[Factor]] | None:
         """Plan LOCKs like this file's, for another content key, if their keys and passphrases are here."""
+        plans = [plan for plan in self._plans(header, keyring) if plan]
+        return plans if len(plans) == len(header.locks) else None
+
+    def lacking(self, header: Header, keyring: Keyring) -> list[Reader]:
+        """The readers for whom `same_locks` can make no LOCK."""
+        locks = zip(header.locks, header.lock_blocks, self._plans(header, keyring), strict=True)
+        return [_reader(lock, block) for lock, block, plan in locks if not plan]
+
+    def _plans(self, header: Header, keyring: Keyring) -> Iterator[list[Factor] | None]:
         opened = dict(keyring.ways_in(header))
-        plans = []
         for lock in header.locks:
             if not isinstance(lock, Lock):
-                return None
+                yield None
+                continue
             keys = (self._key_of(step, header.config.hash) for step in lock.steps)
             credentials: Iterable[Credential | None] = opened.get(lock) or keys
             factors = [factor for factor in map(_like, lock.steps, credentials) if factor]
-            if len(factors) < len(lock.steps):
-                return None
-            plans.append(factors)
-        return plans
+            yield factors if len(factors) == len(lock.steps) else None
 
     def _key_of(self, step: Step, hash: str) -> PublicKey | None:
-        id = step.id if isinstance(step, HpkeStep) else None
-        return next((key for _, key in self._named if key.id(hash) == id), None)
+        if not (isinstance(step, HpkeStep) and step.id):
+            return None
+        named = next((key for _, key in self._named if key.id(hash) == step.id), None)
+        return named or next((key for key in self._unnamed() if key.id(hash) == step.id), None)
 
 
 def _like(step: Step, credential: Credential | None) -> Factor | None:

@@ -88,10 +88,11 @@ class LockRequest:
         if self.sender_key and not count:
             raise Failure("--sender-key needs a --recipient", BAD_USAGE)
         hints = itertools.cycle(self.hints or [None])
+        read_key = keyfiles.public_key if self.anonymous or self.hints else keyfiles.recipient_key
         sender = credentials.load_identity(self.sender_key) if self.sender_key else None
 
         for steps in locks:
-            keys = {text: keyfiles.public_key(text) for text in steps if text not in PASSPHRASE_STEPS}
+            keys = {text: read_key(text) for text in steps if text not in PASSPHRASE_STEPS}
             # In a hybrid LOCK, the steps of the sender's own KEM carry the proof.
             signed = [
                 key for key in keys.values() if sender and key.kem == sender.public.kem

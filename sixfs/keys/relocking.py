@@ -2,34 +2,35 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 from formats import FileSource, FormatError, Locked, safe
 from formats.safe import Config, Keyring, Passphrase, PublicKey, Recipient
 from formats.safe.derive import SHA_256
+from formats.safe.editing.editor import Editor
 from formats.safe.locks.header import Envelope, Header
 from formats.safe.locks.keywrap import Lock
 from formats.safe.locks.recipients import Factor, new_envelope, with_locks
 from formats.safe.locks.steps import HpkeStep, PassStep
 from formats.safe.payload.layout import read_layout
-from sixfs.errors import BAD_USAGE, Failure, about
+from sixfs.errors import BAD_USAGE, NO_KEY, Failure, about
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.packing import losing_access
-from sixfs.keys.readers import hides_a_key, needed_together, reader_for, readers_of, shut_out
+from sixfs.keys.readers import hides_a_key, needed_together, reader_for, readers_of, shut_out, steps_of
 from sixfs.keys.recipients import LockRequest, Plans, locks_for
-from sixfs.keys.sealing import renewal
 from sixfs.keys.side_names import SUFFIX, owners_of
 from sixfs.keys.vault.finding import vault_of
+
+KEEPS_OLD_KEY = "this side file keeps the old key, so delete it"
 
 
 class _Neighbour(NamedTuple):
     path: str
     header: Header
-    salt: bytes
 
 
 @dataclass
@@ -43,6 +44,10 @@ class Relocker:
     force: bool = False
     request: LockRequest = field(default_factory=LockRequest)
     new_passphrase: Callable[[], bytes] | None = None
+    keep_key: bool = False
+    """Whether `add` and `remove` leave the content key as it is."""
+    readers: tuple[str, ...] = ()
+    """The public key files of readers who stay."""
     _rekeyed: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -50,8 +55,8 @@ class Relocker:
         self._plans = cache(self._plan)
         self._vault_of = cache(vault_of)
 
-    def add(self, file: str, together_with: Collection[str]) -> list[str]:
-        """Return what there is to say. `together_with` are the real paths of all that get these LOCKs."""
+    def add(self, file: str) -> list[str]:
+        """Return what there is to say. Any number of files, anywhere, may have the old content key."""
         self._check(file, "use 'sixfs vault add'")
         with about(file), safe.edit(file, keyring=self.keyring) as editor:
             envelope, plans = editor.keys.envelope, self._plans(None, own=False)
@@ -66,28 +71,14 @@ class Relocker:
                     wanted.append(lock)
             if not wanted:
                 return said
-            sharers = [
-                path for path in self._sharers(file, header, editor.keys.salt) if path not in together_with
-            ]
-            if not sharers or self.force:
+            if self.keep_key:
                 editor.relock(with_locks(envelope, wanted))
-                said += (
-                    f"{side.path} is a side file of {file} with its content key, which the new reader gets"
-                    for side in self._side_files(file, header)
-                    if _shares_key(side.header, header) and side.path not in together_with
-                )
-            elif renewed := renewal(
-                header, self.credentials.known_keys(self.request.recipients), self.keyring
-            ):
-                editor.reseal(with_locks(renewed(), wanted))
-                said.append(f"{file}: it has a new content key, as it shared one with {sharers[0]}")
             else:
-                remedy = "name that file too, or use 'sixfs lock rekey', or --force"
-                raise Failure(f"{file}: {sharers[0]} has its content key, and would be opened too; {remedy}")
+                editor.reseal(with_locks(self._renewed(file, header), wanted))
         return said
 
-    def remove(self, file: str, numbers: tuple[int, ...], recipients: tuple[str, ...]) -> str:
-        """Return who loses access, in words."""
+    def remove(self, file: str, numbers: tuple[int, ...], recipients: tuple[str, ...]) -> list[str]:
+        """Return what there is to say."""
         self._check(file, "use 'sixfs vault remove'")
         with about(file), safe.edit(file, keyring=self.keyring) as editor:
             envelope = editor.keys.envelope
@@ -104,13 +95,20 @@ class Relocker:
                     self.keyring.unlock(left)
                 except Locked:
                     raise _locks_out(file) from None
-            editor.relock(replace(envelope, header=left))
-        return self.credentials.known_keys(recipients).describe(
-            header, shut_out(readers_of(header), readers_of(left))
-        )
+            if self.keep_key:
+                editor.relock(replace(envelope, header=left))
+                said = ["whoever kept a copy of the file can still open later versions, as it keeps its key"]
+            else:
+                renew = partial(self._renewed, file, left)
+                said = self._replace_key(
+                    file, editor, renew(), lambda side: self._rekey_side(side.path, file, renew())
+                )
+        keys = self.credentials.known_keys(recipients)
+        gone = keys.describe(header, shut_out(readers_of(header), readers_of(left)))
+        return [*said, *[f"{file} is no longer locked to {gone}"] * bool(gone)]
 
     def rekey(self, file: str, *, own: bool) -> list[str]:
-        """Return what there is to say. Side files go first, so that a second run finds any that are left."""
+        """Return what there is to say."""
         if os.path.realpath(file) in self._rekeyed:
             return []
         self._check(file, "use 'sixfs vault rotate', or 'sixfs vault remove'")
@@ -125,23 +123,51 @@ class Relocker:
             envelope = new_envelope(config, plans.locks, self.keyring)
             if not (self.force or plans.own or self._can_open(envelope.header)):
                 raise _locks_out(file)
-            sides = self._side_files(file, header)
-            for side in sides:
-                self._check_idle(side.path)
-            said = [
-                self._rekey_side(side.path, file, envelope, "this side file keeps the old key, so delete it")
-                if _shares_key(side.header, header)
-                else self._rekey_no_wider(side, file, plans, config)
-                for side in sides
-            ]
-            if os.stat(file).st_nlink > 1:
-                said.append(f"{file} has other hard links, which keep the old version under the old key")
-            editor.reseal(envelope)
-        self._rekeyed.add(os.path.realpath(file))
+            said = self._replace_key(
+                file, editor, envelope, lambda side: self._rekey_no_wider(side, file, plans, config)
+            )
         line = f"{file} is now locked to {plans.in_words(self.credentials)}, and to nobody else"
         if gone := losing_access(header, plans, self.credentials):
             line += f"; no longer to {gone}"
         return [*said, line]
+
+    def _renewed(self, file: str, header: Header) -> Envelope:
+        """LOCKs for the readers of `header`, around a new content key."""
+        keys = self.credentials.known_keys((*self.request.recipients, *self.readers))
+        if any(isinstance(step, PassStep) for step in steps_of(header)):
+            self.keyring.passphrases()  # which asks for one, although a key has opened the file
+        header.config.check_writable()
+        if plans := keys.same_locks(header, self.keyring):
+            return new_envelope(header.config, plans, self.keyring)
+        lacking = keys.describe(header, keys.lacking(header, self.keyring))
+        raise Failure(
+            f"{file}: a new content key needs a new LOCK for {lacking}; give public keys with --reader and "
+            "passphrases with -p, or name all readers in 'sixfs lock rekey', or use --keep-key",
+            NO_KEY,
+        )
+
+    def _replace_key(
+        self, file: str, editor: Editor, envelope: Envelope, rekey_other: Callable[[_Neighbour], str]
+    ) -> list[str]:
+        """Side files go first, so that a second run finds any that are left.
+
+        `rekey_other` is for those that have the file's readers, but a content key of their own.
+        """
+        header = editor.keys.envelope.header
+        sides = self._side_files(file, header)
+        for side in sides:
+            self._check_idle(side.path)
+        said = [
+            self._rekey_side(side.path, file, envelope)
+            if _shares_key(side.header, header)
+            else rekey_other(side)
+            for side in sides
+        ]
+        if os.stat(file).st_nlink > 1:
+            said.append(f"{file} has other hard links, which keep the old version under the old key")
+        editor.reseal(envelope)
+        self._rekeyed.add(os.path.realpath(file))
+        return said
 
     def _new_passphrases(self) -> list[bytes]:
         return [self.new_passphrase()] if self.new_passphrase else []
@@ -173,7 +199,7 @@ class Relocker:
             return self._rekey_side(side.path, file, new_envelope(config, locks, self.keyring), left)
         return f"{side.path}: none of the new readers can open it; {left}"
 
-    def _rekey_side(self, side: str, file: str, envelope: Envelope, otherwise: str) -> str:
+    def _rekey_side(self, side: str, file: str, envelope: Envelope, otherwise: str = KEEPS_OLD_KEY) -> str:
         try:
             with about(side), safe.edit(side, keyring=self.keyring) as editor:
                 editor.reseal(envelope)
@@ -191,14 +217,6 @@ class Relocker:
             if other.path not in self._rekeyed
             and (_shares_key(other.header, header) or readers_of(other.header) == readers_of(header))
         ]
-
-    def _sharers(self, file: str, header: Header, salt: bytes) -> list[str]:
-        """Unrelated files in its folder that have its content key. A copy of it has its salt too."""
-        real = os.path.realpath(file)
-        folder = self._folder(os.path.dirname(real))
-        related = {other.path for other in folder.beside(real)}
-        found = (other for block in header.lock_blocks for other in folder.by_lock[block])
-        return sorted({other.path for other in found if other.salt != salt} - related - {real})
 
     def _can_open(self, header: Header) -> bool:
         passphrases = [*self.credentials.passphrases, *self._new_passphrases()]
@@ -221,7 +239,6 @@ class _Folder:
 
     def __init__(self, path: str) -> None:
         self._by_document: dict[str, list[_Neighbour]] = defaultdict(list)
-        self.by_lock: dict[bytes, list[_Neighbour]] = defaultdict(list)
         with suppress(OSError):
             for name in sorted(name for name in os.listdir(path) if name.endswith(SUFFIX)):
                 self._read(os.path.join(path, name))
@@ -233,10 +250,7 @@ class _Folder:
 
     def _read(self, path: str) -> None:
         with suppress(OSError, FormatError), FileSource(path) as file:
-            layout = read_layout(file)
-            neighbour = _Neighbour(path, layout.header, layout.salt)
-            for block in layout.header.lock_blocks:
-                self.by_lock[block].append(neighbour)
+            neighbour = _Neighbour(path, read_layout(file).header)
             for document in (
                 [] if os.path.islink(path) else owners_of(os.path.basename(path).removesuffix(SUFFIX))
             ):

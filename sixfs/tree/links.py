@@ -1,10 +1,12 @@
-"""Keeps a symlink in a writable mount from leading into the source, where a write would land unencrypted."""
+"""Keeps a symlink in a writable mount from leading to the source, where a write would land unencrypted."""
 
 import errno
 import os
 import re
 from collections import deque
 from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 from formats import FormatError
 from formats.blocking import may_block
@@ -19,10 +21,24 @@ _OF_A_PROCESS = re.compile(r"/proc/[0-9]+(/task/[0-9]+)?/(cwd|fd/[0-9]+)")
 """These lead to another place for each program that follows them."""
 
 
+class Source(NamedTuple):
+    """Folders are compared, and not only their paths, since a bind mount gives the source a second one."""
+
+    path: str
+    status: os.stat_result
+    above: list[os.stat_result]
+
+    @classmethod
+    def at(cls, path: str) -> "Source":
+        """Call this before mounting, as the mount may come to lie over it."""
+        status, *above = map(os.stat, upwards(path))
+        return cls(path, status, above)
+
+
 class LinkGuard:
     """The kernel asks for a link's target each time that it follows it, and each time it is checked."""
 
-    def __init__(self, root: FolderNode, mountpoint: str, source: os.stat_result) -> None:
+    def __init__(self, root: FolderNode, mountpoint: str, source: Source) -> None:
         self._root, self._mountpoint, self._source = root, mountpoint, source
 
     def target(self, link: LinkNode) -> str:
@@ -34,7 +50,7 @@ class LinkGuard:
         if self._leads_into_source(os.path.join(self._mountpoint, folder.path).rstrip("/"), target):
             raise Refused(
                 errno.EACCES,
-                "a symlink into the source is refused, as what is written there is not encrypted",
+                "a symlink into the source or above it is refused, as a write there would not be encrypted",
             )
 
     def _leads_into_source(self, here: str, target: str) -> bool:
@@ -56,7 +72,7 @@ class LinkGuard:
             else:
                 steps.extendleft(reversed(further.split("/")))
                 here, hops = "/" if further.startswith("/") else here, hops + 1
-        return not is_within(here, self._mountpoint) and self._is_in_source(here)
+        return not is_within(here, self._mountpoint) and self._reaches_source(here)
 
     def _target_in_mount(self, path: str) -> str | None:
         node: Node | None = self._root
@@ -66,12 +82,15 @@ class LinkGuard:
             return node.target() if isinstance(node, LinkNode) else None
         return None
 
-    def _is_in_source(self, path: str) -> bool:
-        """Folders are compared, and not their paths, since a bind mount gives the source a second one."""
+    def _reaches_source(self, path: str) -> bool:
+        source = self._source
+        if is_within(source.path, path):
+            return True
         if not _is_in_a_mount(path):
             for folder in upwards(path):
                 with suppress(OSError):
-                    if os.path.samestat(os.lstat(folder), self._source):
+                    barred = [source.status, *source.above] if folder == path else [source.status]
+                    if any(map(partial(os.path.samestat, os.lstat(folder)), barred)):
                         return True
         return False
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from sixfs.fuse import control, mountpoints
+from sixfs.fuse import control, unmounting
 from tests import preloaded
 from tests.programs import missing, run, sixfs
 
@@ -75,7 +75,7 @@ class Mounted:
     def end(self):
         """As `sixfs unmount` does, without the time that it takes to start."""
         assert not [problem for problem in self.problems() if "a bug in sixfs" in problem]
-        mountpoints.unmount(control.mount_at(str(self.path)))
+        unmounting.unmount(control.mount_at(str(self.path)))
         assert self.has_ended()
 
     def tear_down(self):

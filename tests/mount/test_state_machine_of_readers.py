@@ -25,7 +25,6 @@ from formats.safe.locks.header import Envelope
 from formats.safe.payload.layout import read_layout
 from formats.safe.payload.reader import checked_reader
 from formats.storage.syscalls import RENAME_EXCHANGE, rename
-from sixfs.errors import Failure
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.recipients import LockRequest
 from sixfs.keys.relocking import Relocker
@@ -146,12 +145,16 @@ class Readers(RuleBasedStateMachine):
     @rule(index=documents, reader=st.sampled_from(["guest", "auditor"]))
     def lock_add(self, index, reader):
         document = self.pick(index)
-        try:
-            self.bench.relocker([reader]).add(str(self.on_disk(document)), ())
-        except Failure as refusal:
-            assert "has its content key" in str(refusal)
-            return
+        self.bench.relocker([reader]).add(str(self.on_disk(document)))
         self.admit(document, document.readers | {reader})
+
+    @rule(index=documents, reader=st.sampled_from(["guest", "partner", "auditor"]))
+    def lock_remove(self, index, reader):
+        document = self.pick(index)
+        if reader in document.readers:
+            key = str(self.bench.keys / f"{reader}.pub")
+            self.bench.relocker([]).remove(str(self.on_disk(document)), (), (key,))
+            self.admit(document, document.readers - {reader})
 
     @rule(index=documents, readers=others)
     def lock_rekey(self, index, readers):
@@ -206,7 +209,10 @@ class Bench:
     def relocker(self, names):
         credentials = Credentials(lambda question: None, print, (str(self.keys / "owner"),))
         request = LockRequest(tuple(str(self.keys / f"{name}.pub") for name in sorted(names)))
-        return Relocker(credentials, credentials.keyring(), lambda path: None, request=request)
+        readers = tuple(map(str, self.keys.glob("*.pub")))
+        return Relocker(
+            credentials, credentials.keyring(), lambda path: None, request=request, readers=readers
+        )
 
 
 @pytest.mark.timeout(180 * LENGTH)

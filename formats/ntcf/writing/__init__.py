@@ -28,6 +28,7 @@ def create(
     append: bool = False,
     wait: bool = True,
     overwrite: bool = False,
+    mode: int = 0o666,
 ) -> Iterator["Writer"]:
     """A writer that takes Arrow record batches and tables. The file is finished only if the block ends well.
 
@@ -43,12 +44,12 @@ def create(
     if append:
         if overwrite or not isinstance(file, str | os.PathLike):
             raise InvalidInput("appending needs a path, and cannot be combined with overwriting")
-        with appending(file, schema, settings, wait=wait) as writer:
+        with appending(file, schema, settings, wait=wait, mode=mode) as writer:
             yield writer
         return
     if schema is None:
         raise InvalidInput("a new table needs a schema")
-    with created(file, overwrite=overwrite) as stream:
+    with created(file, overwrite=overwrite, mode=mode) as stream:
         writer = Writer.of_new_table(StreamSink(stream), schema, settings)
         yield writer
         writer.checkpoint()

@@ -39,8 +39,10 @@ class FileSink:
 
 
 @contextmanager
-def appending(path: StrPath, schema: Schema | None, settings: Settings, *, wait: bool) -> Iterator[Writer]:
-    with _locked(path, schema, settings, wait) as (fd, is_new):
+def appending(
+    path: StrPath, schema: Schema | None, settings: Settings, *, wait: bool, mode: int
+) -> Iterator[Writer]:
+    with _locked(path, schema, settings, wait, mode) as (fd, is_new):
         with FileSource(fd) as source:
             read_header(source)
             footer = read_footer(source)
@@ -60,14 +62,14 @@ def appending(path: StrPath, schema: Schema | None, settings: Settings, *, wait:
 
 @contextmanager
 def _locked(
-    path: StrPath, schema: Schema | None, settings: Settings, wait: bool
+    path: StrPath, schema: Schema | None, settings: Settings, wait: bool, mode: int
 ) -> Iterator[tuple[int, bool]]:
     """The table, locked against other appenders, and whether it was made just now."""
     while True:
         is_new = False
         if schema is not None and not os.path.lexists(path):
             with suppress(FileExistsError):
-                with created(path) as stream:
+                with created(path, mode=mode) as stream:
                     Writer.of_new_table(StreamSink(stream), schema, settings).checkpoint()
                 is_new = True
         fd = os.open(path, os.O_RDWR | os.O_NONBLOCK)

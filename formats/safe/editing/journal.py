@@ -94,10 +94,10 @@ class Journal:
             reserve(fd, offset, length)
 
     def apply(self, fd: int) -> None:
+        """The caller syncs the file."""
         for offset, length, at in self.patches:
             write_at(fd, offset, self.file.read_at(at, length))
         os.ftruncate(fd, self.new_size)
-        os.fsync(fd)
 
     def _extents(self) -> Iterator[tuple[int, int]]:
         start = end = 0

@@ -11,6 +11,7 @@ from formats.safe.editing import journal
 from formats.safe.editing.journal import Journal, Patched, journal_name
 from formats.safe.payload.layout import Patch
 from formats.source import FileSource, Source
+from formats.storage import leases
 from formats.storage.capabilities import Capabilities
 from formats.storage.leftovers import age
 from formats.storage.shared import SharedFile
@@ -52,25 +53,28 @@ class StoredFile(SharedFile):
 
     def patch(
         self, dir_fd: int, name: str, size: int, landmarks: list[tuple[int, int]], patches: Iterable[Patch]
-    ) -> None:
-        """Change the file in place, durably and all or nothing. The caller holds the commit lock."""
-        with self.for_writing() as fd:
-            journal.write(dir_fd, name, self, size, landmarks, patches)
-            with FileSource(journal_name(name), dir_fd=dir_fd) as file:
-                written = Journal.parse(file)
-                if written is None:
-                    raise Damaged("the journal did not read back as it was written")
+    ) -> bool:
+        """Change the file in place, durably and all or nothing. The caller holds the commit lock.
+
+        If another program has the file open, the result is False, and nothing has changed.
+        """
+        if not self.take_for_writing():
+            return False
+        journal.write(dir_fd, name, self, size, landmarks, patches)
+        with FileSource(journal_name(name), dir_fd=dir_fd) as file:
+            written = Journal.parse(file)
+            if written is None:
+                raise Damaged("the journal did not read back as it was written")
+            if is_alone := leases.take_alone(self.fd):  # as late as can be, since it holds others up
                 try:
-                    written.reserve(fd)
-                except OSError:
-                    os.ftruncate(fd, written.old_size)
-                    os.fsync(fd)
-                    journal.remove(dir_fd, name)
-                    sync_folder(dir_fd)
-                    raise
-                written.apply(fd)
+                    self._reserve(written, dir_fd, name)
+                    written.apply(self.fd)
+                finally:
+                    leases.drop(self.fd)
+                os.fsync(self.fd)
         journal.remove(dir_fd, name)
         self.refresh()
+        return is_alone
 
     def recover(self, dir_fd: int, name: str) -> None:
         """Finish an interrupted save, or drop its journal. The caller holds the commit lock."""
@@ -87,6 +91,7 @@ class StoredFile(SharedFile):
                         raise PermissionError
                     with self.for_writing() as fd:
                         found.apply(fd)
+                        os.fsync(fd)
                 except OSError:
                     self._patched = Patched(self, found)
                     self._resources.push(stack.pop_all())
@@ -95,6 +100,16 @@ class StoredFile(SharedFile):
         if not may_be_in_use:
             with suppress(OSError):  # in a read-only folder it stays, and does no harm
                 journal.remove(dir_fd, name)
+
+    def _reserve(self, written: Journal, dir_fd: int, name: str) -> None:
+        try:
+            written.reserve(self.fd)
+        except OSError:
+            os.ftruncate(self.fd, written.old_size)
+            os.fsync(self.fd)
+            journal.remove(dir_fd, name)
+            sync_folder(dir_fd)
+            raise
 
     def _trusts(self, journal_status: os.stat_result) -> bool:
         """In a shared folder, someone who may not write the file must not get it written by a journal."""

@@ -122,8 +122,10 @@ class Target:
                 size, landmarks = base.layout.file_size(draft.size), base.layout.landmarks(count)
                 if self._snapshot:
                     self._snapshot.release()
-                stored.patch(self.place.dir_fd, self.place.name, size, landmarks, draft.patches(changed))
+                patches = draft.patches(changed)
+                can_patch = stored.patch(self.place.dir_fd, self.place.name, size, landmarks, patches)
             yield can_patch
+        stored.reopen_read_only()  # which tells a sync tool that watches the file that it has been written
 
     def replace(
         self, file: PendingFile, base: Layout | None, envelope: Envelope, times: Times | None, *, sync: bool

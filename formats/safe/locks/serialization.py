@@ -12,11 +12,13 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, mlkem, x25519
 
 from formats.errors import InvalidInput, Locked
 from formats.safe.locks.keys import P_256, Identity, PublicKey
-from formats.safe.locks.steps import PBKDF2_ITERATIONS, SALT_SIZE
+from formats.safe.locks.steps import SALT_SIZE
 
 _PEM = re.compile(r"-----BEGIN ([A-Z0-9 ]{0,30}(?:PUBLIC|PRIVATE) KEY)-----(.*?)-----END \1-----", re.DOTALL)
 _SSH_PUBLIC = re.compile(r"((?:ssh|ecdsa|sk)-[\w@.-]{1,60})[ \t]+([A-Za-z0-9+/=]+)")
 _FIELD_PRIME = 2**255 - 19
+_SCRYPT = 1 << 14, 15, 6
+"""N, r and p, which take 30 MiB. The `openssl` command refuses a key that takes over 32."""
 
 
 def load_identity(data: bytes, passphrase: bytes | Callable[[], bytes] | None = None) -> Identity:
@@ -75,18 +77,19 @@ def load_public_key(data: bytes) -> PublicKey:
 
 
 def protected_pem(identity: Identity, passphrase: bytes) -> bytes:
-    """A private key as encrypted PKCS#8. `cryptography` would give the passphrase only 2,048 iterations."""
+    """A private key as encrypted PKCS#8. `cryptography` would use PBKDF2, which is cheap on a GPU."""
     from Crypto.IO import PEM, PKCS8
     from Crypto.Util.asn1 import DerObjectId
 
     algorithm, key, _ = PKCS8.unwrap(PEM.decode(identity.pem().decode())[0])
     curve = ec.EllipticCurveOID.SECP256R1.dotted_string
+    n, r, p = _SCRYPT
     encrypted = PKCS8.wrap(
         key,
         algorithm,
         passphrase,
-        protection="PBKDF2WithHMAC-SHA256AndAES256-CBC",
-        prot_params={"iteration_count": PBKDF2_ITERATIONS, "salt_size": SALT_SIZE},
+        protection="scryptAndAES256-CBC",
+        prot_params={"iteration_count": n, "block_size": r, "parallelization": p, "salt_size": SALT_SIZE},
         key_params=DerObjectId(curve) if identity.public.kem == P_256 else None,
     )
     return f"{PEM.encode(encrypted, 'ENCRYPTED PRIVATE KEY')}\n".encode()

@@ -131,6 +131,7 @@ class _Copy:
                 if fault:
                     raise Damaged(f"{fault}; delete or replace this member first")
                 for extent in extents:
+                    archive.check_sealing(extent.header)
                     if extent.header.offset not in self._copied:
                         self._copied[extent.header.offset] = self._copy_block(member, extent)
         if archive.encrypted and not self._copied:

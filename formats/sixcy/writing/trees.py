@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -51,14 +51,18 @@ def full_chunks(read: Callable[[int], bytes], size: int, name: object, expected:
             yield b"".join(parts)
 
 
-def walk(path: str, name: str) -> Iterator[Entry]:
+def walk(path: str, name: str, exclude: Iterable[os.stat_result] = ()) -> Iterator[Entry]:
     """`path`, and all below it by name, a folder before its content. Only `path` is followed if a symlink."""
     status = os.stat(path)
     if not name and not stat.S_ISDIR(status.st_mode):
         name = os.path.basename(path)
     waiting = [Entry(path, name, status, is_top=True)]
+    excluded = {(one.st_dev, one.st_ino) for one in exclude}
     while waiting:
-        yield (entry := waiting.pop())
+        entry = waiting.pop()
+        if (entry.status.st_dev, entry.status.st_ino) in excluded:
+            continue
+        yield entry
         if stat.S_ISDIR(entry.status.st_mode):
             prefix = f"{entry.name}/" if entry.name else ""
             folder = os.path.join(entry.path, "")

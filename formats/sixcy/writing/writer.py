@@ -7,6 +7,7 @@ import time
 import uuid
 from array import array
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import BinaryIO
 
@@ -34,6 +35,7 @@ from formats.sixcy.writing.index import patch, write_index, write_recovery_map
 from formats.sixcy.writing.settings import Settings
 from formats.sixcy.writing.trees import full_chunks, walk
 from formats.source import Progress, StrPath
+from formats.storage import modes
 
 
 class Writer:
@@ -61,6 +63,8 @@ class Writer:
         self._solid_numbers: list[int] = []
         self._checkpoints: list[array[int]] = [array("q"), array("q"), array("q")]  # blocks, file_id, time
         self._next_id = 0
+        self.mask = modes.ANY
+        """It keeps the archive's mode from being more open than any file or folder of `add_path`."""
 
     def add(
         self,
@@ -96,13 +100,17 @@ class Writer:
     ) -> list[str]:
         """Add a file or a whole tree, with modes and times. Without a name, a tree becomes the root.
 
-        The archive itself and the files in `exclude` are left out. So are sockets, FIFOs and devices inside
-        a tree, whose paths are returned.
+        The archive itself and the files and folders in `exclude` are left out. So are sockets, FIFOs and
+        devices inside a tree, whose paths are returned.
         """
-        if not isinstance(self._stream, io.BytesIO):
-            exclude = (*exclude, os.fstat(self._stream.fileno()))
-        special, excluded = [], {(status.st_dev, status.st_ino) for status in exclude}
-        for entry in walk(os.fspath(path), name):
+        group = os.getegid()
+        with suppress(io.UnsupportedOperation):
+            exclude = (*exclude, own := os.fstat(self._stream.fileno()))
+            group = own.st_gid
+        special = []
+        for entry in walk(os.fspath(path), name, exclude):
+            if stat.S_IFMT(entry.status.st_mode) in (stat.S_IFREG, stat.S_IFDIR):
+                self.mask &= modes.as_open_as(entry.path, entry.status, group)
             mode, mtime_ns = stat.S_IMODE(entry.status.st_mode), entry.status.st_mtime_ns
             if stat.S_ISDIR(entry.status.st_mode):
                 self.add_folder(entry.name, mode=mode, mtime_ns=mtime_ns)
@@ -110,7 +118,7 @@ class Writer:
                 self.add_symlink(entry.name, os.readlink(entry.path), mtime_ns=mtime_ns)
             elif not (stat.S_ISREG(entry.status.st_mode) or entry.is_top):
                 special.append(entry.path)
-            elif (entry.status.st_dev, entry.status.st_ino) not in excluded:
+            else:
                 member = self._new_member(entry.name, MemberType.FILE, mode, mtime_ns)
                 self._add_file(member, entry.chunks(self._settings.chunk_size), progress)
         return special

@@ -4,12 +4,13 @@ import os
 
 import click
 
-from formats import sixcy
+from formats import FileSource, sixcy
 from sixfs.cli import options
 from sixfs.cli.archives import refuse_if_mounted
 from sixfs.cli.credential_options import passphrase_options
 from sixfs.cli.progress import print_line, progress_bar
 from sixfs.errors import about
+from sixfs.keys.archives import refuse_unless_encrypted
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
 
@@ -32,6 +33,8 @@ def command(archive: str, codec_plugins: tuple[str, ...], credentials: Credentia
     guard_secrets()
     with about(archive):
         refuse_if_mounted(archive)
+        with FileSource(archive) as file:
+            refuse_unless_encrypted(file, credentials)
         with progress_bar(archive, os.path.getsize(archive)) as progress:
             passphrases = credentials.keyring(archive).passphrases
             saved = sixcy.compact(archive, passphrase=passphrases, plugins=codec_plugins, progress=progress)

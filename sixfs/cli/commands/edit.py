@@ -2,9 +2,6 @@
 
 import os
 import secrets
-import signal
-import subprocess
-import tempfile
 import time
 from collections.abc import Callable
 
@@ -16,13 +13,15 @@ from formats.safe.config import DEFAULT_CONFIG
 from sixfs.cli import startup
 from sixfs.cli.assembly import Request
 from sixfs.cli.credential_options import credential_options
+from sixfs.cli.editors import run_editor
 from sixfs.cli.messages import reported, say
 from sixfs.errors import BAD_USAGE, Failure, about
-from sixfs.fuse import control, mountpoints, process
+from sixfs.fuse import control, process, unmounting
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
 from sixfs.keys.packing import locks_for_new_file
 from sixfs.keys.recipients import LockRequest
+from sixfs.paths import runtime_folder
 from sixfs.tree.views.kinds import SAFE, kind_by_name, recognise
 
 
@@ -32,7 +31,8 @@ from sixfs.tree.views.kinds import SAFE, kind_by_name, recognise
 def command(file: str, credentials: Credentials) -> int:
     """Edit a SAFE file with $VISUAL or $EDITOR, in a private mount. A file that is missing is created.
 
-    The editor must not return before you have finished: give a graphical one its --wait option.
+    vim, Neovim and nano are kept from writing the text anywhere else. The editor must not return before you
+    have finished: give a graphical one its --wait option.
 
     \b
     Examples:
@@ -47,8 +47,7 @@ def command(file: str, credentials: Credentials) -> int:
         with about(file), FileSource(file) as source:
             if recognise(source, name) is not SAFE:
                 raise Unsupported("not a SAFE file")
-    folder = os.environ.get("XDG_RUNTIME_DIR") or tempfile.gettempdir()
-    mountpoint = os.path.join(folder, f"sixfs-{secrets.token_hex(6)}")
+    mountpoint = os.path.join(runtime_folder(), f"sixfs-{secrets.token_hex(6)}")
 
     def serve(detach: Callable[[str], None]) -> None:
         process.end_with_parent()
@@ -62,7 +61,7 @@ def command(file: str, credentials: Credentials) -> int:
     outcome = process.in_background(lambda detach: reported(lambda: serve(detach)))
     if isinstance(outcome, int):
         return outcome
-    code = _run_editor(os.path.join(outcome, SAFE.shown_name(name)))
+    code = run_editor(os.path.join(outcome, SAFE.shown_name(name)))
     with about(file):
         _finish(outcome)
     if code:
@@ -81,14 +80,6 @@ def _create(file: str, credentials: Credentials) -> None:
     say(f"{file} is new, and locked to {words}")
 
 
-def _run_editor(path: str) -> int:
-    """Run $VISUAL or $EDITOR as a shell command, as git does. The shell never interprets the path."""
-    editor = os.environ.get("VISUAL") or os.environ.get("EDITOR") or "vi"
-    for number in (signal.SIGINT, signal.SIGQUIT):  # these are for the editor, which must keep its mount
-        signal.signal(number, lambda *_: None)
-    return subprocess.run(["sh", "-c", f'{editor} "$@"', "sh", path], check=False).returncode
-
-
 def _finish(mountpoint: str) -> None:
     mount = control.mount_at(mountpoint)
     report = mount and mount.report()
@@ -99,4 +90,4 @@ def _finish(mountpoint: str) -> None:
         while mount.users():
             time.sleep(0.2)
     if mount:
-        mountpoints.unmount(mount)
+        unmounting.unmount(mount)

@@ -10,6 +10,7 @@ from formats.safe.locks.serialization import protected_pem
 from formats.storage.pending import created
 from sixfs.cli.credential_options import passphrase_options
 from sixfs.cli.messages import say
+from sixfs.cli.outputs import is_standard_output
 from sixfs.errors import Failure, about
 from sixfs.keys import keyfiles
 from sixfs.keys.credentials import Credentials
@@ -39,6 +40,8 @@ def command(kem: str, output: str | None, credentials: Credentials) -> None:
         with about(folder := keyfiles.keys_folder()):
             folder.mkdir(0o700, parents=True, exist_ok=True)
         output = str(folder / keyfiles.DEFAULT_KEY)
+    if is_standard_output(output):
+        raise click.UsageError("a key pair is two files, so it cannot go to standard output")
     refuse_plaintext(output)
     for path in (output, f"{output}.pub"):
         if os.path.lexists(path):

@@ -1,6 +1,5 @@
 """`sixfs lock`: who can open a SAFE file."""
 
-import os
 from typing import Any
 
 import click
@@ -32,6 +31,10 @@ safe_files = click.argument(
     "files", metavar="FILE.safe...", nargs=-1, required=True, type=click.Path(readable=False)
 )
 lock_out = click.option("--force", is_flag=True, help="Go on even if you could no longer open the file.")
+
+readers = click.option(
+    "--reader", "readers", metavar="PUBFILE", multiple=True, help="The public key of a reader who stays."
+)
 
 
 @click.group("lock")
@@ -81,37 +84,47 @@ def list_locks(files: tuple[str, ...], recipients: tuple[str, ...], credentials:
 @safe_files
 @key_options.ask_new
 @key_options.new_file
-@click.option("--force", is_flag=True, help="Go on even if that opens other files with the same content key.")
+@readers
+@click.option(
+    "--keep-key",
+    "--force",
+    is_flag=True,
+    help="Keep the content key, and so give away any file that shares it.",
+)
 @lock_options
 @credential_options
-def add(
-    files: tuple[str, ...], force: bool, request: LockRequest, credentials: Credentials, **new: Any
-) -> int:
+def add(files: tuple[str, ...], request: LockRequest, credentials: Credentials, **chosen: Any) -> int:
     """Add a LOCK for each recipient, or for a new passphrase. The credentials are those that open the file.
+
+    The file gets a new content key, since other files may share the old one. That takes the public keys and
+    passphrases of its readers.
 
     \b
     Examples:
       sixfs lock add notes.txt.safe reports/ -r bob.pub
       sixfs lock add notes.txt.safe --new-passphrase
     """
-    if not (request.recipients or any(new.values())):
+    if not (request.recipients or chosen["new_passphrase"] or chosen["new_passphrase_file"]):
         raise click.UsageError("give --recipient or a new passphrase")
     batch = Batch(files, [SAFE])
-    relocker = _relocker(batch.subject, credentials, force, request, **new)
-    everything = {os.path.realpath(item.path) for item in batch.items}
-    return batch.run("adding", lambda item: _say_all(relocker.add(item.path, everything)))
+    relocker = _relocker(batch.subject, credentials, request=request, **chosen)
+    return batch.run("adding", lambda item: _say_all(relocker.add(item.path)))
 
 
 @command.command()
 @click.argument("file", metavar="FILE.safe", type=click.Path(readable=False))
 @click.argument("numbers", metavar="[NUMBER]...", nargs=-1, type=click.IntRange(1))
 @options.recipient_files("The LOCKs that name this key.")
+@readers
+@click.option("--keep-key", is_flag=True, help="Keep the content key, which revokes nothing.")
 @lock_out
 @credential_options
 def remove(
-    file: str, numbers: tuple[int, ...], recipients: tuple[str, ...], force: bool, credentials: Credentials
+    file: str, numbers: tuple[int, ...], recipients: tuple[str, ...], credentials: Credentials, **chosen: Any
 ) -> None:
-    """Remove LOCKs, by the numbers that 'list' shows or by key. This revokes nothing: only 'rekey' does.
+    """Remove LOCKs, by the numbers that 'list' shows or by key, and encrypt the file anew for the rest.
+
+    That takes the public keys and passphrases of the readers who stay.
 
     \b
     Examples:
@@ -120,9 +133,7 @@ def remove(
     """
     if not (numbers or recipients):
         raise click.UsageError("give a LOCK's number, or --recipient")
-    if gone := _relocker(file, credentials, force, LockRequest()).remove(file, numbers, recipients):
-        say(f"{file} is no longer locked to {gone}")
-    say("whoever kept a copy of the file can still open later versions; only 'sixfs lock rekey' revokes")
+    _say_all(_relocker(file, credentials, **chosen).remove(file, numbers, recipients))
 
 
 @command.command()
@@ -151,7 +162,7 @@ def rekey(
       sixfs lock rekey reports/ -p --new-passphrase
     """
     batch = Batch(files, [SAFE])
-    relocker = _relocker(batch.subject, credentials, force, request, **new)
+    relocker = _relocker(batch.subject, credentials, force=force, request=request, **new)
     return batch.run(
         "encrypting anew", lambda item: _say_all(relocker.rekey(item.path, own=not recipients_only))
     )
@@ -160,13 +171,12 @@ def rekey(
 def _relocker(
     subject: str,
     credentials: Credentials,
-    force: bool,
-    request: LockRequest,
     new_passphrase: bool = False,
     new_passphrase_file: str | None = None,
+    **settings: Any,
 ) -> Relocker:
     new = key_options.wanted_passphrase(credentials, new_passphrase, new_passphrase_file)
-    return Relocker(credentials, credentials.keyring(subject), being_written, force, request, new)
+    return Relocker(credentials, credentials.keyring(subject), being_written, new_passphrase=new, **settings)
 
 
 def _names(lock: Lock, header: Header, keys: KnownKeys, pins: Pins) -> str:

@@ -70,6 +70,9 @@ class MountCommand(click.Command):
 )
 @click.option("--idle", type=options.DURATION, help="Unmount after this long with nothing open.")
 @click.option("--notify", is_flag=True, help="Send a desktop notification when a save fails.")
+@click.option("--thumbnails", is_flag=True, help="Let thumbnailers and indexers read what is decrypted.")
+@options.verify_late
+@options.open_index
 @options.recipients
 @click.option(
     "--profile",
@@ -84,7 +87,7 @@ def command(foreground: bool, profile: str, **settings: Any) -> int:
     """Mount a folder or a single file, by its path or, read-only, by its URL.
 
     The mount's path is printed once it is ready. MOUNTPOINT defaults to a new folder beside SOURCE, which
-    is removed at unmount.
+    is removed at unmount. For a mount that decrypts, that is a symlink to one in the runtime folder.
 
     \b
     Examples:

@@ -17,7 +17,7 @@ from formats.ntcf.query.timeline import PERIODS, untimed_notes
 from formats.ntcf.query.totals import FUNCTIONS
 from formats.ntcf.vector import Block
 from formats.storage.pending import created
-from sixfs.cli import options
+from sixfs.cli import options, outputs
 from sixfs.cli.answers import write_bars, write_parquet, write_text
 from sixfs.cli.credential_options import Given, deferred_credential_options
 from sixfs.cli.messages import say
@@ -109,6 +109,7 @@ def command(
     """
     question = _question(**asked)
     format = _format(question, format, output)
+    output = "-" if outputs.is_standard_output(output) else output
     tables = Tables(files, credentials, recursive=recursive)
     _refuse_to_overwrite(tables, output)
     if scheduler and tables.encoded:
@@ -155,7 +156,7 @@ def _format(question: Question, format: str | None, output: str) -> str:
     format = format or ("html" if is_rows and suffix in (".html", ".htm") else SUFFIXES.get(suffix))
     if format == "parquet" and question.count:
         raise click.UsageError("--count prints a number, not Parquet")
-    if format == "parquet" and output == "-" and sys.stdout.isatty():
+    if format == "parquet" and outputs.is_standard_output(output) and sys.stdout.isatty():
         raise click.UsageError("Parquet is not for a terminal; name a file with -o")
     if format == "html" and not is_rows:
         raise click.UsageError("the report has a timeline and top values already; choose them with --columns")
@@ -217,10 +218,11 @@ def _output(output: str, force: bool, tables: Tables) -> Iterator[BinaryIO]:
     """What came out of an encrypted table is for its owner alone, as with `unpack`."""
     if output == "-":
         yield sys.stdout.buffer
-    else:
-        refuse_plaintext(output)
-        with (
-            about(output),
-            created(output, overwrite=force, mode=0o600 if tables.encoded else 0o666) as stream,
-        ):
-            yield stream
+        return
+    refuse_plaintext(output)
+    outputs.keep_encrypted(output)
+    mode = (0o600 if tables.encoded else 0o666) & outputs.mask_for(
+        output, [file.path for file in tables.files]
+    )
+    with about(output), created(output, overwrite=force, mode=mode) as stream:
+        yield stream

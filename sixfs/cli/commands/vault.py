@@ -15,7 +15,7 @@ from sixfs.cli.progress import print_line, progress_bar
 from sixfs.errors import BAD_USAGE, Failure
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
-from sixfs.keys.vault import access, adoption, membership, rotation
+from sixfs.keys.vault import access, adoption, git, membership, rotation
 from sixfs.keys.vault.finding import the_vault_of
 from sixfs.keys.vault.keyfile import KeyFile, Member
 from sixfs.text import aligned, counted, json_text
@@ -69,7 +69,7 @@ def init(
     """
     head = membership.init(folder, credentials, recipients, recovery_file, _show_recovery_key)
     say(f"{folder} is a vault, with the key id {head.id} and the members {_names(head.members)}")
-    if len(os.listdir(folder)) > 1:
+    if git.holds_anything_else(folder):
         say(f"what it holds already is foreign until you run 'sixfs vault adopt {shlex.quote(folder)}'")
 
 

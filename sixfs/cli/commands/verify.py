@@ -9,7 +9,7 @@ from sixfs.cli.credential_options import credential_options
 from sixfs.cli.progress import print_line, progress_bar
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.vault.access import Keyrings
-from sixfs.tree.views.kinds import KINDS
+from sixfs.tree.views.kinds import KINDS, SIXCY
 
 
 @click.command("verify")
@@ -34,6 +34,8 @@ def command(files: tuple[str, ...], codec_plugins: tuple[str, ...], credentials:
             inputs.opened(item.path, keyrings, codec_plugins) as (kind, source, context),
             progress_bar(shown(item.path), source.size) as progress,
         ):
+            if kind is SIXCY:
+                batch.check_archive(source, credentials)
             kind.module.verify(source, context, progress)
         print_line(f"{shown(item.path)}: ok")
 

@@ -58,11 +58,11 @@ def has_key_folder(folder: str, dir_fd: int | None = None) -> bool:
 
 
 def belongs_to_a_tool(name: str) -> bool:
-    return name in VERSION_STORES or bool(_OF_TOOLS.fullmatch(name))
+    return name in VERSION_STORES or bool(_OF_TOOLS.fullmatch(name) and not name.endswith(SUFFIX))
 
 
 def hidden_names(root_fd: int) -> frozenset[str]:
-    """The names at the top of a vault that its mount neither shows nor gives to a new entry."""
+    """The names at the top of a vault that are not the vault's to encrypt."""
     return frozenset(
         [KEY_FOLDER, *VERSION_STORES, *(name for name in os.listdir(root_fd) if is_hidden(name, root_fd))]
     )
@@ -76,12 +76,16 @@ def is_hidden(path: str, dir_fd: int | None = None) -> bool:
     name = os.path.basename(path)
     if name in (KEY_FOLDER, *VERSION_STORES):
         return True
-    if name.endswith(SUFFIX) or not belongs_to_a_tool(name):
-        return False
+    return belongs_to_a_tool(name) and not holds_safe_files(path, dir_fd)
+
+
+def holds_safe_files(path: str, dir_fd: int | None = None) -> bool | None:
+    """Whether there is one among the files nearest to this folder. The result is None if it has no file."""
     with suppress(OSError):
-        nearest = next((files for _, _, files, _ in os.fwalk(path, dir_fd=dir_fd) if files), [])
-        return not any(file.endswith(SUFFIX) for file in nearest)
-    return True
+        for _, _, files, _ in os.fwalk(path, dir_fd=dir_fd):
+            if names := [name for name in files if not name.startswith(".sixfs-")]:
+                return any(name.endswith(SUFFIX) for name in names)
+    return None
 
 
 def _around(real: str) -> str | None:

@@ -27,7 +27,7 @@ MAX_SIZE = 256 << 20
 ID_SIZE = 16
 
 _END_OF_KEY = b"-----END PRIVATE KEY-----\n"
-_NAME = re.compile(r"([0-9]{1,9})-([0-9a-f]{8})-([0-9a-f]{16})")
+KEY_FILE_NAME = re.compile(r"([0-9]{1,9})-([0-9a-f]{8})-([0-9a-f]{16})")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +102,7 @@ class Label(NamedTuple):
 
     @classmethod
     def of(cls, name: str) -> Self:
-        match = _NAME.match(name)
+        match = KEY_FILE_NAME.match(name)
         return cls(int(match[1]), match[2], match[3]) if match else cls(0, "", "")
 
 

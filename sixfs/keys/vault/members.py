@@ -103,6 +103,7 @@ class Recovery:
         self, root: str, path: str | None, show: Callable[[bytes], None], replaces: KeyFile | None
     ) -> None:
         """This fails before any work is done, if the file cannot be used."""
+        path = None if path == "-" else path
         self._path, self._show, self._left = path, show, None
         occasion = f"after the key file {replaces.version}" if replaces else "with it"
         self._note = f"A recovery key for a sixfs vault, made {occasion}.\n".encode()

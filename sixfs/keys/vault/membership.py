@@ -15,7 +15,7 @@ from sixfs.errors import BAD_USAGE, NO_KEY, Failure, about
 from sixfs.keys import keyfiles
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.recipients import ask_new
-from sixfs.keys.vault import access, keyfile, members
+from sixfs.keys.vault import access, git, keyfile, members
 from sixfs.keys.vault.finding import KEY_FOLDER, has_key_folder, vault_of
 from sixfs.keys.vault.heads import key_folder, key_has_changed, read_key_folder
 from sixfs.keys.vault.keyfile import KeyFile, Member
@@ -54,7 +54,7 @@ def init(
         with access.root_opened(root) as root_fd:
             key = Identity.generate()
             with Pins.changing() as pins:
-                if pins.paths.pop(root, None) and os.listdir(root_fd):
+                if pins.paths.pop(root, None) and git.holds_anything_else(root):
                     credentials.warn(
                         f"{folder}: it was another vault, whose files open only with its {KEY_FOLDER}"
                     )
@@ -64,6 +64,7 @@ def init(
             os.mkdir(KEY_FOLDER, dir_fd=root_fd)
             with key_folder(root_fd) as fd:
                 keyfile.write(fd, head)
+            git.write_attributes(root_fd)
             sync_folder(root_fd)
     with Pins.changing() as pins:
         pins.pin(root, head.id, ())

@@ -225,9 +225,7 @@ def _delete(node: Stored) -> None:
 
 def _forget_name(node: Stored) -> None:
     node.unlist()
-    collisions = _home(node).collisions
-    collisions.translator.dismiss(node.name)
-    collisions.forget(node.name)
+    _home(node).forget(node.name)
 
 
 def _make_empty(folder: StoredFolder) -> None:

@@ -169,6 +169,11 @@ class StoredFolder(Stored, FolderNode):
             raise Refused(errno.EEXIST, f"on disk, {claim.stored} is taken by an entry that is not shown so")
         return claim
 
+    def forget(self, stored: str) -> None:
+        """The mount has deleted or renamed the entry of this name."""
+        self.translator.dismiss(stored)
+        self.collisions.forget(stored)
+
     def _status_of(self, fd: int, stored: str) -> os.stat_result | None:
         """The mirror is locked, so a save that has hidden the name cannot end before this does."""
         self.mirror.loop_guard.avoid(fd, stored)

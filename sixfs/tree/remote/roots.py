@@ -9,10 +9,9 @@ from formats import FormatError
 from formats.remote import requests
 from formats.remote.protocol import Entry
 from formats.remote.ranges import RemoteSource
-from formats.remote.urls import name_of
 from formats.safe.locks.header import Header, read_header
 from sixfs.keys.readers import steps_of
-from sixfs.tree.mirror.subjects import subject_claim, subject_root
+from sixfs.tree.mirror.subjects import subject_root
 from sixfs.tree.mirror.translation import Claim
 from sixfs.tree.mounts import Mount
 from sixfs.tree.nodes import FolderNode
@@ -35,14 +34,15 @@ class _OneFileFolder(RemoteFolder):
         return {self._claim.shown: (self._claim, requests.stat(self._entry.url))}
 
 
-def remote_root(mount: Mount, entry: Entry) -> FolderNode:
-    """Lists or opens it once, so that damage or a missing key shows before anything is mounted."""
-    if entry.is_folder:
-        folder = RemoteFolder(mount, None, "", entry)
-        folder.entries()
-        return folder
-    claim = subject_claim(RemoteSource(entry), name_of(entry.url), mount.depth)
-    return subject_root(_OneFileFolder(mount, claim, entry), claim)
+def folder_on_server(mount: Mount, entry: Entry) -> FolderNode:
+    """It is listed once, so that a failure shows before anything is mounted."""
+    folder = RemoteFolder(mount, None, "", entry)
+    folder.entries()
+    return folder
+
+
+def file_on_server(mount: Mount, entry: Entry, subject: Claim) -> FolderNode:
+    return subject_root(_OneFileFolder(mount, subject, entry), subject)
 
 
 def headers_on_server(top: Entry) -> Iterator[Header]:

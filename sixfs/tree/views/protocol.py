@@ -21,6 +21,10 @@ class Context:
     """Paths of .6cy codec plugins that the user named."""
     warn: Callable[[str], None] = lambda message: None
     """Tells the user something about this file that is no failure, such as that it was recovered."""
+    note_loss: Callable[[], None] = lambda: None
+    """Called after a warning which means that some of what the file held is not shown."""
+    verify_late: bool = False
+    """Whether bytes may be given out before a hash at the file's end has been checked."""
 
 
 class FormatModule(Protocol):

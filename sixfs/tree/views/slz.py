@@ -22,10 +22,12 @@ class Opened:
 
     def read_at(self, offset: int, length: int) -> bytes:
         try:
-            return self._reader.read_at(offset, length)
+            data = self._reader.read_at(offset, length)
         except Damaged as error:
             self._file.damage = str(error)
             raise
+        self._file.may_serve = True
+        return data
 
 
 _recently_opened: deque[Opened] = deque(maxlen=2)
@@ -37,6 +39,8 @@ class Decompressed(File):
 
     def __init__(self, source: Source, context: Context) -> None:
         self.damage: str | None = None
+        self.may_serve = context.verify_late
+        """Whether a new reader can do without the check that comes before its first read."""
         self._source = source
         self._context = context
         self._size = Layout(source).size
@@ -53,14 +57,14 @@ class Decompressed(File):
             opened = self._opened() if self._opened else None
             if opened is None:
                 may_block()
-                opened = Opened(self, _reader(self._source, self._context))
+                opened = Opened(self, _reader(self._source, self._context, verify_late=self.may_serve))
                 self._opened = weakref.ref(opened)
                 _recently_opened.append(opened)
         return opened
 
 
-def _reader(source: Source, context: Context) -> slz.Reader:
-    reader = slz.open(source, cache=context.cache)
+def _reader(source: Source, context: Context, *, verify_late: bool = False) -> slz.Reader:
+    reader = slz.open(source, cache=context.cache, verify_late=verify_late)
     if count := reader.repaired:
         context.warn(f"the trailer is damaged, but Reed-Solomon repairs it ({count} of 64 bytes)")
     return reader

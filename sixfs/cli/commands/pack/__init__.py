@@ -6,9 +6,10 @@ from typing import Any, cast
 import click
 
 from sixfs.cli import options
+from sixfs.cli.outputs import is_standard_output
 from sixfs.imports import imported_with_numpy
 from sixfs.keys.vault.finding import refuse_plaintext
-from sixfs.tree.views.kinds import KINDS, SAFE, kind_by_name
+from sixfs.tree.views.kinds import KINDS, SAFE, SIXCY, kind_by_name
 
 
 class ByOutputSuffix(click.Command):
@@ -18,10 +19,12 @@ class ByOutputSuffix(click.Command):
         self, info_name: str | None, args: list[str], parent: click.Context | None = None, **extra: Any
     ) -> click.Context:
         output = _output(args)
-        if kind := kind_by_name(os.path.basename(output)):
-            if kind is not SAFE and output != "-.slz" and not extra.get("resilient_parsing"):
+        if kind := kind_by_name(name := os.path.basename(output)):
+            if kind is not SAFE and not is_standard_output(output) and not extra.get("resilient_parsing"):
                 refuse_plaintext(output)
-            packer = cast(click.Command, imported_with_numpy(f"{__name__}.{kind.module_name}").command)
+            is_both = kind is SAFE and kind_by_name(SAFE.shown_name(name)) is SIXCY
+            module = imported_with_numpy(f"{__name__}.{'sixcy_safe' if is_both else kind.module_name}")
+            packer = cast(click.Command, module.command)
             return packer.make_context(info_name, args, parent, **extra)
         return super().make_context(info_name, args, parent, **extra)
 
@@ -38,11 +41,13 @@ def _output(arguments: list[str]) -> str:
 def command(inputs: tuple[str, ...], output: str) -> None:
     """Write a .6cy, .safe, .slz or .ntcf file, chosen by OUT's suffix.
 
-    Each format has options of its own: see, for one, 'sixfs pack -o x.6cy --help'.
+    Each format has options of its own: see, for one, 'sixfs pack -o x.6cy --help'. To encrypt a folder,
+    pack it into X.6cy.safe. An encrypted X.6cy shows its names and hashes, and so needs --open-index.
 
     \b
     Examples:
       sixfs pack photos/ -o photos.6cy
+      sixfs pack photos/ -o photos.6cy.safe -p
       sixfs pack notes.txt -o notes.txt.safe -r alice.pub
       journalctl | sixfs pack - -o journal.log.slz
       sixfs pack eve.json.gz -o flows.ntcf

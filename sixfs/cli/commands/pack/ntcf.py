@@ -12,7 +12,8 @@ from formats.ntcf.logs import Logs, load_schema
 from formats.ntcf.logs.schemas import BUILT_IN_NAMES
 from formats.ntcf.logs.times import DATE_ORDERS, EPOCH_UNITS
 from formats.ntcf.writing import settings
-from sixfs.cli import options
+from formats.storage import modes
+from sixfs.cli import options, outputs
 from sixfs.cli.credential_options import Given, deferred_credential_options
 from sixfs.cli.log_files import LogFiles
 from sixfs.cli.log_packing import CHECKPOINT_SECONDS, Job, Pace
@@ -111,6 +112,8 @@ def command(
       sixfs pack /var/log/auth.log -o auth.ntcf --timezone Europe/Berlin
       tail -F cowrie.json | sixfs pack - -o live.ntcf --append --schema honeypot --drop-unknown
     """
+    if outputs.is_standard_output(output):
+        raise click.UsageError("a table cannot go to standard output; name a file")
     if append and force:
         raise click.UsageError("--append and --force cannot be combined")
     if checkpoint and not append:
@@ -123,6 +126,12 @@ def command(
     files = [sys.stdin.buffer if name == "-" else name for name in inputs]
 
     log_files = LogFiles(credentials)
+    secrecy = modes.PRIVATE if any(map(outputs.is_encrypted, inputs)) else modes.ANY
+    mode = 0o666 & secrecy & outputs.mask_for(output, inputs)
+    outputs.keep_encrypted(output)
+    outputs.tell_of_decrypted(inputs, output)
+    if append:
+        outputs.narrow(output, inputs, secrecy)
     if "-" in inputs:
         log_files.refuse_if_a_sender_is_required("standard input")
 
@@ -140,7 +149,7 @@ def command(
         job = Job(logs, output, append, endless=size is None)
         try:
             with logs, about(output), job.stoppable():
-                job.run(given, Pace(checkpoint) if live else None, overwrite=force, **rest)
+                job.run(given, Pace(checkpoint) if live else None, overwrite=force, mode=mode, **rest)
         except KeyboardInterrupt:
             raise Failure(f"{output}: interrupted; {job.outcome}", 128 + job.signal) from None
         except Failure as failure:

@@ -2,6 +2,8 @@
 
 import os
 import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +11,10 @@ import click
 
 from formats import safe
 from formats.safe.config import DEFAULT_PROFILE, FIELDS, PROFILES
+from formats.safe.files import Writer
 from formats.source import CHUNK_SIZE
 from formats.storage.pending import refuse_to_replace
-from sixfs.cli import options
+from sixfs.cli import options, outputs
 from sixfs.cli.credential_options import credential_options
 from sixfs.cli.key_options import lock_options
 from sixfs.cli.messages import say
@@ -25,48 +28,44 @@ from sixfs.keys.recipients import LockRequest
 NO_EPOCH = "none"
 
 
+encryption_options = options.together(
+    click.option(
+        "--profile",
+        type=click.Choice(list(PROFILES)),
+        default=DEFAULT_PROFILE,
+        show_default=True,
+        help="The settings to start from.",
+    ),
+    click.option(
+        "--aead", type=click.Choice(FIELDS["AEAD"]), metavar="NAME", help=", ".join(FIELDS["AEAD"]) + "."
+    ),
+    click.option("--block-size", type=options.SIZE, help="16K or 64K."),
+    click.option("--hash", type=click.Choice(FIELDS["Hash"]), help="For key derivation."),
+    click.option(
+        "--key-epoch",
+        type=click.Choice([*FIELDS["Key-Epoch"], NO_EPOCH]),
+        metavar=f"0-63|{NO_EPOCH}",
+        help="A new key for every 2^N blocks.",
+    ),
+    click.option("--lock-encoding", type=click.Choice(FIELDS["Lock-Encoding"]), help="Of the LOCKs."),
+    click.option("--data-encoding", type=click.Choice(FIELDS["Data-Encoding"]), help="Of the payload."),
+    options.recipients_only,
+    lock_options,
+    credential_options,
+)
+
+
 @click.command("pack")
 @click.argument("input", type=click.Path(allow_dash=True, readable=False))
 @options.output
 @options.force
-@click.option(
-    "--profile",
-    type=click.Choice(list(PROFILES)),
-    default=DEFAULT_PROFILE,
-    show_default=True,
-    help="The settings to start from.",
-)
-@click.option(
-    "--aead", type=click.Choice(FIELDS["AEAD"]), metavar="NAME", help=", ".join(FIELDS["AEAD"]) + "."
-)
-@click.option("--block-size", type=options.SIZE, help="16K or 64K.")
-@click.option("--hash", type=click.Choice(FIELDS["Hash"]), help="For key derivation.")
-@click.option(
-    "--key-epoch",
-    type=click.Choice([*FIELDS["Key-Epoch"], NO_EPOCH]),
-    metavar=f"0-63|{NO_EPOCH}",
-    help="A new key for every 2^N blocks.",
-)
-@click.option("--lock-encoding", type=click.Choice(FIELDS["Lock-Encoding"]), help="Of the LOCKs.")
-@click.option("--data-encoding", type=click.Choice(FIELDS["Data-Encoding"]), help="Of the payload.")
-@options.recipients_only
-@lock_options
-@credential_options
-def command(
-    input: str,
-    output: str,
-    force: bool,
-    profile: str,
-    recipients_only: bool,
-    request: LockRequest,
-    credentials: Credentials,
-    **settings: Any,
-) -> None:
+@encryption_options
+def command(input: str, output: str, force: bool, **chosen: Any) -> None:
     """Encrypt a file, or standard input (-), for your own credentials and for each recipient.
 
     Your own are the passphrase and the --identity that you give, both needed if you give both, or else
     your default key. In a --recipient, the word 'passphrase' is a step that takes one. Inside a
-    vault, the file is locked to the vault.
+    vault, the file is locked to the vault. '-o -.safe' is standard output.
 
     \b
     Examples:
@@ -74,13 +73,12 @@ def command(
       sixfs pack plan.pdf -o plan.pdf.safe -r alice.pub -r bob.pub+bob-kem.pub
       pg_dump shop | sixfs pack - -o shop.sql.safe --profile streaming
     """
-    guard_secrets()
-    config = _config(profile, settings, request)
-    with about(output):
-        config.check_writable()
-        refuse_to_replace(output, overwrite=force)
     if os.path.isdir(input):
-        raise Failure(f"{input}: a SAFE file holds one file; pack the folder to .6cy first", BAD_USAGE)
+        raise Failure(f"{input}: a SAFE file holds one file; for a folder, end OUT in .6cy.safe", BAD_USAGE)
+    encrypt_file(input, output, force, **chosen)
+
+
+def encrypt_file(input: str, output: str, force: bool, **chosen: Any) -> None:
     with about(input):
         stream = sys.stdin.buffer if input == "-" else open(input, "rb")  # noqa: SIM115
         status = os.fstat(stream.fileno())
@@ -88,9 +86,7 @@ def command(
         raise Failure(f"{output}: this is the input; choose another name", BAD_USAGE)
     with (
         stream,
-        locks_for_new_file(output, request, credentials, own=not recipients_only) as (locks, who),
-        about(output),
-        safe.create(output, locks=locks, config=config, overwrite=force) as writer,
+        encrypted([input], output, force, **chosen) as writer,
         progress_bar(output, status.st_size or None) as progress,
     ):
         while True:
@@ -99,7 +95,35 @@ def command(
             if not chunk:
                 break
             progress(writer.write(chunk))
-    say(f"{output} is locked to {who}")
+
+
+@contextmanager
+def encrypted(
+    inputs: Sequence[str],
+    output: str,
+    force: bool,
+    *,
+    profile: str,
+    recipients_only: bool,
+    request: LockRequest,
+    credentials: Credentials,
+    **settings: Any,
+) -> Iterator[Writer]:
+    """The other arguments are those of `encryption_options`."""
+    guard_secrets()
+    config, path = _config(profile, settings, request), None if outputs.is_standard_output(output) else output
+    with about(output):
+        config.check_writable()
+        if path:
+            refuse_to_replace(path, overwrite=force)
+    file, mode = path or outputs.binary_output(), 0o666 & outputs.mask_for(output, inputs)
+    with (
+        locks_for_new_file(path, request, credentials, own=not recipients_only) as (locks, who),
+        about(output),
+        safe.create(file, locks=locks, config=config, overwrite=force, mode=mode) as writer,
+    ):
+        yield writer
+    say(f"{path or 'the output'} is locked to {who}")
 
 
 def _config(profile: str, settings: dict[str, Any], request: LockRequest) -> safe.Config:

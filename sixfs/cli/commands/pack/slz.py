@@ -3,19 +3,17 @@
 import io
 import os
 import stat
-import sys
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import click
 
 from formats import InvalidInput, slz
 from formats.source import CHUNK_SIZE
-from sixfs.cli import options
+from sixfs.cli import options, outputs
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import Failure, about
-
-STANDARD_OUTPUT = "-.slz"
 
 
 @click.command("pack")
@@ -41,6 +39,8 @@ STANDARD_OUTPUT = "-.slz"
 def command(inputs: tuple[str, ...], output: str, force: bool, append: bool, **chosen: Any) -> None:
     """Compress one file, or standard input if INPUT is '-'. '-o -.slz' is standard output.
 
+    OUT gets the file's mode and times.
+
     \b
     Examples:
       sixfs pack big.log -o big.log.slz
@@ -50,7 +50,7 @@ def command(inputs: tuple[str, ...], output: str, force: bool, append: bool, **c
     """
     if len(inputs) > 1 or (inputs[0] != "-" and os.path.isdir(inputs[0])):
         raise click.UsageError("a .slz holds one file: pack several into a .6cy, or pipe tar's output in")
-    if append and (force or output == STANDARD_OUTPUT):
+    if append and (force or outputs.is_standard_output(output)):
         raise click.UsageError(
             f"--append cannot be combined with {'--force' if force else 'standard output'}"
         )
@@ -68,24 +68,32 @@ def command(inputs: tuple[str, ...], output: str, force: bool, append: bool, **c
             raise Failure(f"{output}: is also the input")
         size = status.st_size if stat.S_ISREG(status.st_mode) else None
         progress = stack.enter_context(progress_bar(output, size))
-        with about(output), _writer(output, settings, force=force, append=append) as writer:
+        with about(output), _writer(inputs[0], output, settings, force=force, append=append) as writer:
             while piece := _read(content, name):
                 writer.write(piece)
                 progress(len(piece))
 
 
+@contextmanager
 def _writer(
-    output: str, settings: slz.Settings, *, force: bool, append: bool
-) -> AbstractContextManager[slz.Writer]:
-    if output == STANDARD_OUTPUT:
-        if sys.stdout.isatty():
-            raise Failure("standard output is a terminal; redirect it to a file or a pipe")
-        return slz.create(sys.stdout.buffer, settings=settings)
-    if append:
-        return slz.append(output, settings=settings)
-    if os.path.isfile(output) and not force:
-        raise Failure(f"{output}: already exists; add to it with --append, or replace it with --force")
-    return slz.create(output, settings=settings, overwrite=force)
+    input: str, output: str, settings: slz.Settings, *, force: bool, append: bool
+) -> Iterator[slz.Writer]:
+    outputs.tell_of_decrypted([input], output)
+    with ExitStack() as stack:
+        if outputs.is_standard_output(output):
+            yield stack.enter_context(slz.create(outputs.binary_output(), settings=settings))
+        elif append:
+            outputs.narrow(output, [input])
+            mode = 0o666 & outputs.mask_for(output, [input])
+            yield stack.enter_context(slz.append(output, settings=settings, mode=mode))
+        else:
+            if os.path.isfile(output) and not force:
+                raise Failure(
+                    f"{output}: already exists; add to it with --append, or replace it with --force"
+                )
+            outputs.keep_encrypted(output)
+            stream = stack.enter_context(outputs.created_like(input, output, overwrite=force))
+            yield stack.enter_context(slz.create(stream, settings=settings))
 
 
 def _read(content: io.FileIO, name: str) -> bytes:

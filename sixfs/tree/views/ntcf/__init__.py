@@ -14,6 +14,7 @@ def view(source: Source, context: Context) -> Directory:
     outline = Outline(source)
     if outline.recovery:
         context.warn(outline.recovery)
+        context.note_loss()
     folders = imported_with_numpy("sixfs.tree.views.ntcf.folders")
     return cast(Directory, folders.Root(folders.FileStore(outline, context.cache, warn=context.warn)))
 

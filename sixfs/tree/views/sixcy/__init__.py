@@ -18,6 +18,8 @@ def view(source: Source, context: Context) -> Directory:
     archive = _open(source, context)
     if archive.recovered:
         context.warn(archive.recovered)
+    if archive.is_scanned:
+        context.note_loss()
     return Folder(archive, arrange(archive.members))
 
 

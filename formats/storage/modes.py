@@ -1,0 +1,44 @@
+"""How open a new file may be: no more than the files that it is made from, or the one that it replaces."""
+
+import os
+import stat
+from contextlib import suppress
+
+from formats.source import StrPath
+
+PRIVATE = 0o7700
+ANY = 0o7777
+"""Like the results below, these are masks for a mode. None of them takes anything from the owner."""
+
+
+def as_open_as(path: StrPath | int, status: os.stat_result, group: int) -> int:
+    """The mask for a file in `group`, which opens it to nobody who cannot open the entry at `path`."""
+    for_group, for_others = status.st_mode >> 3 & 7, status.st_mode & 7
+    if stat.S_ISDIR(status.st_mode):  # without the right to search it, the rest is of no use
+        for_group, for_others = for_group * (for_group & 1), for_others * (for_others & 1)
+    else:  # whoever can read it could run a copy
+        for_group, for_others = for_group | for_group >> 2, for_others | for_others >> 2
+    if for_group != for_others and (status.st_gid != group or _has_acl(path)):
+        for_group = for_others = for_group & for_others
+    return PRIVATE | for_group << 3 | for_others
+
+
+def as_open_as_replaced(dir_fd: int, name: str) -> int:
+    """The mask for a new file of this name."""
+    with suppress(FileNotFoundError):
+        status = os.stat(name, dir_fd=dir_fd)
+        return as_open_as(f"/proc/self/fd/{dir_fd}/{name}", status, group_in(dir_fd))
+    return ANY
+
+
+def group_in(folder: StrPath | int) -> int:
+    """The group that a new file gets there."""
+    status = os.stat(folder)
+    return status.st_gid if status.st_mode & stat.S_ISGID else os.getegid()
+
+
+def _has_acl(path: StrPath | int) -> bool:
+    """With an ACL, the group's bits are only the most that any of its entries may give."""
+    with suppress(OSError):
+        return bool(os.getxattr(path, "system.posix_acl_access"))
+    return False
