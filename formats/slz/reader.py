@@ -1,8 +1,8 @@
 """Random access to a format that has none.
 
 No block's decoded size is stored, and one hash covers everything, so the content is first decoded in
-order. That pass notes where each page lies. A page that has left the cache
-comes back from the spill file, or else from the start of its own span.
+order. That pass notes where each page lies. A page that has left the cache comes back from the spill file,
+or else from the start of its own span.
 """
 
 from array import array

@@ -60,7 +60,7 @@ class VaultFolder(SafeOnlyFolder):
             self._shown_tool_names.discard(stored)
 
     def _status_of(self, fd: int, stored: str) -> os.stat_result | None:
-        """What git or a sync tool keeps in the source is hidden whenever it appears, so nothing deletes it."""
+        """What git or a sync tool keeps in the source is hidden whenever it appears, so none deletes it."""
         status = super()._status_of(fd, stored)
         if status and belongs_to_a_tool(stored):
             is_folder = stat.S_ISDIR(status.st_mode)
