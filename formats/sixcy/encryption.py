@@ -12,7 +12,6 @@ TAG_SIZE = 16
 KEY_SIZE = 32
 ARGON2_PASSES = 3
 ARGON2_KIB = 65536
-NOT_ENCRYPTED = "it is not encrypted, so anyone could have made it; if you trust it, give no passphrase"
 
 Passphrases = str | bytes | Callable[[], Iterable[bytes]] | None
 """One passphrase, or a function that gives those to try and is called only once one is needed."""

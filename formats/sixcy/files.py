@@ -7,16 +7,15 @@ from contextlib import closing, contextmanager, nullcontext
 from typing import Any, BinaryIO
 
 from formats.cache import Cache
-from formats.errors import Damaged
 from formats.sixcy.archive import Archive
 from formats.sixcy.codecs import uuid_text
 from formats.sixcy.editing.compaction import reclaimable
 from formats.sixcy.editing.conventions import refuse_passphrase
 from formats.sixcy.editing.editor import Editor
 from formats.sixcy.editing.tree import Tree
-from formats.sixcy.encryption import NOT_ENCRYPTED, Passphrases
+from formats.sixcy.encryption import Passphrases
 from formats.sixcy.members import MemberType
-from formats.sixcy.superblock import VERSION
+from formats.sixcy.superblock import VERSION, check_encrypted
 from formats.sixcy.writing.partial import partial_file
 from formats.sixcy.writing.settings import Settings
 from formats.sixcy.writing.writer import Writer
@@ -39,8 +38,8 @@ def open(
     """
     archive = Archive(file, passphrase, plugins, cache or Cache())
     if isinstance(passphrase, str | bytes) and not archive.is_sealed:
-        archive.close()
-        raise Damaged(NOT_ENCRYPTED)
+        with archive:
+            check_encrypted(archive.source)
     return archive
 
 

@@ -75,3 +75,15 @@ def _check_version(version: int) -> None:
 def is_encrypted(source: Source) -> bool:
     superblock = read_superblock(source)
     return bool(superblock and superblock.encrypted)
+
+
+def check_encrypted(source: Source) -> None:
+    """Anyone could have put a plain archive in the place of the one that a passphrase is given for."""
+    if (superblock := read_superblock(source)) is None:
+        raise Damaged(
+            "its superblock is lost, and with it the salt; give no passphrase to recover what is plain"
+        )
+    if not superblock.encrypted:
+        raise Damaged(
+            "it is not encrypted, so anyone could have made it; if you trust it, give no passphrase"
+        )

@@ -26,7 +26,9 @@ SMALL_FILE = 4 << 20
 LONG_SPAN = 32 << 20
 """A span longer than this is too slow to decode again for the sake of one page."""
 PAGES_BEHIND = 8
-"""How many pages of a large file the first pass leaves in the cache. More would push other files out."""
+"""How many pages of a large file a pass leaves in the cache. More would push other files out."""
+CHECKED_PAGES = 1024
+"""Of a large file, the check spills this many pages, so that the read which follows need not decode them."""
 
 
 class Reader(Closing):
@@ -44,6 +46,7 @@ class Reader(Closing):
         self._may_serve = verify_late  # or else not before the hash has been checked
         self._plan: Plan = make_plan(layout, max_dictionary)
         self._cache = cache
+        self._is_large = self.size > cache.capacity // 4
         self._key = object()
         self._spill = Spill()
 
@@ -118,6 +121,7 @@ class Reader(Closing):
             self._reach(offset + 1)
             number = bisect_right(self._ends, offset)
             page = self._cache.get((self._key, number), partial(self._recover, number))
+            self._forget_behind(number)
             start = self._ends[number] - len(page)
             yield memoryview(page)[offset - start : end - start]
             offset = self._ends[number]
@@ -149,15 +153,20 @@ class Reader(Closing):
         except Damaged as error:
             self.damage = str(error)
             raise
-        self._cache.put((self._key, number), page)
+        is_only_checked = self._is_large and not self._may_serve
+        if not is_only_checked:
+            self._cache.put((self._key, number), page)
         self._spans.append(span)
         self._checksums.append(xxh3_64_intdigest(page))
         self._ends.append(self._check.seen)
         self._first = cursor
-        if self.size > self._cache.capacity // 4:
-            self._cache.discard((self._key, number - PAGES_BEHIND))
-        if self.size > SMALL_FILE and self._is_long(span):
+        self._forget_behind(number)
+        if self.size > SMALL_FILE and ((is_only_checked and number < CHECKED_PAGES) or self._is_long(span)):
             self._spill.put(number, page)
+
+    def _forget_behind(self, number: int) -> None:
+        if self._is_large:
+            self._cache.discard((self._key, number - PAGES_BEHIND))
 
     def _recover(self, number: int) -> bytes:
         if page := self._spill.get(number):

@@ -99,13 +99,13 @@ async def _run(
 
 
 async def _stop_on(signals: AsyncIterator[int], operations: Operations) -> None:
-    """No write is refused, since its program would go on to close the file, which saves it."""
     await anext(signals)
     operations.is_ending = True
     with trio.move_on_after(GRACE):
         while operations.handles.writers():
             await trio.sleep(GRACE / 20)
-    for node in operations.handles.writers():
+    operations.cut_off = writers = operations.handles.writers()
+    for node in writers:
         await drop_pages(node)
     pyfuse3.terminate()
 
@@ -120,6 +120,7 @@ async def _close_files(operations: Operations, mountpoint: str) -> None:
                 await call(node.cut_short, writers[node])
         except Exception as error:  # noqa: BLE001
             operations.report(error, node)
+    operations.cut_off = ()
     for number in list(operations.handles):
         with suppress(pyfuse3.FUSEError):
             await operations.release(number)

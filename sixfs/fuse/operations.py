@@ -4,7 +4,7 @@ import errno
 import functools
 import os
 import stat
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Collection, Coroutine, Sequence
 from contextlib import suppress
 from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar, cast
 
@@ -78,6 +78,8 @@ class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
     is_ending = False
     """From now on, only the files that are open for writing can change."""
+    cut_off: Collection[Node] = ()
+    """Those files, once their time is up. Only the writes that the kernel holds are still taken."""
 
     def __init__(
         self,
@@ -138,7 +140,9 @@ class Operations(pyfuse3.Operations):
 
     @guarded()
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        return entry(inode, await call(self.inodes[inode].node.attributes))
+        if (node := self.inodes[inode].node) in self.cut_off:  # which fails a write before it is cached
+            raise FUSEError(errno.EROFS)
+        return entry(inode, await call(node.attributes))
 
     @guarded()
     async def setattr(
@@ -283,17 +287,21 @@ class Operations(pyfuse3.Operations):
     async def flush(self, fh: int) -> None:
         if not self.mount.saves_at_flush:
             raise FUSEError(errno.ENOSYS)  # the kernel then never asks again, which saves a request a file
-        handle = self.handles[fh]
+        if (handle := self.handles[fh]).node in self.cut_off:
+            raise FUSEError(errno.EROFS)
         if handle.is_writable and not await self.handles.is_still_rewritten(handle.node):
             await self.saving(handle.node, handle.node.flush)
 
     @guarded(by_handle=True)
     async def fsync(self, fh: int, datasync: bool) -> None:
-        handle = self.handles[fh]
+        if (handle := self.handles[fh]).node in self.cut_off:
+            raise FUSEError(errno.EROFS)
         await self.saving(handle.node, handle.node.sync)
         handle.has_created = False
 
     async def release(self, fh: int) -> None:
+        if self.handles[fh].node in self.cut_off:  # its program may only have given up
+            return
         handle = self.handles.remove(fh)
         node = handle.node
         try:

@@ -2,19 +2,16 @@
 
 import os
 
-from formats import Damaged, Source
+from formats import Source
 from sixfs.errors import BAD_USAGE, Failure
 from sixfs.keys.credentials import Credentials
 
 
 def refuse_unless_encrypted(archive: Source, credentials: Credentials) -> None:
-    """Anyone could have put a plain archive in the place of the one that a passphrase was given for."""
     if credentials.file_passphrases():
-        from formats.sixcy.encryption import NOT_ENCRYPTED
-        from formats.sixcy.superblock import is_encrypted
+        from formats.sixcy.superblock import check_encrypted
 
-        if not is_encrypted(archive):
-            raise Damaged(NOT_ENCRYPTED)
+        check_encrypted(archive)
 
 
 def refuse_open_index(archive: str) -> None:

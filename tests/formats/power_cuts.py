@@ -7,6 +7,8 @@ import shutil
 import stat
 from contextlib import contextmanager
 
+from formats.storage import leases
+
 STEPS = ("pwrite", "pwritev", "ftruncate", "posix_fallocate", "fsync", "link", "rename", "unlink")
 SECTOR = 512
 
@@ -18,6 +20,7 @@ class Disk:
         self.folder, self.moments = folder, []
         self._held = []  # so that no inode number is used twice
         self._names, self._contents = self._look()
+        patch.setattr(leases, "take_alone", lambda fd: True)  # a disk is no program that has the file open
         for name in STEPS:
             patch.setattr(os, name, self._watched(name, getattr(os, name)))
 

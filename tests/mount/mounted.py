@@ -14,6 +14,7 @@ from pathlib import Path
 
 import pytest
 
+from sixfs.errors import Failure
 from sixfs.fuse import control, unmounting
 from tests import preloaded
 from tests.programs import missing, run, sixfs
@@ -77,6 +78,15 @@ class Mounted:
         assert not [problem for problem in self.problems() if "a bug in sixfs" in problem]
         unmounting.unmount(control.mount_at(str(self.path)))
         assert self.has_ended()
+
+    def terminate(self):
+        """Send SIGTERM, and return the files that were not saved. A fork would flush the test's files."""
+        assert not [problem for problem in self.problems() if "a bug in sixfs" in problem]
+        try:
+            unmounting.unmount(control.mount_at(str(self.path)), force=True)
+        except Failure as failure:
+            return [line.removeprefix(f"{self}/").partition(": not saved: ")[0] for line in failure.details]
+        return []
 
     def tear_down(self):
         try:

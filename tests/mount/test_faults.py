@@ -120,7 +120,8 @@ def test_a_mount_point_beside_a_file_leaves_that_file_its_name(mount, source, ke
     stored = write(source / "notes.safe", b"text")
     assert [mount(stored, *key, at=None).path.name for _ in range(2)] == ["notes", "notes (2)"]
     mounted = mount(source, *key)
-    assert (mounted.names(), (mounted / "notes").read_bytes()) == (["notes"], b"text")
+    assert [name for name in mounted.names() if not (mounted / name).is_symlink()] == ["notes"]
+    assert (mounted / "notes").read_bytes() == b"text"
 
 
 def test_two_mounts_inside_their_common_source_hide_each_other(mount, source, key):

@@ -82,7 +82,7 @@ def test_without_fuse_mount_says_what_to_install_and_the_rest_works(archive):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
-def test_a_signal_saves_what_is_open_and_unmounts(mount, source, key, tmp_path, number):
+def test_a_signal_leaves_no_file_half_written_and_unmounts(mount, source, key, tmp_path, number):
     edited, emptied = write(source / "edited.safe", b"old text"), write(source / "emptied.safe", b"kept")
     command = [SIXFS, "mount", "-f", source, tmp_path / "mount", *key]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as daemon:
@@ -93,11 +93,12 @@ def test_a_signal_saves_what_is_open_and_unmounts(mount, source, key, tmp_path, 
         )
         os.write(descriptors[0], b"new")
         daemon.send_signal(number)
-        assert daemon.wait(30) == 0
+        assert daemon.wait(30) == 1 and b"the last save of 2 files had failed" in daemon.stderr.read()
     for fd in descriptors:
         with fails_with(errno.ENOTCONN):
             os.close(fd)
-    assert (read(edited), read(emptied)) == (b"new text", b"kept")
+    (copy,) = source.glob("* (unfinished *")
+    assert (read(edited), read(copy), read(emptied)) == (b"old text", b"new text", b"kept")
     assert not mounted.path.exists()
 
 

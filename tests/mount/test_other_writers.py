@@ -7,6 +7,7 @@ import threading
 
 import pytest
 
+from formats import BytesSource
 from tests.mount.mounted import eventually, fails_with
 from tests.programs import DATA
 from tests.safe_samples import BLOCK, CONFIGS, OUR_KEYRING, layout_of, noise, read, write
@@ -246,3 +247,17 @@ def test_listing_a_folder_never_spoils_a_save_in_it(mount, source, key):
         is_done.set()
         lister.join()
     assert (read(source / "f.safe"), mounted.problems()) == (b"99", [])
+
+
+def test_a_backup_that_reads_during_a_save_gets_one_whole_version(mount, source, key):
+    stored = write(source / "mbox.safe", old := noise(1 << 20))
+    mounted = mount(source, *key)
+    with open(stored, "rb", buffering=0) as backup:
+        start = backup.read(500_000)
+        with open(mounted / "mbox", "ab") as mbox:
+            mbox.write(b"new mail")
+        assert read(BytesSource(start + backup.read())) == old
+    inode = stored.stat().st_ino
+    with open(mounted / "mbox", "ab") as mbox:
+        mbox.write(b", and more")
+    assert (read(stored), stored.stat().st_ino) == (old + b"new mail, and more", inode)

@@ -62,9 +62,20 @@ def test_a_wrong_hash_gives_eio_and_a_reason_and_spares_other_files(mount, sourc
     assert (mounted / "good").read_bytes() == b"good"
 
 
-def test_once_the_end_has_failed_bytes_that_were_read_before_fail_too(mount, source, one_block):
-    (source / "log.slz").write_bytes(framed(streams_of(one_block), b"other", size=len(CONTENT)))
+def test_each_version_is_checked_before_its_first_byte(mount, source, one_block):
+    (source / "log.slz").write_bytes(one_block)
     mounted = mount(source)
+    assert run("head", "-c6", mounted / "log").stdout == b"record"
+    (source / "next").write_bytes(framed(streams_of(one_block), b"other", size=len(CONTENT)))
+    (source / "next").rename(source / "log.slz")
+    assert run("head", "-c6", mounted / "log", code=1).stdout == b""
+    assert sixfs("unpack", source / "log.slz", "-o", "-", code=4).stdout == b""
+    assert sixfs("unpack", source / "log.slz", "-o", "-", "--verify-late", code=4).stdout[:6] == b"record"
+
+
+def test_once_a_late_check_has_failed_bytes_that_were_read_before_fail_too(mount, source, one_block):
+    (source / "log.slz").write_bytes(framed(streams_of(one_block), b"other", size=len(CONTENT)))
+    mounted = mount(source, "--verify-late")
     with open(mounted / "log", "rb", buffering=0) as file:
 
         def start_fails():

@@ -1,9 +1,18 @@
-"""The same operations on a mount and on a plain folder must have the same outcomes."""
+"""The same operations on a mount and on a plain folder must have the same outcomes.
+
+Some runs end with SIGTERM, while their files are open and another program saves again and again.
+"""
 
 import itertools
 import mmap
 import os
+import random
+import re
+import shutil
 import stat
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -57,12 +66,28 @@ def described(root, disk, content=Path.read_bytes):
     return {str(path.relative_to(root)).removesuffix(".safe"): describe(path) for path in root.rglob("*")}
 
 
+def version(number):
+    return noise(3 * BLOCK + number, number)
+
+
+def save_until_it_fails(path):
+    """Return the number of the last version whose `close` succeeded."""
+    for number in itertools.count(1):
+        try:
+            with open(path, "wb", buffering=0) as file:
+                for start in range(0, len(content := version(number)), BLOCK):
+                    file.write(content[start : start + BLOCK])
+                    time.sleep(0.1 * (number % 3 == 0))  # so that some saves outlast a mount's grace
+        except OSError:
+            return number - 1
+
+
 class Comparison(RuleBasedStateMachine):
     def __init__(self, bench):
         super().__init__()
         self.bench, self.disk = bench, bench.disk
         self.name = bench.new_folder()
-        self.files = []
+        self.files, self.contents_so_far = [], set()
 
     @property
     def roots(self):
@@ -149,11 +174,42 @@ class Comparison(RuleBasedStateMachine):
     @invariant()
     def the_trees_are_the_same(self):
         self.on_both(lambda root: described(root, self.disk))
+        self.contents_so_far.update(content for _, content in described(self.roots[0], self.disk).values())
 
     def teardown(self):
+        if self.bench.runs % 4 == 2:
+            self.end_with_sigterm()
+            return
         for fd in itertools.chain(*self.files):
             os.close(fd)
         self.bench.now_and_then_remount()
+
+    def end_with_sigterm(self):
+        bench, busy = self.bench, f"{self.name}/busy"
+        (bench.mounted / busy).write_bytes(version(0))
+        with ThreadPoolExecutor() as pool:
+            saves = pool.submit(save_until_it_fails, bench.mounted / busy)
+            time.sleep(random.Random(bench.runs).uniform(0, 0.3))
+            named = bench.mounted.terminate()
+        for fd in itertools.chain(*self.files):
+            with suppress(OSError):
+                os.close(fd)
+        expected, found = described(bench.plain, self.disk), bench.stored()
+        copies = {
+            re.sub(r" \(unfinished .*", "", path): found.pop(path) for path in list(found) if "(" in path
+        }
+        last = summary(version(saves.result()))  # an archive's mount cannot fail a close
+        is_set_aside = isinstance(bench, ArchiveBench) and busy in copies and copies[busy][1] == last
+        assert found.pop(busy)[1] == summary(version(saves.result() - is_set_aside))
+        assert set(copies) <= set(named)
+        for path in set(named) - {busy}:
+            written, kept = expected.pop(path), found.pop(path, None)
+            assert copies[path][1] == written[1] if path in copies else written[1] == summary(b"")
+            assert kept is None or kept[1] in self.contents_so_far
+        assert found == expected
+        bench.mounted = bench.mount()
+        for root in self.roots:
+            shutil.rmtree(root)
 
 
 class Bench:
@@ -161,8 +217,8 @@ class Bench:
 
     def __init__(self, mount, disk, plain, options):
         self.plain, self.disk, self.source, self.runs = plain, disk, disk.path, 0
-        self._mount = lambda: mount(self.source, *options)
-        self.mounted = self._mount()
+        self.mount = lambda: mount(self.source, *options)
+        self.mounted = self.mount()
 
     def new_folder(self):
         self.runs += 1
@@ -192,7 +248,7 @@ class Bench:
         self.mounted.unmount()
         expected = described(self.plain, self.disk)
         assert self.stored() == expected
-        self.mounted = self._mount()
+        self.mounted = self.mount()
         assert described(self.mounted.path, self.disk) == expected
 
 

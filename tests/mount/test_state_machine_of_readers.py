@@ -7,7 +7,7 @@ then. A reader keeps each content key that it has ever seen, and tries those too
 import itertools
 import os
 import re
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import pytest
 from hypothesis import Phase, settings
@@ -195,6 +195,20 @@ class Readers(RuleBasedStateMachine):
 
     def teardown(self):
         assert not [line for line in self.bench.mounted.problems() if "conflict" in line or "a bug" in line]
+        if next(self.bench.runs) % 4 == 0:
+            self.end_with_sigterm()
+
+    def end_with_sigterm(self):
+        """What was written to a document goes to a copy, which must have no other readers."""
+        with suppress(OSError), ExitStack() as files:
+            for document in self.documents:
+                file = files.enter_context(open(self.path("{}", document), "wb", buffering=0))
+                file.write(self.next_text(document, is_saved=False))
+            self.bench.mounted.terminate()
+        assert len(list(self.stored.glob("* (unfinished *"))) == len(self.documents)
+        self.each_document_opens_for_its_readers_and_no_others()
+        self.nobody_reads_what_is_not_theirs()
+        self.bench.mounted = self.bench.mount()
 
 
 class Bench:
@@ -204,7 +218,8 @@ class Bench:
             (keys / name).write_bytes(identity.pem())
             (keys / f"{name}.pub").write_bytes(identity.public.pem())
         options = [word for name in recipients for word in ("-r", keys / f"{name}.pub")]
-        self.mounted = mount(source, "-i", keys / "owner", *options)
+        self.mount, self.runs = lambda: mount(source, "-i", keys / "owner", *options), itertools.count(1)
+        self.mounted = self.mount()
 
     def relocker(self, names):
         credentials = Credentials(lambda question: None, print, (str(self.keys / "owner"),))

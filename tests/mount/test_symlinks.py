@@ -99,3 +99,14 @@ def test_over_its_own_source_a_link_leads_into_the_mount(mount, source, key):
     (mounted / "link").write_text("secret")
     mounted.unmount()
     assert sorted(os.listdir(source)) == ["file.safe", "link"]
+
+
+def test_a_link_to_a_folder_above_the_source_is_refused_and_one_beside_it_is_not(mounted, source, tmp_path):
+    for target in ("..", "/", tmp_path, tmp_path.parent, "d/../.."):
+        with fails_with(errno.EACCES):
+            (mounted / "made").symlink_to(target)
+    with fails_with(errno.EACCES):
+        (mounted / "up" / "source" / "leak").write_text("secret")
+    (tmp_path / "beside").mkdir()
+    (mounted / "made").symlink_to("../beside")
+    assert os.listdir(mounted / "made") == [] and not (source / "leak").exists()

@@ -77,8 +77,8 @@ def test_a_save_that_fails_while_the_mount_ends_is_named_too(small_disk, mount, 
         import time
         from sixfs.cli.main import main
         from sixfs.tree.documents.document import Document, may_block
-        close = Document.close
-        Document.close = lambda self: (may_block(), time.sleep(2), close(self))
+        end = Document.end_rewrite
+        Document.end_rewrite = lambda self: (may_block(), time.sleep(2), end(self))
         main()
     """
     command = [

@@ -76,8 +76,10 @@ def test_the_key_folder_and_gits_are_out_of_reach(vault, mount_as, alice):
     assert mounted.names() == ["a"] and not (mounted / ".sixfs-vault").exists()
     with fails_with(errno.EPERM):
         (mounted / ".sixfs-vault").mkdir()
-    run("sh", "-c", "rm -rf .sixfs-vault .git *", cwd=mounted)
-    assert sorted(os.listdir(vault)) == [".git", ".sixfs-vault"] and len(key_files(vault)) == 1
+    run("sh", "-c", "rm -rf .sixfs-vault .git .gitattributes *", cwd=mounted)
+    assert (
+        sorted(os.listdir(vault)) == [".git", ".gitattributes", ".sixfs-vault"] and len(key_files(vault)) == 1
+    )
 
 
 def test_a_folder_with_a_tools_name_that_was_made_in_the_mount_is_the_vaults(vault, mount_as, alice):
@@ -96,7 +98,7 @@ def test_a_subfolder_a_single_file_and_edit_find_the_vault(vault, mount_as, alic
     (mount_as(alice, vault / "a.safe") / "a~").write_text("backup")
     run(SIXFS, "edit", vault / "sub/c.safe", *alice.options, env=alice.env | {"EDITOR": "echo C >"})
     assert [bob.read(path) for path in stored_files(vault)] == [b"A", b"backup", b"B", b"C\n"]
-    assert mounted.path.parent == vault.parent
+    assert (vault.parent / "sub-mount").readlink() == mounted.path
     assert b"vault add" in alice.sixfs("mount", vault / "sub", "-r", bob.pub, code=2).stderr
 
 
@@ -200,3 +202,26 @@ def test_a_search_of_a_whole_vault_costs_one_argon2_run(source, mount, person, t
     run("sh", "-c", "echo new > new && sed -i s/needle/pin/ 1", cwd=mounted)
     mounted.unmount()
     assert (tmp_path / "runs").read_text() == "x"
+
+
+@pytest.mark.parametrize("tool", [".git", ".stfolder"])
+def test_a_tools_folder_that_appears_during_a_mount_is_out_of_reach(vault, mount_as, alice, tmp_path, tool):
+    mounted = mount_as(alice, vault)
+    assert mounted.names() == ["a"]
+    run("git", "init", vault) if tool == ".git" else (vault / tool).mkdir()
+    before = sorted((vault / tool).rglob("*"))
+    (tmp_path / "empty").mkdir()
+    run("rsync", "-r", "--delete", f"{tmp_path}/empty/", mounted)
+    assert (vault / tool).is_dir() and sorted((vault / tool).rglob("*")) == before
+    assert mounted.names() == [] and not (vault / "a.safe").exists()
+
+
+def test_a_writable_mount_gives_a_vault_its_attributes_and_keeps_the_users(vault, mount_as, alice):
+    (vault / ".sixfs-vault/.gitattributes").unlink()
+    (vault / ".gitattributes").write_bytes(b"*.md text")
+    mount_as(alice, vault, "--read-only").unmount()
+    assert not (vault / ".sixfs-vault/.gitattributes").exists()
+    for _ in range(2):
+        mount_as(alice, vault).unmount()
+    assert (vault / ".gitattributes").read_bytes() == b"*.md text\n*.safe -text -merge\n"
+    assert b"-diff" in (vault / ".sixfs-vault/.gitattributes").read_bytes()

@@ -72,12 +72,19 @@ def test_an_eject_or_a_signal_commits_and_it_can_be_opened_again_at_once(mount, 
     run("fusermount3", "-u", mounted)
     again = mount(archive, "--write")
     (again / "first").rename(again / "second")
-    with open(again / "a", "wb", buffering=0) as rewritten, open(again / "log", "wb", buffering=0) as log:
+    with open(again / "a", "wb", buffering=0) as rewritten, open(again / "log", "ab", buffering=0) as log:
         rewritten.write(b"half")
         log.write(b"line")
         said = sixfs("unmount", "--force", again, code=1).stderr.decode()
-    assert "a: not saved: " in said and "its old version was kept" in said
-    assert stored(archive) == {"a": b"old", "d/b": b"b", "log": b"line", "second": text(5 << 20)}
+    assert "a: not saved: " in said and "it keeps its old version" in said
+    copy = said.partition("what was written is in ")[2].splitlines()[0]
+    assert stored(archive) == {
+        "a": b"old",
+        copy: b"half",
+        "d/b": b"b",
+        "log": b"line",
+        "second": text(5 << 20),
+    }
 
 
 def test_reading_leaves_the_archive_as_it_is_and_entries_keep_their_numbers(mount, source):
@@ -127,7 +134,9 @@ def test_another_mount_reads_only_whole_commits_and_sees_the_last(mount, archive
 
 
 def test_a_new_archive_is_encrypted_if_a_passphrase_is_given(mount, source):
-    mounted = mount(archive := source / "new.6cy", "--write", "--passphrase-file", "-", **KEY)
+    options = (archive := source / "new.6cy"), "--write", "--passphrase-file", "-"
+    assert b"--open-index" in sixfs("mount", *options, code=2, **KEY).stderr and not archive.exists()
+    mounted = mount(*options, "--open-index", **KEY)
     mounted.end()
     for passphrase in (["--passphrase-command", "echo wrong"], []):
         assert b"passphrase" in sixfs("mount", "--write", archive, *passphrase, code=3).stderr

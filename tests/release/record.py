@@ -30,7 +30,7 @@ def record_archives(target, scratch):
     sixfs("pack", tree, "-o", target / "zstd.6cy")
     for codec in ("lz4", "brotli", "lzma"):
         sixfs("pack", tree, "-o", target / f"{codec}.6cy", "--codec", codec, "--chunk-size", "16K")
-    sixfs("pack", tree, "-o", target / "solid-encrypted.6cy", "--solid", *PASSPHRASE_OPTION)
+    sixfs("pack", tree, "-o", target / "solid-encrypted.6cy", "--solid", "--open-index", *PASSPHRASE_OPTION)
 
 
 def record_safe_files(target):
@@ -96,7 +96,7 @@ def record_vault(target, scratch):
 
 
 def record_commits(target, scratch):
-    encrypted = "--solid", *PASSPHRASE_OPTION
+    encrypted = "--solid", "--open-index", *PASSPHRASE_OPTION
     for name, packing, credentials in (
         ("committed.6cy", ("--chunk-size", "16K"), ()),
         ("committed-encrypted.6cy", encrypted, PASSPHRASE_OPTION),

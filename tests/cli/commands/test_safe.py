@@ -179,18 +179,14 @@ def test_every_command_finishes_an_interrupted_save(command):
     assert os.listdir("copy") == ["f.safe"] and read("copy/f.safe", OUR_KEYRING).endswith(b"new")
 
 
-def test_adding_and_removing_locks_reseals_no_block(folder):
+def test_with_keep_key_adding_and_removing_locks_reseals_no_block(folder):
     before = sealed_blocks(write(folder / "f.safe", TEXT, locks=[OURS.public]))
-    sixfs("lock", "add", "f.safe", "-i", "ours", "-r", "theirs.pub", "--new-passphrase-file", "pass")
+    ours = "-i", "ours", "--keep-key"
+    sixfs("lock", "add", "f.safe", *ours, "-r", "theirs.pub", "--new-passphrase-file", "pass")
     assert opens(THEIRS) and opens(passphrases=[PASSPHRASE]) and len(locks()) == 3
-    assert (
-        b"only 'sixfs lock rekey' revokes"
-        in sixfs("lock", "remove", "f.safe", "-i", "ours", "-r", "theirs.pub").stderr
-    )
-    assert b"--force" in sixfs("lock", "remove", "f.safe", "1", "-i", "ours", code=1).stderr
-    assert (
-        b"no longer locked to ours" in sixfs("lock", "remove", "f.safe", "1", "-i", "ours", "--force").stderr
-    )
+    assert b"still open later versions" in sixfs("lock", "remove", "f.safe", *ours, "-r", "theirs.pub").stderr
+    assert b"--force" in sixfs("lock", "remove", "f.safe", "1", *ours, code=1).stderr
+    assert b"no longer locked to ours" in sixfs("lock", "remove", "f.safe", "1", *ours, "--force").stderr
     assert not opens(OURS, THEIRS) and opens(passphrases=[PASSPHRASE])
     for number, cause in (("1", b"the last LOCK"), ("2", b"no LOCK 2")):
         assert cause in sixfs("lock", "remove", "f.safe", number, "--passphrase-file", "pass", code=1).stderr
@@ -299,13 +295,42 @@ def sharing_its_key(path, name):
     return layout_of(name).header
 
 
-def test_adding_a_reader_never_opens_an_unrelated_file_with_the_same_content_key(folder):
+def content_key(name):
+    return bytes(OUR_KEYRING.unlock(layout_of(name).header).cek)
+
+
+@pytest.mark.parametrize("other", ["payroll.safe", "f~.safe", "elsewhere/payroll.safe"])
+def test_adding_a_reader_never_opens_another_file(folder, other):
+    (folder / "elsewhere").mkdir()
     add = "lock", "add", "f.safe", "-i", "ours", "-r", "first-p-256.pub"
-    header = sharing_its_key(write(folder / "f.safe", TEXT), "payroll.safe")
-    assert b"payroll.safe has its content key" in sixfs(*add, code=1).stderr
-    sixfs(*add, "-r", "theirs.pub")
+    sharing_its_key(write(folder / "f.safe", TEXT), other)
+    before = (folder / "f.safe").read_bytes()
+    assert b"needs a new LOCK for x25519 key" in sixfs(*add, code=3).stderr
+    assert (folder / "f.safe").read_bytes() == before
+    sixfs(*add, "--reader", "theirs.pub")
     assert opens(THEIRS) and opens(KEYS["first-p-256"]) and len(locks()) == 3
-    assert OUR_KEYRING.unlock(layout_of("f.safe").header).cek != OUR_KEYRING.unlock(header).cek
+    assert content_key("f.safe") != content_key(other) and len(locks(other)) == 2
+
+
+def test_removing_a_reader_rekeys_the_file_and_its_side_files_for_those_who_stay(folder):
+    pack("-i ours -r theirs.pub -r first-p-256.pub")
+    sharing_its_key("f.safe", "f~.safe")
+    (folder / "theirs.pub").unlink()  # sixfs has kept a copy
+    old = content_key("f.safe")
+    sixfs("lock", "remove", "f.safe", "-i", "ours", "-r", "first-p-256.pub")
+    assert opens(OURS) and opens(THEIRS) and not opens(KEYS["first-p-256"])
+    assert old not in (content_key("f.safe"), content_key("f~.safe")) and read("f~.safe") == TEXT
+
+
+def test_removing_a_reader_is_refused_without_what_the_others_locks_take(folder):
+    locked_to = [OURS.public, THEIRS.public, KEYS["first-p-256"].public, safe.Passphrase(PASSPHRASE)]
+    before = write(folder / "f.safe", TEXT, locks=locked_to).read_bytes()
+    remove = "lock", "remove", "f.safe", "3", "-i", "ours"
+    assert b"for passphrase (argon2id);" in sixfs(*remove, "--reader", "theirs.pub", code=3).stderr
+    assert b"for x25519 key" in sixfs(*remove, "--passphrase-file", "pass", code=3).stderr
+    assert (folder / "f.safe").read_bytes() == before
+    sixfs(*remove, "--reader", "theirs.pub", "--passphrase-file", "pass")
+    assert opens(OURS) and opens(THEIRS) and opens(passphrases=[PASSPHRASE]) and len(locks()) == 3
 
 
 def test_rekey_takes_the_side_files_along_and_no_others(folder):
@@ -320,10 +345,8 @@ def test_rekey_takes_the_side_files_along_and_no_others(folder):
     assert read("g.safe") == read("f~.safe", OUR_KEYRING) == TEXT
 
 
-def test_what_keeps_the_old_key_or_is_opened_along_with_a_file_is_named(folder):
-    sharing_its_key(write(folder / "f.safe", TEXT), "f~.safe")
-    add = "lock", "add", "f.safe", "-i", "ours", "-r", "first-p-256.pub"
-    assert b"f~.safe is a side file of f.safe with its content key" in sixfs(*add).stderr
+def test_a_hard_link_that_keeps_the_old_key_is_named(folder):
+    write(folder / "f.safe", TEXT)
     os.link("f.safe", "linked")
     assert b"other hard links" in sixfs("lock", "rekey", "f.safe", "-i", "ours").stderr
 

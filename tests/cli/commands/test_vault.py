@@ -115,7 +115,8 @@ def test_git_keeps_a_vault_and_shows_its_diffs_across_a_rotation(folder, vault, 
             "git", *(word for one in settings for word in ("-c", one)), *arguments, cwd=cwd, env=who.env
         ).stdout
 
-    (vault / ".gitattributes").write_text("*.safe diff=safe\n.sixfs-vault/* -diff\n")
+    (vault / ".gitattributes").write_text("*.safe diff=safe\n")  # as the manual of 0.1.0 had it
+    (vault / ".sixfs-vault/.gitattributes").unlink()
     for arguments in (["init"], ["add", "."], ["commit", "-m", "First"], ["clone", ".", folder / "clone"]):
         git(alice, *arguments)
     assert (
@@ -138,3 +139,31 @@ def test_the_vaults_own_key_opens_a_file_with_no_key_folder(folder, vault, alice
     (folder / "key.pub").write_bytes(safe.load_identity(content).public.pem())
     shutil.rmtree(vault / ".sixfs-vault")
     assert sixfs("unpack", vault / "d/a.safe", "-i", "key", "--sender", "key.pub", "-o", "-").stdout == b"A\n"
+
+
+@pytest.mark.slow
+def test_in_a_subfolder_of_a_repository_git_prints_no_key_and_merges_no_ciphertext(folder, vault, alice):
+    def git(*arguments, code=0):
+        settings = ["user.name=Test", "user.email=test@example.invalid", "core.autocrlf=true"]
+        settings.append(f"diff.safe.textconv={SIXFS} unpack -i {alice.key} -o -")
+        options = (word for one in settings for word in ("-c", one))
+        return run("git", *options, *arguments, env=alice.env, code=code).stdout
+
+    def commit(text):
+        alice.write(vault / "d/a.safe", text)
+        git("add", ".")
+        git("commit", "-m", "Change")
+
+    (folder / ".gitattributes").write_text("* text=auto\n*.safe diff=safe\n")
+    git("init", "-b", "main")
+    commit(b"first\n")
+    git("checkout", "-b", "other")
+    commit(b"theirs\n")
+    git("checkout", "main")
+    commit(b"ours\n")
+    log = git("log", "-p")
+    assert b"+ours" in log and b"PRIVATE KEY" not in log and b"key file of a sixfs vault" not in log
+    git("merge", "other", code=1)
+    assert alice.read(vault / "d/a.safe") == b"ours\n"
+    git("checkout", "--theirs", "vault/d/a.safe")
+    assert alice.read(vault / "d/a.safe") == b"theirs\n"

@@ -11,8 +11,17 @@ import zstandard
 from formats import Damaged, Unsupported
 from formats.sixcy import MemberType, index
 from tests.formats.sixcy import forging
-from tests.formats.sixcy.forging import SOLID, Forge, index_block, one_block, ref, superblock
-from tests.formats.sixcy.samples import contents, flipped, opened, sample, text
+from tests.formats.sixcy.forging import (
+    SOLID,
+    Forge,
+    index_block,
+    index_json,
+    one_block,
+    ref,
+    superblock,
+    without_index,
+)
+from tests.formats.sixcy.samples import contents, flipped, opened, packed, sample, text
 
 STRANGE = bytes(range(16))
 TEXT = text(3000)
@@ -219,3 +228,16 @@ def test_metadata_that_makes_no_sense_is_ignored(metadata):
 def test_metadata_cannot_hide_content():
     [member] = opened(Forge().file("a", b"x", metadata={"sixfs.type": "folder"}).finish()).members
     assert member.type is MemberType.FILE
+
+
+@pytest.mark.parametrize("flags", [1, 0], ids=["as it was", "with its flag cleared"])
+def test_plain_content_that_is_added_to_an_encrypted_archive_is_refused(flags):
+    sealed, forge = packed({"pay.txt": b"pay to 1111"}, passphrase="secret"), Forge()
+    forge.body += without_index(sealed)[256:]
+    forge.records += json.loads(index_json(sealed))["records"]
+    mixed = forge.file("pay too.txt", b"pay to 6666").finish(flags=flags, uuid=sealed[8:24])
+    archive = opened(mixed, passphrase=lambda: [b"secret"])
+    for use in (archive.read, archive.open, lambda name: archive.verify()):
+        with pytest.raises(Damaged, match=r"not encrypted|the superblock says"):
+            use("pay too.txt")
+    assert not flags or archive.read("pay.txt") == b"pay to 1111"

@@ -46,9 +46,9 @@ def temporary_folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def tight(source):
+def tight(source, verify_late=True):
     """A reader whose cache holds one page."""
-    return slz.open(source, cache=Cache(1))
+    return slz.open(source, cache=Cache(1), verify_late=verify_late)
 
 
 def spill_files(folder):
@@ -68,8 +68,9 @@ def check_random_reads(reader, seed, count=25):
 
 
 @each_file
-def test_many_threads_can_read_any_ranges(kind):
-    with tight(BytesSource(FILES[kind])) as reader, ThreadPoolExecutor(6) as pool:
+@pytest.mark.parametrize("verify_late", [False, True])
+def test_many_threads_can_read_any_ranges(kind, verify_late):
+    with tight(BytesSource(FILES[kind]), verify_late) as reader, ThreadPoolExecutor(6) as pool:
         list(pool.map(lambda seed: check_random_reads(reader, seed), range(6)))
         assert reader.read_at(len(CONTENT) - 3, 99) == CONTENT[-3:]
 
@@ -95,10 +96,18 @@ def test_a_backward_seek_among_blocks_decodes_only_its_own_block_and_only_once()
         assert len(source.offsets) == 2
 
 
-def test_reading_the_start_decodes_only_the_first_block():
+@each_file
+def test_what_the_check_has_decoded_is_not_decoded_again(kind):
+    with tight(source := Watched(FILES[kind]), verify_late=False) as reader:
+        reader.read_at(0, 1)
+        source.offsets.clear()
+        assert reader.read_at(0, reader.size) == CONTENT and source.offsets == []
+
+
+def test_with_a_late_check_reading_the_start_decodes_only_the_first_block():
     file = FILES["large blocks"]
     source = Watched(file)
-    with slz.open(source) as reader:
+    with slz.open(source, verify_late=True) as reader:
         source.offsets.clear()
         reader.read_at(0, 4096)
     assert source.offsets == [8, 16]
@@ -161,8 +170,16 @@ def test_reads_go_on_without_a_temporary_folder(trouble, temporary_folder, monke
 
 
 @each_file
-def test_the_last_bytes_are_withheld_when_the_hash_is_wrong_and_then_all_reads_fail(kind):
-    with slz.open(BytesSource(framed(streams_of(FILES[kind]), b"other", size=len(CONTENT)))) as reader:
+def test_no_byte_is_given_when_the_hash_is_wrong(kind):
+    file = BytesSource(framed(streams_of(FILES[kind]), b"other", size=len(CONTENT)))
+    for first_bytes in (lambda reader: reader.read_at(0, 1), lambda reader: next(reader.stream())):
+        with slz.open(file) as reader, pytest.raises(Damaged, match="BLAKE3"):
+            first_bytes(reader)
+
+
+@each_file
+def test_a_late_check_withholds_the_last_bytes_and_then_all_reads_fail(kind):
+    with tight(BytesSource(framed(streams_of(FILES[kind]), b"other", size=len(CONTENT)))) as reader:
         assert reader.read_at(0, 5 * MIB) == CONTENT[: 5 * MIB]
         for offset in (reader.size - 1, 0):
             with pytest.raises(Damaged, match="BLAKE3"):

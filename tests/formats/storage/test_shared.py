@@ -20,8 +20,10 @@ def opened(tmp_path):
 def test_a_file_is_changed_in_place_only_with_no_other_reader_and_no_hard_link(opened, tmp_path):
     with opened() as file:
         with opened():
-            assert not file.can_change_in_place()
-        assert file.can_change_in_place()
+            assert not file.take_for_writing()
+        with open(tmp_path / "f", "rb"):
+            assert not file.take_for_writing()
+        assert file.can_change_in_place() and file.take_for_writing()
         os.link(tmp_path / "f", tmp_path / "link")
         file.refresh()
         assert not file.can_change_in_place()

@@ -14,6 +14,8 @@ from tests.formats.sixcy.trees import make_tree, snapshot
 from tests.preloaded import sixfs
 from tests.programs import PASSPHRASE, SIXFS
 
+SECRET = "--passphrase-file", "secret"
+
 
 @pytest.fixture(autouse=True)
 def here(tmp_path, monkeypatch):
@@ -28,12 +30,12 @@ def names(path):
 
 
 @pytest.mark.parametrize(
-    "options", [[], ["--solid", "--codec", "brotli", "--level", "1", "--passphrase-file", "secret"]]
+    "options", [[], ["--solid", "--codec", "brotli", "--level", "1", "--open-index", *SECRET]]
 )
 def test_unpack_gives_back_the_folder_that_was_packed(tmp_path, options):
     tree = make_tree(tmp_path / "tree")
     sixfs("pack", "tree/", "-o", "x.6cy", *options)
-    sixfs("unpack", "x.6cy", "-o", "out", "--passphrase-file", "secret")
+    sixfs("unpack", "x.6cy", "-o", "out", *(SECRET if options else ()))
     assert snapshot(tmp_path / "out") == snapshot(tree)
     assert sixcy.info("x.6cy")["encrypted"] == bool(options)
 
@@ -100,7 +102,7 @@ def test_a_write_that_fails_leaves_the_former_archive():
 
 def test_an_encrypted_pack_that_is_killed_can_be_recovered(tmp_path):
     data, partial = text(1 << 20, 1), tmp_path / "x.6cy.partial"
-    command = [SIXFS, "pack", "a.txt", "-", "-o", "x.6cy", "--no-dedup", "--passphrase-file", "secret"]
+    command = [SIXFS, "pack", "a.txt", "-", "-o", "x.6cy", "--no-dedup", "--open-index", *SECRET]
     with subprocess.Popen(command, stdin=subprocess.PIPE) as packer:
         deadline = time.monotonic() + 60
         while not (partial.exists() and partial.stat().st_size > 1 << 20) and time.monotonic() < deadline:

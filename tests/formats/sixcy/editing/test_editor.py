@@ -304,4 +304,11 @@ def test_a_reader_that_meets_a_commit_at_any_read_gets_a_whole_one(big, read):
 
     with Overtaken(big) as source:
         found = stored(source)
-    assert found == {"big": BIG, "small": b"small"} | ({"new": b"new"} if read < 2 else {})
+    assert found == {"big": BIG, "small": b"small"} | ({"new": b"new"} if read == 0 else {})
+
+
+def test_a_copy_that_is_made_during_a_commit_opens_as_the_commit_before(big):
+    before = big.read_bytes()
+    new_blocks(big, lambda editor: editor.add("new", b"new"))
+    copy = before[:256] + big.read_bytes()[256:]
+    assert contents(copy) == {"big": BIG, "small": b"small"} and not opened(copy).recovered
