@@ -108,7 +108,7 @@ def test_an_indexer_and_its_children_read_only_with_the_option(mount, notes, key
 
 
 VIM = (
-    "set backup backupskip= backupdir={0} undofile undodir={0} directory={0} viminfo='99,<99\n",
+    "set nocp backup backupskip= backupdir={0} undofile undodir={0} directory={0} viminfo='99,<99\n",
     b"yy/tangerine-7391\rdd:preserve\r:w\r",
     b":q\r",
 )

@@ -268,8 +268,8 @@ class ArchiveBench(Bench):
 
     def stored(self):
         assert stored(self.source)
-        unpacked = self.plain.with_name(f"unpacked-{self.runs}")
-        sixfs("unpack", self.source, "-o", unpacked, "--force")
+        shutil.rmtree(unpacked := self.plain.with_name("unpacked"), ignore_errors=True)
+        sixfs("unpack", self.source, "-o", unpacked)
         return described(unpacked, self.disk)
 
 
