@@ -87,8 +87,10 @@ class Cache:
                 self._weight -= self._values.popitem(last=False)[1][1]
 
     def discard(self, key: Hashable) -> None:
+        """A load ahead that has not started is given up too."""
         with self._lock:
             self._weight -= self._values.pop(key, (None, 0))[1]
+            self._queued.discard(key)
 
     def prefetch(self, key: Hashable, load: Callable[[], object]) -> None:
         """Start a load in the background. If it fails, whoever needs the value meets the error."""
@@ -102,8 +104,8 @@ class Cache:
     def _load_ahead(self, key: Hashable, load: Callable[[], object]) -> None:
         # A queued key is not yet claimed, so a nested reader never waits for a job behind its own.
         with self._lock:
+            is_wanted = key in self._queued and key not in self._loading
             self._queued.discard(key)
-            if key in self._loading:
-                return
-        with suppress(FormatError, OSError):
-            self.get(key, load)
+        if is_wanted:
+            with suppress(FormatError, OSError):
+                self.get(key, load)
