@@ -62,10 +62,13 @@ def work_ahead() -> None:
         attempt(_ahead.pop())
 
 
-async def on_worker(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+async def on_worker(function: Callable[[*Arguments], T], *arguments: *Arguments, abandon: bool = False) -> T:
+    """With `abandon`, the call waits for no free worker, and if it is cancelled, not for the function."""
     _waiting.append(None)
     try:
-        return await trio.to_thread.run_sync(function, *arguments, limiter=_workers)
+        return await trio.to_thread.run_sync(
+            function, *arguments, limiter=_workers, abandon_on_cancel=abandon
+        )
     finally:
         _waiting.pop()
 

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import trio
 
+from sixfs.fuse.calls import on_worker
+
 PATIENCE = 1.0
 """A process that is in `exec` may keep /proc from answering until its own `flush` is answered."""
 
@@ -29,7 +31,7 @@ class Holders(NamedTuple):
     async def still_write(self, path: str) -> bool:
         """`path` is the file's, from the mount's root. A process that we may not see does not count."""
         with trio.move_on_after(PATIENCE):
-            return await trio.to_thread.run_sync(self._still_write, path, abandon_on_cancel=True)
+            return await on_worker(self._still_write, path, abandon=True)
         return True
 
     def _still_write(self, path: str) -> bool:

@@ -144,6 +144,15 @@ def test_a_program_that_never_stops_writing_is_stopped_and_leaves_no_gap(store, 
     assert run("sh", "-c", f"seq 90000000 | head -c {len(written)}").stdout == written
 
 
+def test_a_large_copy_is_stopped_on_every_disk(disk, mount, source, alice):
+    vault = Vault(mount, source, alice)
+    script = "exec > notes.txt; echo; echo >&2; while head -c 1M /dev/zero; do sleep 0.01; done"
+    with running(script, vault.mounted) as shell:
+        assert vault.mounted.terminate() == ["notes.txt"] and shell.wait(20) == 0
+    files = vault.stored()
+    assert set_aside(files)["notes.txt"].rstrip(b"\0") == b"\n" and files == FILES
+
+
 def test_a_write_after_the_end_fails(store):
     fd = os.open(store.mounted / "app.log", os.O_WRONLY | os.O_APPEND | os.O_SYNC)
     force(store, code=0)

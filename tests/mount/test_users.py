@@ -123,3 +123,13 @@ def test_others_are_kept_out_unless_allowed_and_then_file_modes_apply(place, mou
         assert as_user(STRANGER, script, cwd=mounted, code=None).returncode
     made = [(place / "source" / name).lstat() for name in ("d", "d/f.safe", "d/link")]
     assert {status.st_uid for status in made} == {STRANGER} and stat.S_ISREG(made[1].st_mode)
+
+
+def test_the_default_mount_point_and_one_that_a_signal_has_locked_need_no_privilege(place, as_owner):
+    stored = write(place / "source" / "f.safe", b"old\n")
+    script = """mkdir -m 700 run secrets; export XDG_RUNTIME_DIR=$PWD/run
+        sixfs mount source -i key >/dev/null; cat source-mount/f; sixfs unmount source-mount; ls run
+        sixfs mount source secrets -i key >/dev/null; sixfs unmount --force secrets
+        if (echo plain > secrets/f) 2>/dev/null; then exit 9; fi
+        sixfs mount source secrets -i key >/dev/null; echo new > secrets/f; sixfs unmount secrets"""
+    assert (as_owner(script), read(stored)) == ("old\n", b"new\n")
