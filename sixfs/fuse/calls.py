@@ -66,9 +66,8 @@ async def on_worker(function: Callable[[*Arguments], T], *arguments: *Arguments,
     """With `abandon`, the call waits for no free worker, and if it is cancelled, not for the function."""
     _waiting.append(None)
     try:
-        return await trio.to_thread.run_sync(
-            function, *arguments, limiter=_workers, abandon_on_cancel=abandon
-        )
+        limiter = None if abandon else _workers
+        return await trio.to_thread.run_sync(function, *arguments, limiter=limiter, abandon_on_cancel=abandon)
     finally:
         _waiting.pop()
 
