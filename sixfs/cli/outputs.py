@@ -88,9 +88,9 @@ def tell_of_decrypted(inputs: Iterable[str], output: str) -> None:
         say(f"{name}: a mount decrypts it, and {output} will not be encrypted")
 
 
-def keep_encrypted(output: str) -> None:
-    """Refuse to put what is not encrypted in the place of a file that is."""
-    if is_encrypted(output):
+def keep_encrypted(output: str, content: Source | None = None) -> None:
+    """Refuse to replace an encrypted file, unless the new `content` is known and is encrypted too."""
+    if is_encrypted(output) and not (content is not None and _holds_encrypted(content)):
         cause = "it is encrypted, and the new file would not be"
         raise Failure(f"{output}: {cause}; if you mean that, delete it first", BAD_USAGE)
 
@@ -98,11 +98,11 @@ def keep_encrypted(output: str) -> None:
 def is_encrypted(path: str) -> bool:
     if os.path.isfile(path):  # to open a FIFO would wake its writer
         with suppress(OSError, FormatError), FileSource(path) as file:
-            return holds_encrypted(file)
+            return _holds_encrypted(file)
     return False
 
 
-def holds_encrypted(content: Source) -> bool:
+def _holds_encrypted(content: Source) -> bool:
     start = content.read_at(0, len(SAFE.magic))
     if start.startswith(SIXCY.magic):
         from formats.sixcy import superblock

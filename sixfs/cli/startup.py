@@ -18,7 +18,7 @@ from sixfs.imports import imported
 from sixfs.keys.hardening import guard_secrets
 from sixfs.keys.vault.finding import vault_of
 from sixfs.paths import is_within, runtime_folder
-from sixfs.tree.links import LinkGuard, Source
+from sixfs.tree.links import LinkGuard, SourceFolder
 from sixfs.tree.mirror.state import Mirror
 from sixfs.tree.problems import Problem, Problems
 
@@ -43,7 +43,8 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
         tree = assembly.tree_for(request, source, problems)
         decrypts, mount, stored = assembly.decrypts(request, tree), tree.mount, None
         if isinstance(mount, Mirror) and mount.is_writable:
-            stored = Source.at(tree.vault or (source if os.path.isdir(source) else os.path.dirname(source)))
+            folder = source if os.path.isdir(source) else os.path.dirname(source)
+            stored = SourceFolder.at(tree.vault or folder)
     mount.context.keyring.ask = None  # from here on there is nobody to ask
     request.credentials.stop_asking()
     from sixfs.fuse import daemon

@@ -107,8 +107,8 @@ class Unpacker:
             if file != "-" and os.path.exists(output) and os.path.samefile(file, output):
                 raise Failure(f"{output}: this is the input; choose another name", BAD_USAGE)
         source = content.open()
-        if output != "-" and outputs.is_encrypted(output) and not outputs.holds_encrypted(source):
-            outputs.keep_encrypted(output)
+        if output != "-":
+            outputs.keep_encrypted(output, source)
         with (
             _about_output("standard output" if output == "-" else output),
             self._created(file, kind, output) as stream,

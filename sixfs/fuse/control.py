@@ -57,7 +57,7 @@ class Mount:
         found, daemon = [], Path("/proc", str((self.report() or {}).get("pid")))
         for process in sorted(set(Path("/proc").glob("[0-9]*")) - {daemon}):
             with suppress(OSError):
-                if any(f"{path}/".startswith(f"{self.mountpoint}/") for path in _paths_in_use(process)):
+                if any(is_within(path, self.mountpoint) for path in _paths_in_use(process)):
                     name = os.fsdecode((process / "comm").read_bytes()).strip()
                     found.append(f"{name} (process {process.name})")
         return found

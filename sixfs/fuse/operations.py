@@ -119,6 +119,10 @@ class Operations(pyfuse3.Operations):
         if self.is_ending:
             raise Refused(errno.EROFS, "the mount is ending")
 
+    def _refuse_if_cut_off(self, node: Node) -> None:
+        if node in self.cut_off:
+            raise FUSEError(errno.EROFS)
+
     @guarded()
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         folder, text = self._node(parent_inode, FolderNode), os.fsdecode(name)
@@ -140,8 +144,7 @@ class Operations(pyfuse3.Operations):
 
     @guarded()
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        if (node := self.inodes[inode].node) in self.cut_off:  # which fails a write before it is cached
-            raise FUSEError(errno.EROFS)
+        self._refuse_if_cut_off(node := self.inodes[inode].node)  # which fails a write before it is cached
         return entry(inode, await call(node.attributes))
 
     @guarded()
@@ -287,15 +290,15 @@ class Operations(pyfuse3.Operations):
     async def flush(self, fh: int) -> None:
         if not self.mount.saves_at_flush:
             raise FUSEError(errno.ENOSYS)  # the kernel then never asks again, which saves a request a file
-        if (handle := self.handles[fh]).node in self.cut_off:
-            raise FUSEError(errno.EROFS)
+        handle = self.handles[fh]
+        self._refuse_if_cut_off(handle.node)
         if handle.is_writable and not await self.handles.is_still_rewritten(handle.node):
             await self.saving(handle.node, handle.node.flush)
 
     @guarded(by_handle=True)
     async def fsync(self, fh: int, datasync: bool) -> None:
-        if (handle := self.handles[fh]).node in self.cut_off:
-            raise FUSEError(errno.EROFS)
+        handle = self.handles[fh]
+        self._refuse_if_cut_off(handle.node)
         await self.saving(handle.node, handle.node.sync)
         handle.has_created = False
 

@@ -22,6 +22,7 @@ from sixfs.keys.credentials import Credentials
 from sixfs.keys.packing import losing_access
 from sixfs.keys.readers import hides_a_key, needed_together, reader_for, readers_of, shut_out, steps_of
 from sixfs.keys.recipients import LockRequest, Plans, locks_for
+from sixfs.keys.sealing import renewal
 from sixfs.keys.side_names import SUFFIX, owners_of
 from sixfs.keys.vault.finding import vault_of
 
@@ -105,7 +106,7 @@ class Relocker:
                 )
         keys = self.credentials.known_keys(recipients)
         gone = keys.describe(header, shut_out(readers_of(header), readers_of(left)))
-        return [*said, *[f"{file} is no longer locked to {gone}"] * bool(gone)]
+        return [*said, f"{file} is no longer locked to {gone}"] if gone else said
 
     def rekey(self, file: str, *, own: bool) -> list[str]:
         """Return what there is to say."""
@@ -137,8 +138,8 @@ class Relocker:
         if any(isinstance(step, PassStep) for step in steps_of(header)):
             self.keyring.passphrases()  # which asks for one, although a key has opened the file
         header.config.check_writable()
-        if plans := keys.same_locks(header, self.keyring):
-            return new_envelope(header.config, plans, self.keyring)
+        if renew := renewal(header, keys, self.keyring):
+            return renew()
         lacking = keys.describe(header, keys.lacking(header, self.keyring))
         raise Failure(
             f"{file}: a new content key needs a new LOCK for {lacking}; give public keys with --reader and "

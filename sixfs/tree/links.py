@@ -21,7 +21,7 @@ _OF_A_PROCESS = re.compile(r"/proc/[0-9]+(/task/[0-9]+)?/(cwd|fd/[0-9]+)")
 """These lead to another place for each program that follows them."""
 
 
-class Source(NamedTuple):
+class SourceFolder(NamedTuple):
     """Folders are compared, and not only their paths, since a bind mount gives the source a second one."""
 
     path: str
@@ -29,7 +29,7 @@ class Source(NamedTuple):
     above: list[os.stat_result]
 
     @classmethod
-    def at(cls, path: str) -> "Source":
+    def at(cls, path: str) -> "SourceFolder":
         """Call this before mounting, as the mount may come to lie over it."""
         status, *above = map(os.stat, upwards(path))
         return cls(path, status, above)
@@ -38,7 +38,7 @@ class Source(NamedTuple):
 class LinkGuard:
     """The kernel asks for a link's target each time that it follows it, and each time it is checked."""
 
-    def __init__(self, root: FolderNode, mountpoint: str, source: Source) -> None:
+    def __init__(self, root: FolderNode, mountpoint: str, source: SourceFolder) -> None:
         self._root, self._mountpoint, self._source = root, mountpoint, source
 
     def target(self, link: LinkNode) -> str:
