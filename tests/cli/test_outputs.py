@@ -113,7 +113,9 @@ def test_a_passphrase_for_an_archive_needs_open_index_and_the_way_that_is_offere
 
 def test_an_archive_that_stands_alone_is_only_encrypted():
     Path("x.6cy").write_bytes(packed({"a": b"a"}))
-    sixfs("pack", "x.6cy", "-o", "x.6cy.safe", "-i", "key")
+    pack = "pack", "x.6cy", "-o", "x.6cy.safe", "-i", "key"
+    assert b"is only encrypted" in sixfs(*pack, "--solid", code=2).stderr
+    sixfs(*pack)
     with safe.open("x.6cy.safe", keyring=OUR_KEYRING) as plain, sixcy.open(plain) as archive:
         assert archive.read("a") == b"a"
 

@@ -43,6 +43,7 @@ archive_options = options.together(
     ),
 )
 _SETTINGS = ("codec", "level", "chunk_size", "solid", "solid_size", "dedup")
+ARCHIVE_OPTIONS = (*_SETTINGS, "codec_plugins", "stdin_name")
 
 
 @click.command("pack")

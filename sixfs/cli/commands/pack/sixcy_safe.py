@@ -10,7 +10,7 @@ import click
 from formats import FileSource, sixcy
 from sixfs.cli import options
 from sixfs.cli.commands.pack import safe
-from sixfs.cli.commands.pack.sixcy import Packing, archive_options, inputs_argument
+from sixfs.cli.commands.pack.sixcy import ARCHIVE_OPTIONS, Packing, archive_options, inputs_argument
 from sixfs.errors import about
 from sixfs.tree.views.kinds import SIXCY, kind_by_name
 
@@ -34,6 +34,8 @@ def command(inputs: tuple[str, ...], output: str, force: bool, **chosen: Any) ->
     """
     packing = Packing.of(inputs, output, chosen)
     if len(inputs) == 1 and _is_archive(inputs[0]):
+        if any(map(options.is_given, ARCHIVE_OPTIONS)):
+            raise click.UsageError(f"{inputs[0]} is only encrypted, so it takes no option of a .6cy archive")
         safe.encrypt_file(inputs[0], output, force, **chosen)
         return
     with (
