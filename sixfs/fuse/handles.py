@@ -60,7 +60,7 @@ class Handles(dict[int, Handle]):
     async def is_still_rewritten(self, node: FileNode) -> bool:
         """Whether the program that emptied the file, or one that it started, has it open."""
         rewrite = self._rewrites.get(node) if node.is_being_rewritten else None
-        return rewrite is not None and await rewrite[1].still_write(node.path)
+        return rewrite is not None and await rewrite[1].still_write(node.path, node.inode)
 
     def writers(self) -> dict[FileNode, list[Writer]]:
         found = defaultdict(list)

@@ -12,7 +12,7 @@ from tests.formats.sixcy.samples import packed, stored
 from tests.mount.mounted import eventually, fails_with
 from tests.preloaded import sixfs
 from tests.programs import run
-from tests.safe_samples import noise
+from tests.safe_samples import noise, read, write
 from tests.vaults import stored_files
 
 FILES = {"notes.txt": b"old notes\n", "app.log": b"old log\n"}
@@ -162,3 +162,13 @@ def test_a_write_after_the_end_fails(store):
     with suppress(OSError):
         os.close(fd)
     assert store.stored() == FILES
+
+
+def test_a_close_saves_although_the_program_writes_a_file_of_that_name_elsewhere(
+    mount, source, key, tmp_path
+):
+    stored, mounted = write(source / "notes.txt.safe", b"old"), mount(source, *key)
+    with open(tmp_path / "notes.txt", "wb"):
+        for number in range(30):
+            (mounted / "notes.txt").write_bytes(text := b"%d" % number)
+            assert read(stored) == text
