@@ -1,10 +1,14 @@
 """File names that fit in a folder, and the numbered names that settle a collision."""
 
 import os
+from collections.abc import Container
 
 NAME_MAX = 255
+LONGEST_NUMBER = 10**7
 STATUS_NAME = ".sixfs-status"
 """A mount reports its status under this name in its root, and no member of an archive may speak for it."""
+
+_NO_NAMES = {"": "%2F", ".": "%2E", "..": "%2E%2E"}
 
 
 def fitted(name: str, mark: str = "", limit: int = NAME_MAX) -> str:
@@ -22,3 +26,24 @@ def fitted(name: str, mark: str = "", limit: int = NAME_MAX) -> str:
 def numbered(name: str, number: int) -> str:
     """Return `x (2).txt` for `x.txt` and 2: the name of the second entry that wants `x.txt`."""
     return fitted(name, f" ({number})")
+
+
+def spelled(name: str) -> str:
+    """Return one part of an archive's or a server's path, as a folder can hold it."""
+    name = _NO_NAMES.get(name) or name.replace("\0", "%00").replace("/", "%2F")
+    return name if len(name) <= NAME_MAX // 4 else fitted(name)
+
+
+class Numbering:
+    """Finds free numbered names without trying the same numbers again."""
+
+    def __init__(self) -> None:
+        self._last: dict[tuple[int, str], int] = {}
+
+    def free(self, name: str, folder: Container[str]) -> str:
+        key = id(folder), numbered(name, LONGEST_NUMBER)  # long names that are cut to one stem count together
+        number = self._last.get(key, 1) + 1
+        while (free := numbered(name, number)) in folder:
+            number += 1
+        self._last[key] = number
+        return free

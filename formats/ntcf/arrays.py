@@ -20,6 +20,9 @@ Mask = NDArray[np.bool_]
 Array = Any
 """A `pyarrow.Array` with no nulls. pyarrow ships no types."""
 
+kernels: Any = _compute
+"""The private module behind `pyarrow.compute`. It is why pyarrow has an upper bound."""
+
 ADDRESS = pa.binary(IP_SIZE)
 STRING = pa.large_binary()
 
@@ -102,11 +105,11 @@ def size_of(array: Array) -> int:
 
 
 def compute(kernel: str, *arguments: Array, options: object = None) -> Array:
-    return _compute.call_function(kernel, arguments, options)
+    return kernels.call_function(kernel, arguments, options)
 
 
 def cast(array: Array, type: pa.DataType) -> Array:
-    return compute("cast", array, options=_compute.CastOptions(type))
+    return compute("cast", array, options=kernels.CastOptions(type))
 
 
 def compare(kernel: str, left: Array, right: Array | pa.Scalar) -> Mask:
@@ -114,19 +117,19 @@ def compare(kernel: str, left: Array, right: Array | pa.Scalar) -> Mask:
 
 
 def look_up(kernel: str, array: Array, among: Array) -> Array:
-    return compute(kernel, array, options=_compute.SetLookupOptions(among))
+    return compute(kernel, array, options=kernels.SetLookupOptions(among))
 
 
 def containing(strings: Array, text: bytes) -> Mask:
-    return to_mask(compute("match_substring", strings, options=_compute.MatchSubstringOptions(text)))
+    return to_mask(compute("match_substring", strings, options=kernels.MatchSubstringOptions(text)))
 
 
 def matching(strings: Array, pattern: str) -> Mask:
-    return to_mask(compute("match_substring_regex", strings, options=_compute.MatchSubstringOptions(pattern)))
+    return to_mask(compute("match_substring_regex", strings, options=kernels.MatchSubstringOptions(pattern)))
 
 
 def replaced(strings: Array, old: bytes, new: bytes) -> Array:
-    return compute("replace_substring", strings, options=_compute.ReplaceSubstringOptions(old, new))
+    return compute("replace_substring", strings, options=kernels.ReplaceSubstringOptions(old, new))
 
 
 def take(array: Array, positions: Numbers) -> Array:

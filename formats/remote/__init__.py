@@ -1,4 +1,4 @@
-"""Files on a server, read by ranges through fsspec. Nothing heavy is imported until a URL is opened."""
+"""Files on a server, read by ranges. Nothing heavy is imported until a URL is opened."""
 
 from contextlib import AbstractContextManager
 from typing import cast

@@ -1,21 +1,33 @@
-"""Any protocol that fsspec knows, through its common interface."""
+"""Any other protocol that fsspec knows, through its common interface."""
 
 import errno
 import os
+import posixpath
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Iterator
 from contextlib import nullcontext
 from datetime import datetime
-from typing import Any, TypeVar
-from urllib.parse import unquote
+from typing import Any
+from urllib.parse import unquote, urlsplit
 
 import fsspec
 
 from formats.errors import InvalidInput
-from formats.remote.protocol import Entry, Passing, RemoteError, Replaced, invalid_url
+from formats.remote.protocol import (
+    Entry,
+    Named,
+    Passing,
+    RemoteError,
+    Replaced,
+    cut_short,
+    invalid_url,
+    is_recent,
+)
 from formats.remote.urls import without_secrets
 
-T = TypeVar("T")
+LONGEST_CALL = 120
+
 Info = dict[str, Any]
 
 _TAGS = ("ETag", "etag", "generation")
@@ -24,38 +36,36 @@ _TIMES = ("mtime", "LastModified", "last_modified", "updated", "modify", "create
 
 
 class FilesystemServer:
-    def __init__(self, top: str, **options: object) -> None:
+    def __init__(self, top: str) -> None:
         """`top` is a URL with no path."""
         try:
-            self._class = fsspec.get_filesystem_class(top.partition(":")[0])
+            self._is_async = fsspec.get_filesystem_class(top.partition(":")[0]).async_impl
         except ValueError:
             raise InvalidInput(f"fsspec knows no protocol {top.partition(':')[0]!r}") from None
         self._top = top
-        self._options = {"skip_instance_cache": True, **options}
-        self._filesystem: Any = None
-        self._turn = (
-            threading.RLock()
-        )  # a synchronous filesystem has one connection, for one thread at a time
+        self._limit = {"timeout": LONGEST_CALL} if self._is_async else {}  # the others have their own
+        self._connection: tuple[Any, str] | None = None
+        self._turn = threading.RLock()  # a synchronous filesystem serves one thread at a time
 
     def stat(self, url: str) -> Entry:
-        return _entry(url, self._with(lambda filesystem: filesystem.info(self._path(url))))
+        return _entry(url, self._call("info", url)[0])
 
-    def listing(self, url: str) -> dict[str, Entry]:
+    def listing(self, url: str) -> Iterator[Named]:
         """Symlinks are left out, and so is the empty object by which a store may mark the folder itself."""
-        path = self._path(url).rstrip("/")
-        entries = {}
-        for info in self._with(lambda filesystem: filesystem.ls(path or "/", detail=True)):
+        infos, path = self._call("ls", url, detail=True)
+        for info in infos:
             above, _, name = info["name"].rpartition("/")
             is_entry = above.strip("/") == path.strip("/") and name not in ("", ".", "..")
             if is_entry and info["type"] in ("file", "directory") and not info.get("islink"):
-                entries[name] = _entry(f"{url.rstrip('/')}/{name}", info)
-        return entries
+                yield name, _entry(f"{url.rstrip('/')}/{name}", info)
 
     def read(self, entry: Entry, start: int, stop: int) -> bytes:
         """No common call asks for one version, so the file is looked at again once it has been read."""
-        data: bytes = self._with(lambda filesystem: filesystem.cat_file(self._path(entry.url), start, stop))
-        if self.stat(entry.url) != entry:
+        data: bytes = self._call("cat_file", entry.url, start=start, end=stop)[0]
+        if ((now := self.stat(entry.url)).size, now.version) != (entry.size, entry.version):
             raise Replaced
+        if len(data) != stop - start:
+            raise cut_short()
         return data
 
     def explain(self, error: Exception) -> OSError:
@@ -74,32 +84,36 @@ class FilesystemServer:
             else RemoteError(errno.EIO, words[:200])
         )
 
-    def _path(self, url: str) -> str:
-        return str(self._class._strip_protocol(url))
-
-    def _connect(self) -> Any:
-        from_url = self._class._get_kwargs_from_urls(self._top)
-        decoded = {name: unquote(from_url[name]) for name in ("username", "password") if from_url.get(name)}
-        filesystem = self._class(**from_url | decoded | self._options)
+    def _connect(self) -> tuple[Any, str]:
+        """Return the filesystem, and the path of `top` in it. fsspec does not decode a password."""
+        top, login = urlsplit(self._top), {}
+        if top.password and "%" in top.netloc:
+            login = {"username": unquote(top.username or ""), "password": unquote(top.password)}
+        url = f"{top.scheme}://{top.netloc.rpartition('@')[2]}" if login else self._top
+        filesystem, path = fsspec.url_to_fs(f"{url}/", skip_instance_cache=True, **login)
         filesystem.dircache.use_listings_cache = False  # not every one takes this as an option
-        return filesystem
+        return filesystem, path
 
-    def _with(self, work: Callable[[Any], T]) -> T:
-        """Work with the filesystem. If the connection fails, the next attempt makes a new one."""
-        with nullcontext() if self._class.async_impl else self._turn:
+    def _call(self, method: str, url: str, **options: object) -> tuple[Any, str]:
+        """Return the result and the path. fsspec gets no URL of a file, as it would cut that at a "#"."""
+        with nullcontext() if self._is_async else self._turn:
             with self._turn:
-                filesystem = self._filesystem = self._filesystem or self._connect()
+                filesystem, top = self._connection = self._connection or self._connect()
+            path = posixpath.join(top, url.partition("://")[2].partition("/")[2]).rstrip("/") or top
             try:
-                return work(filesystem)
+                return getattr(filesystem, method)(path, **options, **self._limit), path
             except Exception as error:
-                if not self._class.async_impl and isinstance(self.explain(error), Passing):
-                    self._filesystem = None
+                if not self._is_async and isinstance(self.explain(error), Passing):
+                    self._connection = None  # the next attempt makes a new one
                 raise
 
 
 def _entry(url: str, info: Info) -> Entry:
     if info["type"] == "directory":
         return Entry(url, is_folder=True)
-    tag, time = (next((info[name] for name in names if info.get(name)), None) for names in (_TAGS, _TIMES))
-    seconds = time.timestamp() if isinstance(time, datetime) else time if isinstance(time, float | int) else 0
-    return Entry(url, False, int(info["size"]), str(tag or time or "").strip('"'), int(seconds * 10**9))
+    tag, when = (next((info[name] for name in names if info.get(name)), None) for names in (_TAGS, _TIMES))
+    seconds = when.timestamp() if isinstance(when, datetime) else when if isinstance(when, float | int) else 0
+    recent = not tag and is_recent(seconds, time.time())
+    return Entry(
+        url, False, int(info["size"]), str(tag or when or "").strip('"'), int(seconds * 10**9), recent
+    )

@@ -1,11 +1,21 @@
 """What is asked of a server, whatever its protocol, and the ways in which that fails."""
 
 import errno
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
 STALL = 10
 """A server that sends nothing for this many seconds is not going to."""
+CLOCK_SKEW = 60
+"""A file's time that is further in the future than this many seconds was set by hand."""
+
+
+@dataclass(slots=True)
+class Location:
+    """Where a URL's redirects led. It is renewed when it stops working, as a signed URL does."""
+
+    url: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,17 +28,30 @@ class Entry:
     version: str | None = None
     """An ETag, or else a time, or empty if the server has neither. None if a listing gave only the name."""
     mtime_ns: int = field(default=0, compare=False)
+    is_recent: bool = False
+    """Whether the second of its time is still running, so that other content may yet get this version."""
+    has_ranges: bool = field(default=True, compare=False)
+    location: Location = field(default_factory=Location, compare=False)
+
+    @property
+    def is_detailed(self) -> bool:
+        """Whether it can be used with no further request."""
+        return self.is_folder or not (self.version is None or self.is_recent)
+
+
+Named = tuple[str, Entry]
 
 
 class Server(Protocol):
-    """Each call makes one attempt, and raises whatever its library does."""
+    """Each call makes one attempt within a bounded time, and raises whatever its library does."""
 
     def stat(self, url: str) -> Entry: ...
 
-    def listing(self, url: str) -> dict[str, Entry]: ...
+    def listing(self, url: str) -> Iterator[Named]:
+        """The names are the server's own. They may repeat, or be ones that no file can have."""
 
     def read(self, entry: Entry, start: int, stop: int) -> bytes:
-        """Raises `Replaced` unless the bytes are of that version."""
+        """Read at least the first byte of the range. Raises `Replaced` unless it is of that version."""
 
     def explain(self, error: Exception) -> OSError:
         """Say what went wrong in words that hold no credential. `Passing` asks for another attempt."""
@@ -39,8 +62,9 @@ class RemoteError(OSError):
 
 
 class Passing(RemoteError):
-    def __init__(self, reason: str) -> None:
+    def __init__(self, reason: str, retry_after: float = 0) -> None:
         super().__init__(errno.EIO, reason)
+        self.retry_after = retry_after
 
 
 class Replaced(RemoteError):
@@ -60,29 +84,6 @@ def invalid_url() -> RemoteError:
     return RemoteError(errno.EINVAL, "not a valid URL; in a password, write / ? # and @ with %")
 
 
-def ignores_ranges() -> RemoteError:
-    return RemoteError(
-        errno.EIO, "the server ignores range requests, so it would send the whole file; download it"
-    )
-
-
-def refusal(status: int, words: str) -> RemoteError:
-    """The failure that an HTTP status stands for."""
-    reason = f"the server answered {status} {words}".rstrip()
-    if status in (412, 416):
-        return Replaced()
-    if status in (408, 425, 429) or (status >= 500 and status != 501):
-        return Passing(reason)
-    codes = {401: errno.EACCES, 403: errno.EACCES, 404: errno.ENOENT, 410: errno.ENOENT}
-    return RemoteError(codes.get(status, errno.EIO), reason)
-
-
-def check_range(content_range: str | None, entry: Entry, start: int, stop: int) -> None:
-    """Check a reply's header before its body is read. Only the whole file may come with no range."""
-    if content_range is None:
-        if stop - start < entry.size:
-            raise ignores_ranges()
-    elif content_range.rpartition("/")[2] not in (str(entry.size), "*"):
-        raise Replaced
-    elif content_range.partition("/")[0] != f"bytes {start}-{stop - 1}":
-        raise RemoteError(errno.EIO, "the server sent another range than the one that was asked for")
+def is_recent(mtime: float, now: float) -> bool:
+    """Whether a time in whole seconds may still be given to another change."""
+    return mtime % 1 == 0 and -CLOCK_SKEW < now - mtime < 1

@@ -79,7 +79,7 @@ class RemoteSource:
         if theirs:
             return blocks.start, theirs.result()
         try:
-            start = first * BLOCK_SIZE
+            first, start = blocks.start, blocks.start * BLOCK_SIZE
             data = requests.read(self.entry, start, min(blocks.stop * BLOCK_SIZE, self.size))
             for number, at in enumerate(range(0, len(data), BLOCK_SIZE), first):
                 _fetched.put((self._key, number), data[at : at + BLOCK_SIZE])
@@ -96,6 +96,8 @@ class RemoteSource:
         return first, data
 
     def _missing(self, first: int, count: int) -> range:
+        if not self.entry.has_ranges:  # the server will send it all
+            return range(-(-self.size // BLOCK_SIZE))
         limits = [blocks.start for blocks in self._running if blocks.start > first]
         limit = min(first + count, first + LONGEST_REQUEST, -(-self.size // BLOCK_SIZE), *limits)
         return range(first, next(filter(self._has, range(first + 1, limit)), limit))

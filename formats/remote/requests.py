@@ -1,4 +1,4 @@
-"""Requests to a server. What is passing is tried again, and each ends within a bounded time."""
+"""Requests to a server of any protocol. What is passing is tried again, for a bounded time."""
 
 import errno
 import os
@@ -6,14 +6,15 @@ import random
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from dataclasses import replace
 from functools import lru_cache
 from typing import TypeVar
 
 from formats.blocking import may_block
 from formats.errors import InvalidInput
-from formats.remote.protocol import STALL, Entry, Passing, RemoteError, Replaced, Server, cut_short, timed_out
-from formats.remote.urls import is_http
+from formats.names import Numbering, spelled
+from formats.remote.protocol import Entry, Named, Passing, RemoteError, Replaced, Server, timed_out
+from formats.remote.urls import S3_SCHEMES, SFTP_SCHEMES, is_http
 
 T = TypeVar("T")
 
@@ -21,88 +22,121 @@ ATTEMPTS = 6
 FIRST_PAUSE = 0.1
 PATIENCE = 15
 """No new attempt starts after this many seconds."""
-SLOWEST = 64 << 10
-"""A reply may take a second more for each so many bytes."""
-LONGEST_LISTING = 120
+LONGEST_REQUEST = 120
+"""In seconds, for a listing or a range that takes many replies."""
 RESPITE = 1.0
 """A request that was given up fails at once for this long, since the kernel repeats a read that fails."""
 
-NO_EXTRA = "a URL needs the extra sixfs[remote]; in a clone of sixfs, run: pip install '.[remote]'"
-_OF_THE_EXTRA = ("fsspec", "aiohttp", "s3fs", "botocore", "paramiko")
+NO_EXTRA = "this URL needs the extra sixfs[remote]; in a clone of sixfs, run: pip install '.[remote]'"
+_OF_THE_EXTRA = ("botocore", "fsspec", "socks", "urllib3")
 _CACHES_ON_DISK = ("simplecache", "filecache", "blockcache", "cached")
-_given_up: dict[object, tuple[float, str]] = {}  # the last such request alone
+_connecting = threading.Lock()  # or threads that start together would each make a server
+_given_up: dict[object, tuple[float, str]] = {}
 
 
 def stat(url: str) -> Entry:
-    return _request(url, "stat", STALL, lambda server: server.stat(url))
+    """A version that was made this second is not trusted until that second has passed.
+
+    If the file has changed again by then, it stays marked as recent, and so equals no later version.
+    """
+    first = _request(url, "stat", lambda server: server.stat(url))
+    if not first.is_recent:
+        return first
+    time.sleep(max(0, _first_seen(first) + 1 - time.monotonic()))
+    entry = _request(url, "stat", lambda server: server.stat(url))
+    return replace(entry, is_recent=False) if entry == first else entry
 
 
 def listing(url: str) -> dict[str, Entry]:
-    """A folder's entries by name. Those of a web page have no size or version yet: see `detailed`."""
-    return _request(url, "listing", LONGEST_LISTING, lambda server: server.listing(url))
+    """A folder's entries, each under a name that a file can have. Some lack details: see `detailed`."""
+
+    def attempt(server: Server) -> list[Named]:
+        started = time.monotonic()
+        return [_in_time(named, started) for named in server.listing(url)]
+
+    def rank(named: Named) -> tuple[bool, bool, str]:
+        return spelled(named[0]) != named[0], not named[1].is_folder, named[0]
+
+    found = sorted(_request(url, "listing", attempt), key=rank)
+    entries, numbering, others = dict[str, Entry](), Numbering(), []
+    for name, entry in found:
+        if entries.setdefault(spelled(name), entry) is not entry:
+            others.append((spelled(name), entry))
+    for name, entry in others:
+        entries[numbering.free(name, entries)] = entry
+    return entries
 
 
 def detailed(entry: Entry) -> Entry:
-    return entry if entry.is_folder or entry.version is not None else stat(entry.url)
+    return entry if entry.is_detailed else stat(entry.url)
 
 
 def read(entry: Entry, start: int, stop: int) -> bytes:
-    def attempt(server: Server) -> bytes:
-        if len(data := server.read(entry, start, stop)) != stop - start:
-            raise cut_short()
-        return data
-
+    parts: list[bytes] = []
+    started = time.monotonic()
     try:
-        return _request(entry.url, "read", STALL + (stop - start) / SLOWEST, attempt)
+        while start < stop:  # a server may send less than was asked for
+            _in_time(None, started)
+            parts.append(_request(entry.url, "read", lambda server: server.read(entry, start, stop)))  # noqa: B023
+            start += len(parts[-1])
     except RemoteError as error:
         raise RemoteError(*Replaced().args) if error.errno == errno.ENOENT else error from None
+    return b"".join(parts)
 
 
-def _request(url: str, kind: str, seconds: float, attempt: Callable[[Server], T]) -> T:
+def _request(url: str, kind: str, attempt: Callable[[Server], T]) -> T:
+    """urllib3 and botocore repeat a request only until its headers have come, so the repeating is here."""
     may_block()
     until, reason = _given_up.get((url, kind), (0, ""))
     if time.monotonic() < until:
         raise RemoteError(errno.EIO, reason)
-    server, started, attempts = _server_for(url), time.monotonic(), 0
+    server, deadline, failures = _server_for(url), time.monotonic() + PATIENCE, 0
     while True:
         try:
-            return _within(seconds + 1, lambda: attempt(server))
+            return attempt(server)
         except Exception as error:  # noqa: BLE001
             failure = error if isinstance(error, RemoteError) else server.explain(error)
         if not isinstance(failure, Passing):
             raise RemoteError(failure.errno, failure.strerror)
-        attempts += 1
-        if attempts == ATTEMPTS or time.monotonic() > started + PATIENCE:
-            reason = f"{failure.strerror}; gave up after {attempts} attempts"
-            _given_up.clear()
-            _given_up[url, kind] = time.monotonic() + RESPITE, reason
-            raise RemoteError(errno.EIO, reason)
-        time.sleep(FIRST_PAUSE * 2 ** (attempts - 1) * random.uniform(1, 1.5))
+        failures += failure.retry_after < 1
+        pause = failure.retry_after + FIRST_PAUSE * 2 ** (failures - 1) * random.uniform(1, 1.5)
+        if failures == ATTEMPTS or time.monotonic() + pause > deadline:
+            raise _give_up((url, kind), failure, failures)
+        time.sleep(pause)
 
 
-def _within(seconds: float, work: Callable[[], T]) -> T:
-    """Not every protocol has a time limit of its own, so the work gets a thread that can be left behind."""
-    result: Future[T] = Future()
+def _give_up(request: object, failure: Passing, attempts: int) -> RemoteError:
+    if failure.retry_after >= 1:
+        reason = f"{failure.strerror}, and asks for a pause of {failure.retry_after:.0f} s"
+    else:
+        reason = f"{failure.strerror}; gave up after {attempts} attempts"
+    now = time.monotonic()
+    for other, (until, _) in list(_given_up.items()):
+        if until < now:
+            _given_up.pop(other, None)
+    _given_up[request] = now + max(RESPITE, failure.retry_after), reason
+    return RemoteError(errno.EIO, reason)
 
-    def run() -> None:
-        try:
-            result.set_result(work())
-        except Exception as error:  # noqa: BLE001
-            result.set_exception(error)
 
-    threading.Thread(target=run, name="request", daemon=True).start()
-    if not wait([result], seconds).done:
-        raise timed_out()
-    return result.result()
+def _in_time(result: T, started: float) -> T:
+    if time.monotonic() > started + LONGEST_REQUEST:
+        raise RemoteError(*timed_out().args)
+    return result
+
+
+@lru_cache(1024)
+def _first_seen(entry: Entry) -> float:
+    return time.monotonic()
 
 
 def _server_for(url: str) -> Server:
     scheme, _, rest = url.partition("://")
     if "::" in scheme or scheme.lower() in _CACHES_ON_DISK:
         raise InvalidInput("a chained or cached URL is not taken, since nothing may be kept on disk")
-    settings = frozenset(item for item in os.environ.items() if item[0].startswith("AWS_"))
+    settings = frozenset(item for item in os.environ.items() if item[0].startswith(("AWS_", "FSSPEC_")))
     try:
-        return _connected(f"{scheme.lower()}://{rest.partition('/')[0]}", os.getpid(), settings)
+        with _connecting:
+            return _connected(f"{scheme.lower()}://{rest.partition('/')[0]}", os.getpid(), settings)
     except ImportError as error:
         is_in_extra = (error.name or "").partition(".")[0] in _OF_THE_EXTRA
         raise RemoteError(errno.ENOPKG, NO_EXTRA if is_in_extra else str(error)) from None
@@ -116,12 +150,12 @@ def _connected(top: str, pid: int, settings: object) -> Server:
         from formats.remote.web import WebServer
 
         return WebServer()
-    if scheme in ("s3", "s3a"):
+    if scheme in S3_SCHEMES:
         from formats.remote.s3 import S3Server
 
         return S3Server(top)
-    if scheme in ("sftp", "ssh"):
-        from formats.remote.sftp import SftpServer
+    if scheme in SFTP_SCHEMES:
+        from formats.remote.sftp.server import SftpServer
 
         return SftpServer(top)
     from formats.remote.filesystems import FilesystemServer

@@ -1,32 +1,28 @@
-"""S3, through s3fs. Its own `cat_file` cannot ask for one version, and does not check the range."""
+"""Objects in S3, through botocore. A URL's path is the key as it stands, with no escapes."""
 
 import errno
+import os
+from collections.abc import Iterator
+from functools import cached_property
 from http.client import responses
-from typing import Any, cast
+from typing import Any
+from urllib.parse import unquote
 
-import fsspec
-from botocore import exceptions
-from fsspec.asyn import sync
-from s3fs import S3FileSystem
+import botocore.session
+from botocore import UNSIGNED, exceptions
+from botocore.config import Config
+from urllib3 import HTTPHeaderDict
+from urllib3.exceptions import ReadTimeoutError
 
 from formats.errors import InvalidInput
-from formats.remote.filesystems import FilesystemServer
-from formats.remote.protocol import (
-    STALL,
-    Entry,
-    Passing,
-    RemoteError,
-    Replaced,
-    check_range,
-    cut_short,
-    refusal,
-    timed_out,
-)
+from formats.remote import replies
+from formats.remote.protocol import STALL, Entry, Named, Passing, RemoteError, cut_short, timed_out
+from formats.remote.urls import VERSION_ID
 
 CONNECTIONS = 32
 
 
-class S3Server(FilesystemServer):
+class S3Server:
     def __init__(self, top: str) -> None:
         if top.endswith("/"):
             raise InvalidInput("the URL names no bucket")
@@ -34,61 +30,126 @@ class S3Server(FilesystemServer):
             raise InvalidInput(
                 "S3 takes no credentials or port in the URL; see AWS_PROFILE and AWS_ENDPOINT_URL"
             )
-        own = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
-        config = {"read_timeout": STALL, "max_pool_connections": CONNECTIONS, **own}
-        super().__init__(top, config_kwargs=config | {"retries": {"total_max_attempts": 1}})
+        self._top, self._bucket = top, top.partition("://")[2]
+
+    def stat(self, url: str) -> Entry:
+        """What is no object may be a folder. Credentials for that folder alone get a 403 for the object."""
+        if url.endswith("/") or not _path(url):
+            if not self._holds_keys(_prefix(url)) and _path(url):
+                raise RemoteError(errno.ENOENT, "the bucket has no key that starts with this")
+            return Entry(url, is_folder=True)
+        try:
+            return _file(url, self._object("head_object", url), "ContentLength")
+        except exceptions.ClientError as error:
+            if _status(error) in (403, 404):
+                try:
+                    if self._holds_keys(_prefix(url)):
+                        return Entry(url, is_folder=True)
+                except exceptions.ClientError as second:
+                    if _status(second) != 403:  # credentials need not allow a listing
+                        raise
+            raise
+
+    def listing(self, url: str) -> Iterator[Named]:
+        prefix = _prefix(url)
+        pages = self._client.get_paginator("list_objects_v2")
+        for page in pages.paginate(Bucket=self._bucket, Prefix=prefix, Delimiter="/"):
+            for folder in (one["Prefix"] for one in page.get("CommonPrefixes", ())):
+                if folder != prefix:
+                    yield folder[len(prefix) : -1], Entry(f"{self._top}/{folder}", is_folder=True)
+            for found in page.get("Contents", ()):
+                if (key := found["Key"]) != prefix or found["Size"]:  # an empty one only marks the folder
+                    is_ambiguous = key.endswith("/") or VERSION_ID in key
+                    yield (
+                        key[len(prefix) :],
+                        _file(f"{self._top}/{key}{VERSION_ID * is_ambiguous}", found, "Size"),
+                    )
 
     def read(self, entry: Entry, start: int, stop: int) -> bytes:
-        async def get(filesystem: S3FileSystem) -> bytes:
-            bucket, key, _ = filesystem.split_path(entry.url)
-            where = {"Bucket": bucket, "Key": key, "Range": f"bytes={start}-{stop - 1}"}
-            reply = await filesystem._call_s3("get_object", **where, **filesystem.req_kw)
-            try:
-                if reply.get("ETag", "").strip('"') != entry.version:
-                    raise Replaced
-                check_range(reply.get("ContentRange"), entry, start, stop)
-                return cast(bytes, await reply["Body"].read())
-            finally:
-                reply["Body"].close()
-
-        return self._with(lambda filesystem: cast(bytes, sync(filesystem.loop, get, filesystem)))
+        with replies.finished(
+            self._object("get_object", entry.url, Range=f"bytes={start}-{stop - 1}")["Reply"]
+        ) as reply:
+            return replies.bytes_of(reply, entry, start, stop)
 
     def explain(self, error: Exception) -> OSError:
         """Only an error's code is passed on, as some servers quote the access key in its message."""
-        cause = error.__cause__ if isinstance(error.__cause__, exceptions.ClientError) else error
-        match cause:
+        match error:
             case exceptions.ClientError(response=reply):
-                code, status = reply["Error"].get("Code", ""), reply["ResponseMetadata"]["HTTPStatusCode"]
-                return refusal(
+                code, status = reply.get("Error", {}).get("Code") or "", _status(error)
+                return replies.refusal(
                     408 if code == "RequestTimeout" else status,
                     responses.get(status, "") if code.isdigit() else code[:80],
+                    HTTPHeaderDict(reply["ResponseMetadata"].get("HTTPHeaders", {})),
                 )
             case exceptions.NoCredentialsError() | exceptions.PartialCredentialsError():
                 remedy = "set AWS_PROFILE or the AWS keys, or for a public bucket FSSPEC_S3_ANON=true"
                 return RemoteError(errno.EACCES, f"no credentials for S3 were found; {remedy}")
             case exceptions.ProfileNotFound():
-                return RemoteError(errno.EACCES, str(cause))
+                return RemoteError(errno.EACCES, str(error))
             case exceptions.SSLError():
                 return RemoteError(
                     errno.EIO, "no TLS connection could be made, or the certificate is not trusted"
                 )
-            case exceptions.ReadTimeoutError() | exceptions.ConnectTimeoutError() | TimeoutError():
+            case exceptions.ReadTimeoutError() | exceptions.ConnectTimeoutError() | ReadTimeoutError():
                 return timed_out()
             case exceptions.ConnectionError():
                 return Passing("the server cannot be reached")
-            case exceptions.ParamValidationError():
-                return RemoteError(errno.EINVAL, "not a valid name of a bucket")
-            case FileNotFoundError() | PermissionError():
-                return super().explain(error)
+            case exceptions.ParamValidationError() | UnicodeError():
+                return RemoteError(errno.EINVAL, "not a valid name of a bucket or a key")
             case exceptions.HTTPClientError() | exceptions.IncompleteReadError():
                 pass
             case exceptions.BotoCoreError() | ValueError():
                 return RemoteError(
-                    errno.EIO, f"the settings or credentials for S3 do not work ({type(cause).__name__})"
+                    errno.EIO, f"the settings or credentials for S3 do not work ({type(error).__name__})"
                 )
         return cut_short()
 
-    def _connect(self) -> Any:
-        filesystem = super()._connect()
-        filesystem.retries = 1  # `requests` repeats what is worth it, and keeps the time
-        return filesystem
+    @cached_property
+    def _client(self) -> Any:
+        is_anonymous = os.environ.get("FSSPEC_S3_ANON", "").lower() not in ("", "0", "false")
+        config = Config(
+            connect_timeout=STALL,
+            read_timeout=STALL,
+            max_pool_connections=CONNECTIONS,
+            retries={"total_max_attempts": 1},
+            signature_version=UNSIGNED if is_anonymous else None,
+        )
+        client = botocore.session.Session().create_client("s3", config=config)
+        client.meta.events.register("after-call.s3.GetObject", _keep_reply)
+        return client
+
+    def _object(self, operation: str, url: str, **options: str) -> Any:
+        """An empty `?versionId=` means the newest. It marks a key that could be taken for something else."""
+        key, mark, version = _path(url).rpartition(VERSION_ID)
+        key, version = (key, unquote(version)) if mark else (version, "")
+        options |= {"VersionId": version} if version else {}
+        found = getattr(self._client, operation)(Bucket=self._bucket, Key=key, **options)
+        if version and found.get("VersionId", version) != version:
+            raise RemoteError(errno.EIO, "the server sent another version than the one that was asked for")
+        return found
+
+    def _holds_keys(self, prefix: str) -> bool:
+        page = self._client.list_objects_v2(Bucket=self._bucket, Prefix=prefix, Delimiter="/", MaxKeys=1)
+        return bool(page.get("Contents") or page.get("CommonPrefixes") or page.get("IsTruncated"))
+
+
+def _keep_reply(http_response: Any, parsed: dict[str, Any], **_: object) -> None:
+    """Hand on urllib3's reply, so that it is read and checked as a web server's is."""
+    parsed["Reply"] = http_response.raw
+
+
+def _path(url: str) -> str:
+    return url.partition("://")[2].partition("/")[2]
+
+
+def _prefix(url: str) -> str:
+    return path if (path := _path(url))[-1:] in ("", "/") else f"{path}/"
+
+
+def _status(error: Any) -> int:
+    return int(error.response["ResponseMetadata"]["HTTPStatusCode"])
+
+
+def _file(url: str, found: dict[str, Any], size: str) -> Entry:
+    seconds = int(found["LastModified"].timestamp()) if "LastModified" in found else 0
+    return Entry(url, False, found[size], replies.bare_tag(found.get("ETag", "")), seconds * 10**9)

@@ -4,6 +4,10 @@ import os
 import re
 from urllib.parse import unquote
 
+S3_SCHEMES = ("s3", "s3a")
+SFTP_SCHEMES = ("sftp", "ssh")
+VERSION_ID = "?versionId="
+
 _SCHEME = r"(?:[A-Za-z][A-Za-z0-9]*::)*[A-Za-z][A-Za-z0-9+.-]+://"
 _HOST_AND_PORT = r"(?:\[[^\]/]*\]|[^:/?#]*)(?::[0-9]+)?"
 
@@ -35,7 +39,7 @@ def shown(url: str) -> str:
         rest = after[re.split("[?#]", after)[0].rindex("@") + 1 :]
     else:
         rest = host + rest[len(authority) :]
-    return scheme[0] + re.split("[?#]" if is_http(url) else r"\?(?=\w+=)", rest)[0]
+    return _without_query(scheme[0] + rest)
 
 
 def without_secrets(text: str) -> str:
@@ -47,5 +51,15 @@ def without_secrets(text: str) -> str:
 
 def name_of(file: str) -> str:
     """The last part of a path or a URL."""
-    name = shown(file).rstrip("/").rpartition("/")[2]
+    has_path = re.match(rf"{_SCHEME}[^/?#]*/+[^/]", file)
+    name = (_without_query(file) if has_path else shown(file)).rstrip("/").rpartition("/")[2]
     return unquote(name, errors="surrogateescape").replace("/", "%2F") if is_http(file) else name
+
+
+def _without_query(url: str) -> str:
+    """Outside HTTP a "?" is a part of a name, unless the protocol takes options after one."""
+    scheme = url.partition(":")[0].lower()
+    if scheme in (*SFTP_SCHEMES, "file"):
+        return url
+    start = "[?#]" if is_http(url) else r"\?(?=versionId=|X-Amz-)" if scheme in S3_SCHEMES else r"\?(?=\w+=)"
+    return re.split(start, url)[0]

@@ -5,13 +5,11 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from formats.remote import requests
-from formats.remote.protocol import Entry, RemoteError
+from formats.remote.protocol import Entry, Named, RemoteError
 
 MAX_DEPTH = 32
 """A web server may follow symlinks that go round in a circle."""
 LISTINGS_AT_ONCE = 8
-
-Named = tuple[str, Entry]
 
 
 def is_left_out(name: str) -> bool:

@@ -1,144 +1,138 @@
-"""HTTP, on fsspec's session.
-
-fsspec's own `cat_file` takes any reply for the range that it asked for, and does not give its version.
-"""
+"""Files and folders on a web server."""
 
 import errno
 import os
+import re
+import socket
 import ssl
-from collections.abc import Awaitable, Callable
+from collections.abc import Iterator
 from contextlib import suppress
-from email.utils import parsedate_to_datetime
 from html.parser import HTMLParser
-from typing import TypeVar, cast
 from urllib.parse import quote, unquote, urljoin, urlsplit
 
-import aiohttp
-from fsspec.asyn import sync
-from fsspec.implementations.http import HTTPFileSystem
+from urllib3 import exceptions
 
+from formats.remote import replies
+from formats.remote.client import Client, escaped
 from formats.remote.protocol import (
-    STALL,
     Entry,
+    Location,
+    Named,
     Passing,
     RemoteError,
     Replaced,
-    check_range,
     cut_short,
-    ignores_ranges,
     invalid_url,
-    refusal,
+    is_recent,
     timed_out,
 )
-
-T = TypeVar("T")
-Reply = aiohttp.ClientResponse
+from formats.remote.replies import MAX_UNRANGED, Reply
 
 MAX_PAGE_SIZE = 64 << 20
 
 
 class WebServer:
     def __init__(self) -> None:
-        timeout = aiohttp.ClientTimeout(total=None, sock_connect=STALL, sock_read=STALL)
-        settings = {"timeout": timeout, "trust_env": True}  # which brings in ~/.netrc and the proxies
-        self._filesystem = HTTPFileSystem(client_kwargs=settings, encoded=True, skip_instance_cache=True)
+        self._client = Client()
 
     def stat(self, url: str) -> Entry:
         """It asks for one byte, since a presigned URL allows no HEAD."""
-
-        async def take(reply: Reply) -> Entry:
+        with self._client.get(url, {"Range": "bytes=0-0"}) as (reply, led):
+            headers = reply.headers
             if reply.status != 416:
-                _check_status(reply)
-            if reply.url.path.endswith("/") and reply.content_type == "text/html":
+                _check_status(reply, led)
+            is_page = headers.get("Content-Type", "").lower().startswith("text/html")
+            if is_page and urlsplit(led).path[-1:] in ("", "/"):
                 return Entry(url, is_folder=True)
-            size = reply.headers.get("Content-Range", "").rpartition("/")[2]
-            if reply.status == 416 or reply.content_length == 0:
-                size = "0"
-            elif reply.status != 206:
-                raise ignores_ranges()
-            if not size.isdecimal():
-                raise RemoteError(errno.EIO, "the server does not say how large the file is")
-            await reply.content.read(2)  # so that the connection can be used again
-            return Entry(url, False, int(size), _version(reply), _mtime_ns(reply))
+            size = 0 if reply.status == 416 else self._size(reply, url, led)
+        has_ranges = reply.status == 206 or (size > MAX_UNRANGED and headers.get("Accept-Ranges") == "bytes")
+        if size > MAX_UNRANGED and not has_ranges:
+            raise replies.no_ranges()
+        version, mtime = replies.version_of(headers), replies.time_in(headers, "Last-Modified")
+        recent = is_recent(mtime, replies.now_of(headers))
+        location = Location(None if led == escaped(url) else led)
+        return Entry(url, False, size, version, mtime * 10**9, recent, has_ranges, location)
 
-        return self._get(url, {"Range": "bytes=0-0"}, take)
-
-    def listing(self, url: str) -> dict[str, Entry]:
+    def listing(self, url: str) -> Iterator[Named]:
         """The links of the folder's page that lead one level down, as those of nginx's `autoindex` do."""
         parts = urlsplit(url)
         folder = parts._replace(path=parts.path.rstrip("/") + "/")
-
-        async def take(reply: Reply) -> tuple[str, str]:
-            _check_status(reply)
+        with self._client.get(folder.geturl(), {}) as (reply, led):
+            _check_status(reply, led)
             page = bytearray()
-            async for piece in reply.content.iter_any():
+            for piece in replies.body_of(reply, decoded=True):
                 page += piece
                 if len(page) > MAX_PAGE_SIZE:
-                    raise RemoteError(
-                        errno.EIO, f"the folder's page is over the limit of {MAX_PAGE_SIZE >> 20} MiB"
-                    )
-            return str(reply.url.with_user(None).with_query(None)), page.decode(errors="surrogateescape")
-
-        base, page = self._get(folder.geturl(), {}, take)
-        entries = {}
-        for link in _Links(page).targets:
-            with suppress(ValueError):
-                if name := _name_below(base, link):
-                    step = quote(name, safe="/", errors="surrogateescape")
-                    below = folder._replace(path=folder.path + step).geturl()
-                    entries[name.removesuffix("/")] = Entry(below, is_folder=name.endswith("/"))
-        return entries
+                    limit = f"the limit of {MAX_PAGE_SIZE >> 20} MiB"
+                    raise RemoteError(errno.EIO, f"the folder's page is over {limit}")
+        links = _Links(page.decode(errors="surrogateescape")).targets
+        for name in filter(None, dict.fromkeys(_name_below(led, link) for link in links)):
+            below = folder._replace(path=folder.path + quote(name, errors="surrogateescape")).geturl()
+            yield name.removesuffix("/"), Entry(below, is_folder=name.endswith("/"))
 
     def read(self, entry: Entry, start: int, stop: int) -> bytes:
-        async def take(reply: Reply) -> bytes:
-            _check_status(reply)
-            if _version(reply) != entry.version:
-                raise Replaced
-            if reply.status != 206 and reply.content_length not in (None, entry.size):
-                raise Replaced
-            check_range(
-                reply.headers.get("Content-Range") if reply.status == 206 else None, entry, start, stop
-            )
-            return await reply.content.readexactly(stop - start)
-
-        return self._get(entry.url, {"Range": f"bytes={start}-{stop - 1}"}, take)
+        """Stay where the redirects led, since each mirror has ETags of its own. Ask anew if that fails."""
+        try:
+            return self._read(entry, start, stop, entry.location.url)
+        except Exception as error:
+            failure = error if isinstance(error, RemoteError) else self.explain(error)
+            if not entry.location.url or (isinstance(failure, Passing) and failure.retry_after):
+                raise
+            try:
+                return self._read(entry, start, stop, None)
+            except Replaced:
+                if not isinstance(failure, Passing):
+                    raise
+            raise
 
     def explain(self, error: Exception) -> OSError:
-        """aiohttp's own messages quote the URL."""
-        match error:
-            case aiohttp.ClientConnectorCertificateError(
-                certificate_error=ssl.SSLCertVerificationError() as cause
-            ):
-                return RemoteError(
-                    errno.EIO, f"the server's certificate is not trusted: {cause.verify_message}"
-                )
-            case aiohttp.ClientSSLError():
-                return RemoteError(errno.EIO, "no TLS connection could be made")
-            case aiohttp.TooManyRedirects():
-                return RemoteError(errno.EIO, "the server redirects in a circle")
-            case aiohttp.InvalidURL() | aiohttp.NonHttpUrlClientError() | ValueError():
-                return invalid_url()
-            case aiohttp.ClientConnectorDNSError():
-                return Passing("the server's name is not known")
-            case aiohttp.ClientOSError(errno=int(code)):
-                return Passing(os.strerror(code))
-            case TimeoutError() | aiohttp.ServerTimeoutError():
-                return timed_out()
-        return timed_out() if isinstance(error.__cause__, TimeoutError) else cut_short()
+        """urllib3's own messages quote the URL."""
+        causes: list[BaseException] = [error]
+        while cause := causes[-1].__cause__ or causes[-1].__context__:
+            causes.append(cause)
+        peer = "the proxy" if isinstance(error, exceptions.ProxyError) else "the server"
+        for cause in reversed(causes):
+            match cause:
+                case ssl.SSLCertVerificationError():
+                    return RemoteError(
+                        errno.EIO, f"{peer}'s certificate is not trusted: {cause.verify_message}"
+                    )
+                case ssl.SSLEOFError():
+                    return cut_short()
+                case ssl.SSLError():
+                    return RemoteError(errno.EIO, f"no TLS connection could be made to {peer}")
+                case socket.gaierror():
+                    return Passing(f"{peer}'s name is not known")
+                case TimeoutError():
+                    return timed_out()
+                case OSError(errno=int(code)):
+                    return Passing(f"{peer} cannot be reached: {os.strerror(code)}")
+                case OSError() if found := re.match(r"Tunnel connection failed: (\d+)", str(cause)):
+                    return replies.refusal(int(found[1]), "from the proxy", {})
+        if isinstance(error, ValueError):
+            return invalid_url()
+        return (
+            Passing("no connection could be made")
+            if isinstance(error, exceptions.NewConnectionError)
+            else cut_short()
+        )
 
-    def _get(self, url: str, headers: dict[str, str], take: Callable[[Reply], Awaitable[T]]) -> T:
-        filesystem = self._filesystem
-        # What is percent-encoded already stays so, or a presigned URL would lose its signature.
-        encoded = filesystem.encode_url(quote(url, safe="%/:?#[]@!$&'()*+,;=", errors="surrogateescape"))
-        options = dict(filesystem.kwargs)
-        options["headers"] = options.get("headers", {}) | headers | {"Accept-Encoding": "identity"}
+    def _read(self, entry: Entry, start: int, stop: int, place: str | None) -> bytes:
+        with self._client.get(entry.url, {"Range": f"bytes={start}-{stop - 1}"}, place) as (reply, led):
+            _check_status(reply, led)
+            data = replies.bytes_of(reply, entry, start, stop)
+        entry.location.url = entry.location.url and led
+        return data
 
-        async def get() -> T:
-            session = await filesystem.set_session()
-            async with session.get(encoded, auto_decompress=not headers, **options) as reply:
-                return await take(reply)
-
-        return cast(T, sync(filesystem.loop, get))
+    def _size(self, reply: Reply, url: str, led: str) -> int:
+        """If a reply does not give the size, the place of the last byte does, or else the whole body."""
+        if (size := replies.span_of(reply).size) is not None:
+            return size
+        if reply.status == 206:
+            with self._client.get(url, {"Range": "bytes=-1"}, led) as (last, _):
+                _check_status(last, led)
+                return replies.span_of(last).stop or _length_of(last)
+        return _length_of(reply)
 
 
 class _Links(HTMLParser):
@@ -153,24 +147,27 @@ class _Links(HTMLParser):
 
 def _name_below(folder: str, link: str) -> str | None:
     """The name in `folder` that a link leads to. That of a folder ends in a slash."""
-    top, target = urlsplit(folder), urlsplit(urljoin(folder, link))
-    above, path = (unquote(one.path, errors="surrogateescape") for one in (top, target))
-    name = path.removeprefix(above)
-    is_below = target.netloc == top.netloc and path.startswith(above) and "/" not in name[:-1]
-    return name if is_below and name.removesuffix("/") not in ("", ".", "..") else None
+    with suppress(ValueError):
+        top, target = urlsplit(folder), urlsplit(urljoin(folder, link))
+        above, path = (unquote(one.path, errors="surrogateescape") for one in (top, target))
+        name = path.removeprefix(above)
+        is_there = target.netloc.rpartition("@")[2] == top.netloc.rpartition("@")[2] and path.startswith(
+            above
+        )
+        if is_there and "/" not in name[:-1] and name.removesuffix("/") not in ("", ".", ".."):
+            return name
+    return None
 
 
-def _check_status(reply: Reply) -> None:
-    if reply.status not in (200, 206):
-        hint = ", and may not list its folders" * (reply.status == 403 and reply.url.path.endswith("/"))
-        raise refusal(reply.status, (reply.reason or "")[:80] + hint)
+def _length_of(reply: Reply) -> int:
+    size = 0
+    for piece in replies.body_of(reply):
+        if (size := size + len(piece)) > MAX_UNRANGED:
+            raise replies.no_ranges()
+    return size
 
 
-def _version(reply: Reply) -> str:
-    return reply.headers.get("ETag") or reply.headers.get("Last-Modified", "")
-
-
-def _mtime_ns(reply: Reply) -> int:
-    with suppress(ValueError, OverflowError):
-        return int(parsedate_to_datetime(reply.headers.get("Last-Modified", "")).timestamp()) * 10**9
-    return 0
+def _check_status(reply: Reply, url: str) -> None:
+    if reply.status not in (200, 203, 206):
+        hint = ", and may not list its folders" * (reply.status == 403 and urlsplit(url).path.endswith("/"))
+        raise replies.refusal(reply.status, (reply.reason or "")[:80] + hint, reply.headers)

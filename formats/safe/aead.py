@@ -1,6 +1,5 @@
 """The five AEADs (section 5.2.1) behind one interface."""
 
-import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -27,16 +26,18 @@ class Cipher(Protocol):
 
 class Aegis:
     def __init__(self, variant: str, key: bytes) -> None:
-        self._variant = importlib.import_module(f"aeg.{variant}")
-        self._key = key
+        import pyaegis
+
+        self._cipher = getattr(pyaegis, variant)(TAG_SIZE)
+        self._key, self._failure = key, pyaegis.DecryptionError
 
     def encrypt(self, nonce: bytes, data: Bytes, associated_data: bytes, /) -> bytes:
-        return bytes(self._variant.encrypt(self._key, nonce, data, associated_data, maclen=TAG_SIZE))
+        return bytes(self._cipher.encrypt(self._key, bytes(nonce), bytes(data), associated_data))
 
     def decrypt(self, nonce: bytes, data: Bytes, associated_data: bytes, /) -> bytes:
         try:
-            return bytes(self._variant.decrypt(self._key, nonce, data, associated_data, maclen=TAG_SIZE))
-        except ValueError:
+            return bytes(self._cipher.decrypt(self._key, bytes(nonce), bytes(data), associated_data))
+        except self._failure:
             raise InvalidTag from None
 
     def decrypt_into(self, nonce: bytes, data: Bytes, associated_data: bytes, buffer: memoryview, /) -> int:
@@ -56,6 +57,6 @@ AEADS = {
     "aes-256-gcm": Aead(AESGCM, 12),
     "chacha20-poly1305": Aead(ChaCha20Poly1305, 12),
     "aes-256-gcm-siv": Aead(AESGCMSIV, 12, derives_nonces=True),
-    "aegis-256": Aead(partial(Aegis, "aegis256"), 32),
-    "aegis-256x2": Aead(partial(Aegis, "aegis256x2"), 32),
+    "aegis-256": Aead(partial(Aegis, "Aegis256"), 32),
+    "aegis-256x2": Aead(partial(Aegis, "Aegis256X2"), 32),
 }

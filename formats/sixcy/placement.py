@@ -1,14 +1,13 @@
 """Gives every member a path of its own below the root, whatever its name and `parent_id` say."""
 
 from formats.errors import LimitExceeded
-from formats.names import NAME_MAX, STATUS_NAME, fitted, numbered
+from formats.names import STATUS_NAME, Numbering, spelled
 from formats.sixcy.members import Member, Members, MemberType, nameless
 
 MAX_DEPTH = 256
 """What lies deeper is shown in the folder at this depth."""
 FREE_FOLDERS = 100_000
 """The limit on folders is this and one for each member."""
-LONGEST_NUMBER = 10**7
 
 
 class Folder:
@@ -33,7 +32,7 @@ class _Placement:
         self.root = Folder(0)
         self._folders_left = FREE_FOLDERS + len(members)
         self._renamed: dict[tuple[Folder, str], Folder] = {}  # those that did not get the name they wanted
-        self._numbers: dict[tuple[Folder, str], int] = {}
+        self._numbering = Numbering()
         self._latest = (self.root, "", self.root)  # neighbours in the index mostly share their folder
         if members.has_parents:
             self._place_by_parents(members)
@@ -69,7 +68,7 @@ class _Placement:
         )
         if not is_folder:
             path, _, last = name.rstrip("/").rpartition("/")
-            wanted = nameless(member.id) if last in ("", ".") else _spelled(last)
+            wanted = nameless(member.id) if last in ("", ".") else spelled(last)
             self._add(self._folder_at(base, path), wanted, position)
             if not is_parent:
                 return base
@@ -100,27 +99,13 @@ class _Placement:
         if self._folders_left < 0:
             raise LimitExceeded(f"it has over {FREE_FOLDERS:,} more folders than members, which is the limit")
         folder = Folder(parent.depth + 1)
-        if self._add(parent, _spelled(part), folder) != part:
+        if self._add(parent, spelled(part), folder) != part:
             folder.renamed = True
             self._renamed[parent, part] = folder
         return folder
 
-    def _add(self, folder: Folder, wanted: str, child: Folder | int) -> str:
-        name = wanted
+    def _add(self, folder: Folder, name: str, child: Folder | int) -> str:
         if name in folder.children or (name == STATUS_NAME and folder is self.root):
-            # Long names that are cut to one stem share a counter, or each would try all the numbers.
-            key = (folder, numbered(wanted, LONGEST_NUMBER))
-            number = self._numbers.get(key, 1) + 1
-            while (name := numbered(wanted, number)) in folder.children:
-                number += 1
-            self._numbers[key] = number
+            name = self._numbering.free(name, folder.children)
         folder.children[name] = child
         return name
-
-
-def _spelled(part: str) -> str:
-    """One part of a name, as a folder can hold it."""
-    if part == "..":
-        return "%2E%2E"
-    part = part.replace("\0", "%00")
-    return part if len(part) <= NAME_MAX // 4 else fitted(part)

@@ -9,11 +9,9 @@ import struct
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import pylzma
-
 from formats.errors import Damaged, LimitExceeded
 from formats.slz.header import MIN_DICTIONARY, Header
-from formats.slz.prefilters import filtered
+from formats.slz.prefilters import filtered, sdk
 
 PIECE_SIZE = 1 << 20
 LIBLZMA_MAX_LC_LP = 4
@@ -98,7 +96,7 @@ def _liblzma_encode(content: Iterable[bytes], filters: list[dict[str, Any]]) -> 
 
 
 def _sdk_decode(packed: Iterable[bytes], header: Header, window: int) -> Iterator[bytes]:
-    decoder = pylzma.decompressobj()
+    decoder = sdk().decompressobj()
 
     def step(data: bytes) -> bytes:
         try:
@@ -126,7 +124,7 @@ def _sdk_decode(packed: Iterable[bytes], header: Header, window: int) -> Iterato
 
 
 def _sdk_encode(content: bytes, header: Header, window: int, preset: int) -> bytes:
-    packed: bytes = pylzma.compress(
+    packed: bytes = sdk().compress(
         content,
         dictionary=min(window - 1, (1 << 27) - 1).bit_length(),  # an exponent, and pylzma's largest is 27
         literalContextBits=header.lc,

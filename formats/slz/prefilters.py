@@ -8,8 +8,6 @@ import ctypes
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import pylzma
-
 from formats.errors import Unsupported
 from formats.slz.header import MAX_DISTANCE, Header
 
@@ -24,7 +22,14 @@ BRANCH_CONVERTERS = {
     "riscv": "z7_BranchConv_RISCV",
 }
 
-_sdk = ctypes.CDLL(pylzma.__file__)
+
+def sdk() -> Any:
+    """Import pylzma. Few files need it, so a build that does not load fails only those."""
+    try:
+        import pylzma
+    except ImportError as error:
+        raise Unsupported(f"its settings need pylzma, which cannot be loaded: {error}") from None
+    return pylzma
 
 
 def filtered(pieces: Iterable[bytes], header: Header, *, encode: bool) -> Iterable[bytes]:
@@ -39,7 +44,7 @@ def filtered(pieces: Iterable[bytes], header: Header, *, encode: bool) -> Iterab
 
 def _function(name: str) -> Any:
     try:
-        return _sdk[name]
+        return ctypes.CDLL(sdk().__file__)[name]
     except AttributeError:
         raise Unsupported(f"the prefilter needs {name}, which this build of pylzma lacks") from None
 

@@ -8,7 +8,7 @@ from formats.blocking import may_block
 from formats.errors import Damaged
 from formats.source import CHUNK_SIZE, FileSource, chunks
 from formats.storage.place import free_bytes
-from formats.storage.syscalls import write_at
+from formats.storage.syscalls import memfd_create, write_at
 
 MEMORY_LIMIT = 8 << 20
 LARGE_COPIES = "/var/tmp"
@@ -30,7 +30,7 @@ class CopyableFile(FileSource):
         may_block()
         with (
             suppress(OSError, Damaged),
-            open(os.memfd_create("copy"), "wb")
+            open(memfd_create("copy"), "wb")
             if is_small
             else tempfile.TemporaryFile(dir=LARGE_COPIES) as copy,
         ):

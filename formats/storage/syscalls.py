@@ -16,7 +16,8 @@ RENAME_EXCHANGE = 2
 SYNC_FILE_RANGE_WRITE = 2
 AT_EMPTY_PATH, AT_STATX_FORCE_SYNC, STATX_BASIC_STATS = 0x1000, 0x2000, 0x7FF
 MAX_HANDLE_SZ = 128
-SYS_OPENAT2 = 437
+MFD_CLOEXEC = 1
+SYS_PIDFD_OPEN, SYS_OPENAT2 = 434, 437
 RESOLVE_NO_XDEV, RESOLVE_NO_SYMLINKS, RESOLVE_BENEATH = 1, 4, 8
 
 NOT_SUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
@@ -38,6 +39,16 @@ _UNUSED_MOUNT_ID = ctypes.byref(ctypes.c_int())
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.sync_file_range.argtypes = (ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint)
+
+
+def memfd_create(name: str) -> int:
+    """Open a file that is only in memory. `os` lacks this call in the builds of conda-forge and uv."""
+    return _checked(_libc.memfd_create(name.encode(), MFD_CLOEXEC))
+
+
+def pidfd_open(pid: int) -> int:
+    """Open a descriptor that becomes readable when the process ends. Those builds lack this too."""
+    return _checked(_libc.syscall(SYS_PIDFD_OPEN, pid, 0))
 
 
 def open_beneath(dir_fd: int, path: bytes) -> int | None:
@@ -152,5 +163,10 @@ def start_writeback(fd: int, offset: int, length: int) -> None:
 
 def sync_filesystem(fd: int) -> None:
     """Sync the whole filesystem that holds `fd`. For a large tree, an fsync of each file takes minutes."""
-    if _libc.syncfs(fd):
+    _checked(_libc.syncfs(fd))
+
+
+def _checked(result: int) -> int:
+    if result < 0:
         raise OSError(code := ctypes.get_errno(), os.strerror(code))
+    return result

@@ -15,6 +15,7 @@ from typing import Any
 from urllib.parse import quote
 
 from formats.names import STATUS_NAME
+from formats.storage.syscalls import pidfd_open
 from sixfs import mount_table
 from sixfs.paths import is_within
 
@@ -104,7 +105,7 @@ def detach(mountpoint: str, *, lazily: bool = False) -> None:
 def awaited(pid: int) -> Iterator[None]:
     """If the block ends well, wait for the process to end."""
     try:
-        process = os.pidfd_open(pid)
+        process = pidfd_open(pid)
     except OSError:  # it is gone already, or lives in another namespace
         yield
         return

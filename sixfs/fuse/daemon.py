@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import pyfuse3
 import trio
 
+from formats.storage.syscalls import memfd_create
 from sixfs import mount_table
 from sixfs.fuse import control, eager, last_report, process
 from sixfs.fuse.calls import any_on_worker, call, on_worker, work_ahead
@@ -191,7 +192,7 @@ async def _autosave(operations: Operations, node: FileNode, autosaving: set[File
 @contextmanager
 def _libfuse_errors() -> Iterator[None]:
     """libfuse and fusermount3 print why they failed, and pyfuse3 raises an error that does not say."""
-    with open(os.memfd_create("errors"), "w+b") as printed:
+    with open(memfd_create("errors"), "w+b") as printed:
         terminal = os.dup(2)
         os.dup2(printed.fileno(), 2)
         try:

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import pytest
 
+from formats.storage.syscalls import pidfd_open
 from sixfs.errors import Failure
 from sixfs.fuse import control, unmounting
 from tests import preloaded
@@ -31,7 +32,7 @@ class Mounted:
         self.path = Path(path)
         self.said = said
         self.pid = self.report()["pid"]
-        self._process = os.pidfd_open(self.pid)
+        self._process = pidfd_open(self.pid)
         self._watchdog = threading.Timer(limit, self.signal, [signal.SIGKILL])  # frees whoever waits
         self._watchdog.start()
 
@@ -57,7 +58,8 @@ class Mounted:
 
     def signal(self, number):
         with suppress(ProcessLookupError):
-            signal.pidfd_send_signal(self._process, number)
+            if not self.has_ended():  # or its id may be another's by now
+                os.kill(self.pid, number)
 
     def has_ended(self, within=0):
         return bool(select.select([self._process], [], [], within)[0])

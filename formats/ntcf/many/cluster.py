@@ -1,5 +1,6 @@
 """Does a question's work on a `dask.distributed` cluster, which itself repeats what a lost worker had."""
 
+import asyncio
 import errno
 import logging
 import pickle
@@ -7,7 +8,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
+from concurrent.futures import wait
 from typing import Any, TypeVar, cast
 
 import distributed
@@ -65,11 +66,12 @@ class Cluster(Closing):
         return cast(int, threads)
 
     def _result(self, future: Any) -> Any:
-        while True:
-            with suppress(TimeoutError):
-                result = future.result(timeout=1)
-                break
+        """A time limit on `Future.result` would cancel the transfer, so that goes on while we keep watch."""
+        fetching = self._client.gather(future, asynchronous=True)
+        fetched = asyncio.run_coroutine_threadsafe(fetching, self._client.loop.asyncio_loop)
+        while not wait([fetched], timeout=1).done:
             self._threads()
+        result = fetched.result()
         if isinstance(result, OSError):
             raise _Passed(result)
         if isinstance(result, FormatError):

@@ -59,7 +59,7 @@ def files_on_server(folder: Entry, wanted: Wanted, prefix: str = "", top: str = 
 
     with Placed(file=top):
         files = list(files_below(folder, wanted))
-    needs_requests = any(entry.version is None for _, entry in files)
+    needs_requests = any(not entry.is_detailed for _, entry in files)
     return in_order_from_server(found, files) if needs_requests else map(found, files)
 
 

@@ -7,7 +7,6 @@ from typing import Self, cast
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import _compute
 
 from formats.errors import InvalidInput, LimitExceeded
 from formats.ntcf import arrays
@@ -50,7 +49,7 @@ class Amounts:
         lengths = arrays.lengths_of(text)
         longest = check_limit(int(lengths.max(initial=0)), MAX_DIGITS, "digits in a number")
         dots = arrays.to_numpy(
-            arrays.compute("find_substring", text, options=_compute.MatchSubstringOptions("."))
+            arrays.compute("find_substring", text, options=arrays.kernels.MatchSubstringOptions("."))
         )
         places = np.where(dots < 0, 0, lengths - dots - 1)
         scale = int(places.max(initial=0))

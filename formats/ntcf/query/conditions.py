@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import _compute
 
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Mask, Numbers
@@ -124,7 +123,7 @@ class WithZeros:
 
     def passes(self, entries: Array) -> Mask:
         found = arrays.containing(entries, b".0").copy()
-        options = _compute.ReplaceSubstringOptions(r"\.0+$", "", max_replacements=1)
+        options = arrays.kernels.ReplaceSubstringOptions(r"\.0+$", "", max_replacements=1)
         stems = arrays.compute(
             "replace_substring_regex", entries.filter(arrays.from_mask(found)), options=options
         )

@@ -6,7 +6,6 @@ from enum import Enum
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import _compute
 
 from formats.ntcf import arrays
 from formats.ntcf.addresses import read_addresses
@@ -85,7 +84,7 @@ def items(strings: Array) -> tuple[Array, Numbers]:
     rows = np.flatnonzero(is_array & ~is_plain)
     lists = list(map(_json_items, arrays.take(strings, rows).to_pylist()))
     others, plain = np.flatnonzero(~is_array), np.flatnonzero(is_plain)
-    unbracketed = arrays.compute("binary_slice", strings, options=_compute.SliceOptions(1, -1))
+    unbracketed = arrays.compute("binary_slice", strings, options=arrays.kernels.SliceOptions(1, -1))
     found = [
         _cut(arrays.take(strings, others), others, _PADDING),
         _cut(arrays.take(unbracketed, plain), plain, _PADDING + "\"'"),
@@ -98,7 +97,7 @@ def items(strings: Array) -> tuple[Array, Numbers]:
 
 
 def _cut(strings: Array, rows: Numbers, padding: str) -> tuple[Array, Numbers]:
-    lists = arrays.compute("split_pattern", strings, options=_compute.SplitPatternOptions(","))
+    lists = arrays.compute("split_pattern", strings, options=arrays.kernels.SplitPatternOptions(","))
     return _trimmed(lists.values, padding), rows.repeat(np.diff(arrays.to_numpy(lists.offsets)))
 
 
@@ -116,7 +115,9 @@ def _json_items(text: bytes) -> list[bytes]:
 
 def _trimmed(strings: Array, characters: str) -> Array:
     text = strings.view(pa.large_string())
-    return arrays.compute("ascii_trim", text, options=_compute.TrimOptions(characters)).view(arrays.STRING)
+    return arrays.compute("ascii_trim", text, options=arrays.kernels.TrimOptions(characters)).view(
+        arrays.STRING
+    )
 
 
 def _decimal(text: bytes) -> Decimal:

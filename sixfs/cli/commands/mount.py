@@ -1,6 +1,7 @@
 """`sixfs mount`."""
 
 import os
+import re
 import sys
 from typing import Any
 
@@ -11,25 +12,21 @@ from formats.safe.config import DEFAULT_CONFIG, DEFAULT_PROFILE, PROFILES
 from sixfs.cli import options, startup
 from sixfs.cli.assembly import Request
 from sixfs.cli.credential_options import credential_options
-from sixfs.cli.messages import reported
+from sixfs.cli.messages import reported, say
 from sixfs.fuse import process
 from sixfs.text import printable
 
-# What mount(8) passes on but is meant for itself, or would let a download carry a setuid program.
-IGNORED = {
-    "",
-    "rw",
-    "defaults",
-    "auto",
-    "noauto",
-    "user",
-    "users",
-    "nouser",
-    "nofail",
-    "_netdev",
-    "dev",
-    "suid",
-}
+IGNORED = re.compile(
+    r"""
+    | defaults | rw | (no)?(auto|users?|owner|group) | nofail | _netdev | silent | loud  # for mount(8) itself
+    | (user|u?helper|comment)=.* | [xX]-.*
+    | dev | suid                                                # a download must not bring a setuid program
+    | atime | (no)?(diratime|relatime|strictatime|lazytime|iversion|mand)   # sixfs keeps no such thing
+    | (no)?symfollow | nonempty | seclabel
+    """,
+    re.VERBOSE,
+)
+"""The options that mount(8) may pass on from fstab, and that libfuse must not get."""
 
 
 class MountCommand(click.Command):
@@ -43,10 +40,10 @@ class MountCommand(click.Command):
         flags = {word: flag for word, flag in as_flags.items() if flag.partition("=")[0] in own}
         rest = super().parse_args(ctx, [*flags.values(), *args])
         ctx.params["fuse_options"] = frozenset(
-            word
-            for word in words
-            if word not in {*flags, *IGNORED} and not word.startswith(("x-", "comment="))
+            word for word in words if word not in flags and not IGNORED.fullmatch(word)
         )
+        if "nosymfollow" in words:
+            say("nosymfollow has no effect, since libfuse does not pass it on")
         if not all(word.isascii() for word in ctx.params["fuse_options"]):
             ctx.fail("a FUSE option is not ASCII")
         return rest

@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 
 from formats import Source, Unsupported
 from formats.blocking import Lock
-from formats.names import NAME_MAX, numbered
+from formats.names import numbered
 from formats.remote import requests
 from formats.remote.protocol import Entry
 from sixfs.keys.vault.finding import KEY_FOLDER
@@ -35,7 +35,7 @@ Listing = dict[str, tuple[Claim, Entry]]
 
 
 class _OnlyNamed(Node):
-    """A file in a web server's listing. To find out more takes a request, which `ls` alone does not need."""
+    """A file that a listing only names. To find out more takes a request, which `ls` alone does not need."""
 
     def __init__(self, kind: int) -> None:
         self._kind = kind
@@ -86,7 +86,7 @@ class RemoteFolder(FolderNode):
         claims = [
             Claim(name, *peeled(name, 0 if entry.is_folder else self._mount.depth))
             for name, entry in entries.items()
-            if not is_private(name) and self._is_a_name(name)
+            if not is_private(name)
         ]
         listing: Listing = {}
         wanted = {claim.shown for claim in claims}
@@ -96,14 +96,8 @@ class RemoteFolder(FolderNode):
             listing[name] = claim, entries[claim.stored]
         return dict(sorted(listing.items()))
 
-    def _is_a_name(self, name: str) -> bool:
-        if "\0" not in name and len(os.fsencode(name)) <= NAME_MAX:
-            return True
-        self._mount.problems.report(self.path_of(name), "not shown, as no file on Linux can have this name")
-        return False
-
     def _listed_child(self, name: str, claim: Claim, entry: Entry) -> Node:
-        if entry.is_folder or entry.version is not None:
+        if entry.is_detailed:
             return self._child(name, claim, entry)
         return _OnlyNamed(stat.S_IFDIR if is_folder(claim.layers) else stat.S_IFREG)
 

@@ -287,7 +287,7 @@ def test_a_folder_on_a_server_gives_what_it_gives_on_a_disk(query, server):
 WITHOUT_EXTRAS = """if True:
     import sys
     from sixfs.cli.main import main
-    sys.modules.update(dict.fromkeys(["fsspec", "aiohttp", "s3fs", "botocore", "dask", "distributed"]))
+    sys.modules.update(dict.fromkeys(["fsspec", "urllib3", "botocore", "dask", "distributed"]))
     main()
 """
 
@@ -311,7 +311,7 @@ def test_a_local_question_imports_none_of_the_extras():
     imported = {line.rpartition(b"| ")[2].strip() for line in said.splitlines()}
     assert b"numpy" in imported and not imported & {
         b"fsspec",
-        b"aiohttp",
+        b"urllib3",
         b"dask",
         b"pandas",
         b"cryptography",

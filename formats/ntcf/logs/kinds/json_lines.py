@@ -1,7 +1,7 @@
 """JSON lines. Nested keys are joined with dots; an array stays JSON text.
 
-Arrow checks the syntax, but cannot supply the values: it rounds numbers to doubles, and fails on a key whose
-type varies. So they are cut from the checked text, where each lies between two punctuation marks.
+msgspec checks the syntax. A parser would round numbers and make an object of every value, so the values are
+cut from the checked text, where each lies between two punctuation marks.
 """
 
 import json
@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
+import msgspec
 import numpy as np
 import pyarrow as pa
-import pyarrow.json
 from numpy.typing import NDArray
 
 from formats.ntcf.limits import MAX_COLUMNS
@@ -27,7 +27,7 @@ LINE = r'\s*\{\s*(?:".*)?\}\s*'
 NOT_AN_OBJECT = "is not one whole JSON object"
 
 _PUNCTUATION = bytes(byte in b'"{}[]:,\n' for byte in range(256))
-_SYNTAX_ONLY = pyarrow.json.ParseOptions(explicit_schema=pa.schema([]), unexpected_field_behavior="ignore")
+_SYNTAX_ONLY = msgspec.json.Decoder(msgspec.Raw)
 
 
 class JsonParser(QuickParser):
@@ -126,13 +126,10 @@ def _well_formed(lines: Lines) -> bool:
 
     No object can span lines that end in `}` and start with `{`, so it is enough to count the objects.
     """
-    data = joined(lines.text)
     try:
-        options = pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1)
-        objects: int = pyarrow.json.read_json(pa.BufferReader(data), options, _SYNTAX_ONLY).num_rows
-    except pa.ArrowInvalid:
+        return len(_SYNTAX_ONLY.decode_lines(joined(lines.text))) == len(lines)
+    except (msgspec.DecodeError, RecursionError):
         return False
-    return objects == len(lines)
 
 
 def _punctuation(data: bytes) -> tuple[Integers, NDArray[np.uint8]]:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from itertools import chain, islice
 from typing import BinaryIO
 
 import numpy as np
@@ -20,27 +21,72 @@ from formats.source import Progress
 KIND = "Parquet"
 BATCH_ROWS = 1 << 15
 BATCH_SIZE = 16 << 20
+"""Of the decoded values. A file tells only their encoded size, which may be a millionth of that."""
+STEP_ROWS = 256
+"""A batch is filled in steps of at most this many rows. Shorter steps would cost more than the decoding."""
+
+_STREAMED = {"buffer_size": 1 << 20, "pre_buffer": False}
 
 
 def read(log: str, stream: BinaryIO, progress: Progress) -> Iterator[Fields]:
     """A row's number stands for its line."""
     try:
-        file = pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
+        file = pq.ParquetFile(stream, **_STREAMED)
         if (width := file.metadata.num_columns) > MAX_COLUMNS:
             raise LogError(log, f"has more fields than the limit of {MAX_COLUMNS} columns")
         yield _fields(log, pa.RecordBatch.from_pylist([], file.schema_arrow), 1)
         first = 1
         for number in range(file.num_row_groups):
             group = file.metadata.row_group(number)
-            fitting = BATCH_SIZE * group.num_rows // max(1, group.total_byte_size)
-            rows = max(1, min(BATCH_ROWS, MAX_CELLS // max(1, width), fitting))
-            for batch in file.iter_batches(rows, [number], use_threads=False):
+            step = max(1, min(STEP_ROWS, BATCH_SIZE // _row_size(stream, file, number)))
+            steps = file.iter_batches(step, [number], use_threads=False)
+            for batch in _filled(steps, min(BATCH_ROWS, MAX_CELLS // max(1, width)) - step):
                 yield _fields(log, batch, first)
                 first += len(batch)
                 yield Fields(log, np.empty(0, np.int64))
             progress(sum(group.column(place).total_compressed_size for place in range(width)))
     except (pa.ArrowException, OverflowError, UnicodeDecodeError) as error:
         raise LogError(log, f"cannot be read as Parquet: {error}") from None
+
+
+def _row_size(stream: BinaryIO, file: pq.ParquetFile, number: int) -> int:
+    """Estimate the size of a row group's large rows: its first, with the longest value of each dictionary."""
+    group = file.metadata.row_group(number)
+    coded = [
+        place
+        for place, chunk in enumerate(map(group.column, range(group.num_columns)))
+        if chunk.has_dictionary_page
+        and not file.schema.column(place).max_repetition_level
+        and not any(encoding.startswith("DELTA") for encoding in chunk.encodings)
+    ]
+    probe = pq.ParquetFile(stream, metadata=file.metadata, read_dictionary=coded, **_STREAMED)
+    rows = islice(probe.iter_batches(1, [number], use_threads=False), 1)
+    size = sum(_size(column) for row in rows for column in row.columns)
+    return max(1, size, int(group.total_byte_size) // max(1, group.num_rows))
+
+
+def _size(column: Array) -> int:
+    """The most that it takes once its dictionaries are decoded."""
+    if pa.types.is_struct(column.type):
+        return sum(map(_size, column.flatten()))
+    if pa.types.is_list(column.type) or pa.types.is_large_list(column.type):
+        return _size(column.values)
+    if not pa.types.is_dictionary(column.type):
+        return int(column.get_total_buffer_size())
+    return len(column) * int(pc.max(pc.binary_length(column.dictionary)).as_py() or 0)
+
+
+def _filled(steps: Iterator[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
+    """Join the steps, until they are over this many rows or `BATCH_SIZE`."""
+    for first in steps:
+        parts, size = [], 0
+        has_dictionaries = "dictionary<" in str(first.schema.types)
+        for part in chain([first], steps):
+            parts.append(part)
+            size += sum(map(_size, part.columns)) if has_dictionaries else part.get_total_buffer_size()
+            if len(parts) * len(first) > rows or size >= BATCH_SIZE:
+                break
+        yield pa.concat_batches(parts)
 
 
 def _fields(log: str, batch: pa.RecordBatch, first: int) -> Fields:

@@ -1,0 +1,1 @@
+"""SFTP, over a connection that OpenSSH makes."""

@@ -1,0 +1,128 @@
+"""Files and folders on an SFTP server. A URL's path is the name as it stands, with no escapes."""
+
+import errno
+import os
+import stat
+import struct
+import threading
+import time
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from formats.remote.protocol import Entry, Named, Passing, RemoteError, Replaced, is_recent
+from formats.remote.sftp.session import (
+    CLOSE,
+    OPEN,
+    OPENDIR,
+    READ,
+    READDIR,
+    STAT,
+    Attributes,
+    Fields,
+    Session,
+    string,
+)
+from formats.remote.sftp.ssh import Ssh
+
+PIECE_SIZE = 32 << 10
+"""Every server must take a read of this size."""
+READDIRS_AT_ONCE = 32
+
+_FOR_READING = struct.pack(">II", 1, 0)  # SSH_FXF_READ, and no attributes
+
+
+class SftpServer:
+    def __init__(self, top: str) -> None:
+        self._authority = top.partition("://")[2]
+        self._connecting = threading.Lock()
+        self._session: Session | None = None
+
+    def stat(self, url: str) -> Entry:
+        return _entry(url, _answer(self._connected(), STAT, _path(url)).attributes())
+
+    def listing(self, url: str) -> Iterator[Named]:
+        """Symlinks and special files are left out."""
+        session, count = self._connected(), 2
+        with _opened(session, OPENDIR, _path(url)) as handle:
+            while True:
+                for reply in session.send(*[(READDIR, handle)] * count):
+                    if not (names := session.result(reply)):
+                        return
+                    for _ in range(names.number()):
+                        name, _, found = os.fsdecode(names.string()), names.string(), names.attributes()
+                        if name not in (".", "..") and stat.S_IFMT(found.mode or 0) in (
+                            stat.S_IFDIR,
+                            stat.S_IFREG,
+                        ):
+                            yield name, _entry(f"{url.rstrip('/')}/{name}", found)
+                count = min(2 * count, READDIRS_AT_ONCE)
+
+    def read(self, entry: Entry, start: int, stop: int) -> bytes:
+        """All the pieces are asked for at once, and the file is looked at again behind them."""
+        session, path, pieces = self._connected(), _path(entry.url), dict[int, bytes]()
+        wanted = [(at, min(at + PIECE_SIZE, stop)) for at in range(start, stop, PIECE_SIZE)]
+        with _opened(session, OPEN, path + _FOR_READING) as handle:
+            while wanted:
+                reads = [(READ, handle + struct.pack(">QI", at, end - at)) for at, end in wanted]
+                *replies, status = session.send(*reads, (STAT, path))
+                for (at, end), reply in zip(wanted, replies, strict=True):
+                    if not (data := (fields := session.result(reply)) and fields.string()):
+                        raise Replaced
+                    pieces[at] = data[: end - at]
+                now = _entry(entry.url, _given(session.result(status)).attributes())
+                if (now.size, now.version) != (entry.size, entry.version):
+                    raise Replaced
+                wanted = [(at + len(pieces[at]), end) for at, end in wanted if at + len(pieces[at]) < end]
+        return b"".join(pieces[at] for at in sorted(pieces))
+
+    def explain(self, error: Exception) -> OSError:
+        if isinstance(error, OSError):
+            return RemoteError(error.errno, f"ssh cannot be started: {error.strerror}")
+        return _malformed()
+
+    def _connected(self) -> Session:
+        with self._connecting:
+            if not self._session or self._session.failure:
+                self._session = Session(Ssh(self._authority))
+                weakref.finalize(self, self._session.end)
+            return self._session
+
+
+@contextmanager
+def _opened(session: Session, type: int, fields: bytes) -> Iterator[bytes]:
+    handle = string(_answer(session, type, fields).string())
+    try:
+        yield handle
+    finally:
+        with suppress(Passing):
+            session.send((CLOSE, handle))
+
+
+def _path(url: str) -> bytes:
+    return string(b"/" + os.fsencode(url.partition("://")[2].partition("/")[2]))
+
+
+def _entry(url: str, found: Attributes) -> Entry:
+    """SFTP does not tell the server's time, so ours stands for it."""
+    if stat.S_ISDIR(found.mode or 0):
+        return Entry(url, is_folder=True)
+    if found.size is None or stat.S_IFMT(found.mode or 0) not in (0, stat.S_IFREG):
+        raise RemoteError(errno.EINVAL, "not a regular file")
+    return Entry(
+        url, False, found.size, str(found.mtime), found.mtime * 10**9, is_recent(found.mtime, time.time())
+    )
+
+
+def _answer(session: Session, type: int, fields: bytes) -> Fields:
+    return _given(session.result(session.send((type, fields))[0]))
+
+
+def _given(fields: Fields | None) -> Fields:
+    if not fields:
+        raise _malformed()
+    return fields
+
+
+def _malformed() -> RemoteError:
+    return RemoteError(errno.EIO, "the server's reply is not SFTP")
