@@ -43,6 +43,7 @@ class Data:
         self._folder = root / f"scale-{scale:g}"
         self.big_size = self.scaled(1024) * MIB
         self.log_size = self.scaled(96) * MIB
+        self.small_size = self.scaled(12) * MIB
         self.random_reads = self.scaled(20_000)
         self.flow_count = self.scaled(2_000_000)
         self.days = max(3, round(365 * min(1, 5 * scale)))
@@ -58,7 +59,10 @@ class Data:
         counts |= {"days": self.days, "daily": self.flows_a_day}
         counts |= {"hours": 24 * self.days, "hourly": FLOWS_AN_HOUR}
         return work.format(
-            big=_size(self.big_size), log=_size(self.log_size), **{key: f"{n:,}" for key, n in counts.items()}
+            big=_size(self.big_size),
+            log=_size(self.log_size),
+            small=_size(self.small_size),
+            **{key: f"{n:,}" for key, n in counts.items()},
         )
 
     def big(self) -> Path:
@@ -102,6 +106,12 @@ class Data:
 
     def big_uncompressed_sixcy(self) -> Path:
         return self._packed("uncompressed.6cy", self.big, "--codec", "none")
+
+    def small_uncompressed_sixcy(self) -> Path:
+        def small() -> Path:
+            return self.kept("small", lambda path: _write(path, content.log_text(self.small_size, seed=3)))
+
+        return self._packed("small.6cy", small, "--codec", "none")
 
     def big_uncompressed_zip(self) -> Path:
         return self.kept("uncompressed.zip", lambda path: run("zip", "-qj0", path, self.big()))

@@ -44,7 +44,7 @@ Mounting = AbstractContextManager[Mount]
 
 
 @contextmanager
-def sixfs(source: Path, *options: object) -> Iterator[Mount]:
+def sixfs(source: Path | str, *options: object) -> Iterator[Mount]:
     with _mount_point() as path:
         started = time.perf_counter()
         run("sixfs", "mount", source, path, *options)

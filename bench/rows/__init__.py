@@ -1,6 +1,6 @@
 """The comparisons, one module a kind of work."""
 
-from bench.rows import editing, folders, ntcf, packing, safe, sixcy, slz, tables
+from bench.rows import editing, folders, ntcf, packing, safe, sftp, sixcy, slz, tables
 
 ROWS = (
     *folders.ROWS,
@@ -8,6 +8,7 @@ ROWS = (
     *sixcy.ROWS,
     *editing.ROWS,
     *slz.ROWS,
+    *sftp.ROWS,
     *ntcf.ROWS,
     *tables.ROWS,
     *packing.ROWS,

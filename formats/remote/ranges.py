@@ -3,8 +3,8 @@
 import errno
 import threading
 from concurrent.futures import Future
-from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 from formats.blocking import may_block
 from formats.cache import Cache
@@ -13,9 +13,12 @@ from formats.remote.protocol import Entry
 
 BLOCK_SIZE = 16 << 10
 LONGEST_REQUEST = 256
-"""In blocks."""
+"""This and the next three are in blocks."""
 STREAMING = 64
-"""After this many blocks in a row, the next are fetched while the reader works."""
+"""A reader that has gone through this much gets twice as much fetched ahead of it, up to 8 MiB."""
+GAP = 4
+"""It may have skipped this much at a time, as between the tags of a SAFE file."""
+REQUEST_AHEAD = 128
 
 _fetched = Cache(48 << 20)
 
@@ -23,8 +26,8 @@ _fetched = Cache(48 << 20)
 class RemoteSource:
     """Missing blocks that lie together are fetched in one request.
 
-    A request also goes as far ahead as the blocks before it have been read, so a reader that goes through
-    the file makes ever fewer, and one that jumps about fetches little that it does not need.
+    A reader that goes through the file has several requests under way ahead of it, so that it does not wait
+    for each round trip. One that jumps about fetches little that it does not need.
     """
 
     is_remote = True
@@ -34,10 +37,11 @@ class RemoteSource:
             raise IsADirectoryError(errno.EISDIR, "not a regular file")
         self.entry = entry
         self.size = entry.size
+        self._count = -(-self.size // BLOCK_SIZE)
         self._key = object()
         self._lock = threading.Lock()  # guards the two fields below; never held during a request
         self._running: dict[range, Future[bytes]] = {}
-        self._triggers: dict[int, int] = {}  # once this block is read, fetch from that one on
+        self._triggers: set[int] = set()  # when one of these blocks is read, more is fetched ahead
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.entry,)
@@ -46,69 +50,83 @@ class RemoteSource:
         stop = min(offset + length, self.size)
         parts, end = [], -(-stop // BLOCK_SIZE)
         while offset < stop:
-            number = offset // BLOCK_SIZE
-            data = _fetched.peek((self._key, number))
-            if data is None:
-                number, data = self._fetch(number, max(end - number, self._history(number)))
-            start = number * BLOCK_SIZE
+            first = number = offset // BLOCK_SIZE
+            if (data := self._block(number)) is None:
+                first, data = self._wait_for(number, end)
+            elif number in self._triggers:
+                self._go_ahead(number)
+            start = first * BLOCK_SIZE
             parts.append(memoryview(data)[offset - start : stop - start])
             offset = start + len(data)
-            if self._triggers:
-                self._go_ahead(range(number, min(end, -(-offset // BLOCK_SIZE))))
         return b"".join(parts)
 
-    def _history(self, number: int) -> int:
-        """How many of the blocks just before this one are here."""
-        count = 0
-        while count < LONGEST_REQUEST and self._has(number - count - 1):
-            count += 1
-        return count
+    def _block(self, number: int) -> bytes | None:
+        return cast(bytes | None, _fetched.peek((self._key, number)))
+
+    def _wait_for(self, number: int, end: int) -> tuple[int, bytes]:
+        """Return some blocks that include this one, and the number of the first of them."""
+        may_block()
+        self._go_ahead(number)
+        with self._lock:
+            if data := self._block(number):
+                return number, data
+            if is_ours := not (blocks := self._request_with(number)):
+                blocks = self._missing(
+                    number, max(end, number + 2 * self._history(number, 0)), LONGEST_REQUEST
+                )
+                self._running[blocks] = Future()
+            result = self._running[blocks]
+        if is_ours:
+            self._fetch(blocks)
+        return blocks.start, result.result()
+
+    def _go_ahead(self, number: int) -> None:
+        """If a reader has been going through the file, start the requests for what lies before it."""
+        with self._lock:
+            self._triggers.discard(number)
+            if (history := self._history(number, GAP)) < STREAMING:
+                return
+            stop = min(number + 2 * history, self._count)
+            while (number := next((one for one in range(number, stop) if not self._has(one)), stop)) < stop:
+                blocks = self._missing(number, self._count, min(history, REQUEST_AHEAD))
+                self._running[blocks] = Future()
+                self._triggers.add(blocks.start)
+                threading.Thread(target=self._fetch, args=(blocks,), name="ahead", daemon=True).start()
+
+    def _fetch(self, blocks: range) -> None:
+        """Whoever needs the blocks meets any error."""
+        result = self._running[blocks]
+        try:
+            data = requests.read(
+                self.entry, blocks.start * BLOCK_SIZE, min(blocks.stop * BLOCK_SIZE, self.size)
+            )
+            for number, at in enumerate(range(0, len(data), BLOCK_SIZE), blocks.start):
+                _fetched.put((self._key, number), data[at : at + BLOCK_SIZE])
+            outcome = partial(result.set_result, data)
+        except BaseException as error:  # noqa: BLE001
+            outcome = partial(result.set_exception, error)
+        with self._lock:
+            del self._running[blocks]
+        outcome()
+
+    def _history(self, number: int, gap: int) -> int:
+        """How far back from this block the others are here or on their way, but for gaps of this size."""
+        reach = 0
+        for back in range(1, min(number, LONGEST_REQUEST) + 1):
+            if self._has(number - back):
+                reach = back
+            elif back > reach + gap:
+                break
+        return reach
+
+    def _missing(self, first: int, stop: int, most: int) -> range:
+        if not self.entry.has_ranges:  # the server will send it all
+            return range(self._count)
+        stop = min(stop, first + most, self._count)
+        return range(first, next(filter(self._has, range(first + 1, stop)), stop))
 
     def _has(self, number: int) -> bool:
-        return _fetched.peek((self._key, number)) is not None
+        return self._block(number) is not None or bool(self._request_with(number))
 
-    def _fetch(self, first: int, count: int) -> tuple[int, bytes]:
-        """Return some blocks that include `first`, and the number of the first of them."""
-        may_block()
-        with self._lock:
-            blocks = next((blocks for blocks in self._running if first in blocks), None)
-            theirs = blocks and self._running[blocks]
-            if blocks is None:
-                blocks = self._missing(first, count)
-                ours = self._running[blocks] = Future()
-        if theirs:
-            return blocks.start, theirs.result()
-        try:
-            first, start = blocks.start, blocks.start * BLOCK_SIZE
-            data = requests.read(self.entry, start, min(blocks.stop * BLOCK_SIZE, self.size))
-            for number, at in enumerate(range(0, len(data), BLOCK_SIZE), first):
-                _fetched.put((self._key, number), data[at : at + BLOCK_SIZE])
-            if self._history(blocks.stop) >= max(STREAMING, min(2 * len(blocks), LONGEST_REQUEST)):
-                with self._lock:
-                    self._triggers[first] = blocks.stop
-            ours.set_result(data)
-        except BaseException as error:
-            ours.set_exception(error)
-            raise
-        finally:
-            with self._lock:
-                del self._running[blocks]
-        return first, data
-
-    def _missing(self, first: int, count: int) -> range:
-        if not self.entry.has_ranges:  # the server will send it all
-            return range(-(-self.size // BLOCK_SIZE))
-        limits = [blocks.start for blocks in self._running if blocks.start > first]
-        limit = min(first + count, first + LONGEST_REQUEST, -(-self.size // BLOCK_SIZE), *limits)
-        return range(first, next(filter(self._has, range(first + 1, limit)), limit))
-
-    def _go_ahead(self, read: range) -> None:
-        with self._lock:
-            starts = [self._triggers.pop(number) for number in list(self._triggers) if number in read]
-        for start in starts:
-            if start * BLOCK_SIZE < self.size and not self._has(start):
-                threading.Thread(target=self._fetch_ahead, args=(start,), daemon=True).start()
-
-    def _fetch_ahead(self, start: int) -> None:
-        with suppress(OSError):  # whoever needs these blocks meets the error
-            self._fetch(start, max(1, self._history(start)))
+    def _request_with(self, number: int) -> range:
+        return next((blocks for blocks in self._running if number in blocks), range(0))

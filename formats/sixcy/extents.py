@@ -1,17 +1,21 @@
 """Where each block of a member lies in it. The index has no lengths, so they come from the headers."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from blake3 import blake3
 
+from formats.blocking import may_block
 from formats.errors import Damaged, LimitExceeded
 from formats.sixcy import limits
 from formats.sixcy.codecs import Plaintext
 from formats.sixcy.header import DATA, SOLID, Header, read_header
 from formats.sixcy.members import REF, BlockRef, Member
-from formats.source import Source
+from formats.source import Source, is_remote
 
 MAX_SOLID_OVERHEAD = 16
+HEADERS_AT_ONCE = 32
+"""From a server, where each takes a round trip."""
 
 
 class Extent(NamedTuple):
@@ -35,14 +39,10 @@ def lay_out(source: Source, member: Member, *, scanned: bool) -> Layout:
     if not scanned and (only := only_extent(source, member)):
         return Layout([only], "")
     refs = member.refs
-    headers: list[Header | None] = []
-    fault = "the scan found no block for it" if scanned else ""
-    for ref in refs:
-        try:
-            headers.append(_header_of(source, ref))
-        except Damaged as error:
-            headers.append(None)
-            fault = fault or str(error)
+    found = _headers_of(source, refs)
+    headers = [header if isinstance(header, Header) else None for header in found]
+    faults = (str(error) for error in found if isinstance(error, Damaged))
+    fault = "the scan found no block for it" if scanned else next(faults, "")
     lengths = [header and _length(ref, header) for ref, header in zip(refs, headers, strict=True)]
     if scanned:
         starts = [header and (header.file_offset if header.block_type == DATA else 0) for header in headers]
@@ -77,6 +77,20 @@ def check_slice(ref: BlockRef, block: Plaintext) -> None:
     part = memoryview(block)[ref.intra_offset : ref.intra_offset + ref.intra_length]
     if blake3(part).digest() != ref.content_hash:
         raise Damaged(f"its part of the block at byte {ref.archive_offset} fails its BLAKE3 hash")
+
+
+def _headers_of(source: Source, refs: list[BlockRef]) -> list[Header | Damaged]:
+    def header_or_fault(ref: BlockRef) -> Header | Damaged:
+        try:
+            return _header_of(source, ref)
+        except Damaged as error:
+            return error
+
+    if len(refs) < 3 or not is_remote(source):
+        return list(map(header_or_fault, refs))
+    may_block()
+    with ThreadPoolExecutor(HEADERS_AT_ONCE, thread_name_prefix="headers") as pool:
+        return list(pool.map(header_or_fault, refs))
 
 
 def _header_of(source: Source, ref: BlockRef) -> Header:

@@ -1,5 +1,7 @@
 """Checks a whole archive, decoding each block once."""
 
+import math
+from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -24,15 +26,21 @@ def verify_blocks(
 ) -> None:
     users: dict[int, str] = {}  # by a block's offset, the first member that needs it
     slices: defaultdict[int, dict[BlockRef, str]] = defaultdict(dict)
-    for member in members:
-        with naming(member.name):
-            layout = lay_out(blocks.source, member, scanned=False)
-            if layout.fault:
-                raise Damaged(layout.fault)
-        for _, _, ref, header in layout.extents:
-            users.setdefault(header.offset, member.name)
-            if header.block_type == SOLID:
-                slices[header.offset].setdefault(ref, member.name)
+    starts = array("Q", (min((ref.archive_offset for ref in one.refs), default=0) for one in members))
+    waiting = sorted(range(len(members)), key=starts.__getitem__)[::-1]
+
+    def lay_out_up_to(offset: float) -> None:
+        """Members are taken as their blocks are reached, so that the file is gone through only once."""
+        while waiting and starts[waiting[-1]] <= offset:
+            member = members[waiting.pop()]
+            with naming(member.name):
+                layout = lay_out(blocks.source, member, scanned=False)
+                if layout.fault:
+                    raise Damaged(layout.fault)
+            for _, _, ref, header in layout.extents:
+                users.setdefault(header.offset, member.name)
+                if header.block_type == SOLID:
+                    slices[header.offset].setdefault(ref, member.name)
 
     def check(job: tuple[Header, str | None]) -> int:
         header, user = job
@@ -50,8 +58,11 @@ def verify_blocks(
 
     progress(superblock.SIZE)
     with Batches[tuple[Header, str | None], int](lambda jobs: sum(map(check, jobs)), progress) as batches:
+        lay_out_up_to(superblock.SIZE)
         for header in blocks_before(blocks.source, index):
+            lay_out_up_to(header.end)  # that of the next block too, so that a damaged header gets a name
             batches.add((header, users.pop(header.offset, None)), header.orig_size)
+        lay_out_up_to(math.inf)
         for offset, user in users.items():  # those that lie after the INDEX, or inside another block
             header = read_header(blocks.source, offset)
             batches.add((header, user), header.orig_size)

@@ -8,7 +8,8 @@ import threading
 import time
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from functools import lru_cache
 
 from formats.remote.protocol import Entry, Named, Passing, RemoteError, Replaced, is_recent
 from formats.remote.sftp.session import (
@@ -28,7 +29,11 @@ from formats.remote.sftp.ssh import Ssh
 PIECE_SIZE = 32 << 10
 """Every server must take a read of this size."""
 READDIRS_AT_ONCE = 32
+KEPT_HANDLES = 16
+HANDLE_LIFE = 2
+"""Files stay open between reads, which saves a round trip. They are all closed after this many seconds."""
 
+_LISTED = (stat.S_IFDIR, stat.S_IFREG)
 _FOR_READING = struct.pack(">II", 1, 0)  # SSH_FXF_READ, and no attributes
 
 
@@ -37,6 +42,8 @@ class SftpServer:
         self._authority = top.partition("://")[2]
         self._connecting = threading.Lock()
         self._session: Session | None = None
+        self._handle_of = lru_cache(KEPT_HANDLES)(self._open)
+        self._closer = threading.Thread()
 
     def stat(self, url: str) -> Entry:
         return _entry(url, _answer(self._connected(), STAT, _path(url)).attributes())
@@ -44,36 +51,32 @@ class SftpServer:
     def listing(self, url: str) -> Iterator[Named]:
         """Symlinks and special files are left out."""
         session, count = self._connected(), 2
-        with _opened(session, OPENDIR, _path(url)) as handle:
-            while True:
-                for reply in session.send(*[(READDIR, handle)] * count):
-                    if not (names := session.result(reply)):
-                        return
-                    for _ in range(names.number()):
-                        name, _, found = os.fsdecode(names.string()), names.string(), names.attributes()
-                        if name not in (".", "..") and stat.S_IFMT(found.mode or 0) in (
-                            stat.S_IFDIR,
-                            stat.S_IFREG,
-                        ):
-                            yield name, _entry(f"{url.rstrip('/')}/{name}", found)
-                count = min(2 * count, READDIRS_AT_ONCE)
+        handle = _Handle(session, OPENDIR, _path(url))
+        while True:
+            for reply in session.send(*[(READDIR, handle.field)] * count):
+                if not (names := session.result(reply)):
+                    return
+                for _ in range(names.number()):
+                    name, _, found = os.fsdecode(names.string()), names.string(), names.attributes()
+                    if name not in (".", "..") and stat.S_IFMT(found.mode or 0) in _LISTED:
+                        yield name, _entry(f"{url.rstrip('/')}/{name}", found)
+            count = min(2 * count, READDIRS_AT_ONCE)
 
     def read(self, entry: Entry, start: int, stop: int) -> bytes:
         """All the pieces are asked for at once, and the file is looked at again behind them."""
-        session, path, pieces = self._connected(), _path(entry.url), dict[int, bytes]()
+        session, pieces = self._connected(), dict[int, bytes]()
+        handle = self._handle_of(session, entry)
         wanted = [(at, min(at + PIECE_SIZE, stop)) for at in range(start, stop, PIECE_SIZE)]
-        with _opened(session, OPEN, path + _FOR_READING) as handle:
-            while wanted:
-                reads = [(READ, handle + struct.pack(">QI", at, end - at)) for at, end in wanted]
-                *replies, status = session.send(*reads, (STAT, path))
-                for (at, end), reply in zip(wanted, replies, strict=True):
-                    if not (data := (fields := session.result(reply)) and fields.string()):
-                        raise Replaced
-                    pieces[at] = data[: end - at]
-                now = _entry(entry.url, _given(session.result(status)).attributes())
-                if (now.size, now.version) != (entry.size, entry.version):
-                    raise Replaced
-                wanted = [(at + len(pieces[at]), end) for at, end in wanted if at + len(pieces[at]) < end]
+        while wanted:
+            reads = [(READ, handle.field + struct.pack(">QI", at, end - at)) for at, end in wanted]
+            *replies, status = session.send(*reads, (STAT, _path(entry.url)))
+            for (at, end), reply in zip(wanted, replies, strict=True):
+                pieces[at] = fields.string()[: end - at] if (fields := session.result(reply)) else b""
+            now = _entry(entry.url, _given(session.result(status)).attributes())
+            if (now.size, now.version) != (entry.size, entry.version) or not all(pieces.values()):
+                self._handle_of.cache_clear()  # ours may be one of the new file
+                raise Replaced
+            wanted = [(at + len(pieces[at]), end) for at, end in wanted if at + len(pieces[at]) < end]
         return b"".join(pieces[at] for at in sorted(pieces))
 
     def explain(self, error: Exception) -> OSError:
@@ -88,15 +91,26 @@ class SftpServer:
                 weakref.finalize(self, self._session.end)
             return self._session
 
+    def _open(self, session: Session, entry: Entry) -> "_Handle":
+        handle = _Handle(session, OPEN, _path(entry.url) + _FOR_READING)
+        if not self._closer.is_alive():
+            self._closer = closer = threading.Timer(HANDLE_LIFE, self._handle_of.cache_clear)
+            closer.daemon = True
+            closer.start()
+        return handle
 
-@contextmanager
-def _opened(session: Session, type: int, fields: bytes) -> Iterator[bytes]:
-    handle = string(_answer(session, type, fields).string())
-    try:
-        yield handle
-    finally:
-        with suppress(Passing):
-            session.send((CLOSE, handle))
+
+class _Handle:
+    """It is closed only once nothing refers to it, since the server may then give it to another file."""
+
+    def __init__(self, session: Session, type: int, fields: bytes) -> None:
+        self.field = string(_answer(session, type, fields).string())
+        weakref.finalize(self, _close, session, self.field).atexit = False
+
+
+def _close(session: Session, handle: bytes) -> None:
+    with suppress(Passing):
+        session.send((CLOSE, handle))
 
 
 def _path(url: str) -> bytes:

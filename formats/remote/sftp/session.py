@@ -70,7 +70,7 @@ def string(text: bytes) -> bytes:
 class Session:
     def __init__(self, ssh: Ssh) -> None:
         self._ssh = ssh
-        self._sending = threading.Lock()  # guards the channel's input, `failure`, and new keys in `_waiting`
+        self._sending = threading.RLock()  # guards sending and new keys in `_waiting`; a finalizer may send
         self._waiting: dict[int, Reply] = {}
         self._numbers = itertools.count(3)  # the first stands for the version, in INIT and in its reply
         self._heard = time.monotonic()

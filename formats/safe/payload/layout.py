@@ -11,7 +11,7 @@ from formats.safe.locks.header import Header, read_header
 from formats.safe.locks.steps import OlderVersion
 from formats.safe.payload.armor import Armored, Wrapping
 from formats.safe.payload.blocks import ACCUMULATOR_SIZE, Sealed
-from formats.source import FileSource, Source, read_exact
+from formats.source import FileSource, Source, is_remote, read_exact
 
 LINEAR_START = struct.Struct("32s32s32s")  # salt, commitment, accumulator
 ALIGNED_START = struct.Struct(">32s32sII")  # salt, commitment, N, D
@@ -31,7 +31,8 @@ class Layout:
     """The size of the plaintext."""
     wrapping = Wrapping()
 
-    def __init__(self, header: Header) -> None:
+    def __init__(self, source: Source, header: Header) -> None:
+        self.is_remote = is_remote(source)
         self.header = header
         self.config = header.config
 
@@ -83,7 +84,7 @@ class Layout:
 
 class Linear(Layout):
     def __init__(self, source: Source, header: Header) -> None:
-        super().__init__(header)
+        super().__init__(source, header)
         self._payload, self._start = source, len(header.text)
         if self.config.data_encoding == "armored":
             self._payload = armored = Armored(source, self._start)
@@ -137,7 +138,7 @@ class Aligned(Layout):
     """D: where the blocks start, counted in blocks."""
 
     def __init__(self, source: Source, header: Header) -> None:
-        super().__init__(header)
+        super().__init__(source, header)
         self._source = source
         start = read_exact(source, len(header.text), ALIGNED_START.size, "the start of the payload")
         self.salt, self.commitment, self.count, self.first = ALIGNED_START.unpack(start)

@@ -49,6 +49,7 @@ class Reader(Closing):
         self.keys = keys
         self.table = table
         self.size = layout.size
+        self.is_remote = layout.is_remote
         self._latest = (-1, b"")
 
     def own(self, resources: ExitStack) -> None:
