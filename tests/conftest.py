@@ -6,10 +6,11 @@ import uuid
 import pytest
 from hypothesis import HealthCheck, settings
 
+from formats.remote import requests
 from tests import servers
 from tests.vaults import Person
 
-OF_TOOLS = ("XDG_", "AWS_", "FSSPEC_", "DASK_")
+OF_TOOLS = ("XDG_", "AWS_", "FSSPEC_", "DASK_", "NETRC")
 OF_THE_DESKTOP = ("DISPLAY", "WAYLAND_DISPLAY", "SSH_ASKPASS", "SSH_AUTH_SOCK", "VISUAL", "EDITOR")
 
 settings.register_profile(
@@ -95,6 +96,20 @@ def bucket(moto, monkeypatch):
         for name, value in servers.s3_settings(proxy.port).items():
             monkeypatch.setenv(name, value)
         yield servers.Bucket(proxy, moto[1], uuid.uuid4().hex)
+
+
+@pytest.fixture
+def sftp(tmp_path_factory, monkeypatch):
+    programs = tmp_path_factory.mktemp("programs")
+    monkeypatch.setenv("PATH", f"{programs}:{os.environ['PATH']}")
+    yield servers.SftpFolder(tmp_path_factory.mktemp("served"), programs)
+    requests._connected.cache_clear()
+
+
+@pytest.fixture(params=["web", "bucket", "sftp"])
+def any_server(request):
+    """As `server`, with SFTP too, which has no proxy."""
+    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture(params=["web", "bucket"])

@@ -164,11 +164,11 @@ def test_any_bytes_can_be_in_the_paths_and_never_reach_a_terminal_live(mount, tm
     "command", ["mount --fstab fstab $PWD/mount", "mount -t fuse.sixfs -o $3 source mount"]
 )
 def test_mount_8_and_an_fstab_line_work(source, key, tmp_path, command):
-    """In namespaces of its own, where sixfs can be on root's PATH and nothing outlives the test."""
+    """In namespaces of its own, where sixfs can be in /usr/local/sbin and nothing outlives the test."""
     needs_root()
     stored = write(source / "f.safe", b"old")
     (tmp_path / "mount").mkdir()
-    options = f"noauto,nofail,x-gvfs-show,identity={key[1]},cache-size=16M,noatime"
+    options = f"noauto,nofail,x-gvfs-show,identity={key[1]},cache-size=16M,noatime,nodiratime,lazytime"
     (tmp_path / "fstab").write_text(f"{source} {tmp_path / 'mount'} fuse.sixfs {options} 0 0\n")
     script = f"""set -e
         mount -t tmpfs tmpfs /usr/local/sbin && ln -s "$1" /usr/local/sbin
@@ -176,6 +176,21 @@ def test_mount_8_and_an_fstab_line_work(source, key, tmp_path, command):
     line = run(*ALONE, "sh", "-c", script, "sh", SIXFS, tmp_path, options, cwd=tmp_path).stdout
     assert b"fuse.sixfs rw,nosuid,nodev,noatime" in line
     assert read(stored) == b"new\n"
+
+
+FSTAB_OPTIONS = (
+    "atime,diratime,nodiratime,relatime,norelatime,strictatime,nostrictatime,lazytime,nolazytime,iversion,"
+    "noiversion,mand,nomand,silent,loud,sync,async,dirsync,exec,noexec,dev,nodev,suid,nosuid,symfollow,"
+    "nosymfollow,owner,noowner,group,nogroup,user,user=alice,users,nousers,uhelper=udisks2,X-mount.mkdir,"
+    "x-systemd.automount,comment=a,_netdev,defaults,nonempty"
+)
+
+
+def test_no_option_that_mount_8_knows_fails_a_mount_or_lets_in_a_setuid_program(mount, archive):
+    mounted = mount(archive, "-o", FSTAB_OPTIONS)
+    assert mounted.names() and "nosymfollow has no effect" in mounted.said
+    options = run("findmnt", "-no", "OPTIONS", mounted).stdout.decode().split(",")
+    assert {"nosuid", "nodev", "noexec"} <= set(options)
 
 
 def test_the_daemon_can_leave_no_core_dump(mount, source, key):

@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+import time
 from pathlib import Path
 
 import pytest
@@ -23,21 +24,21 @@ def sealed(path, data, lock):
     return write(path, data, safe.PROFILES["fips-edit"], [lock]).read_bytes()
 
 
-def test_a_folder_shows_all_four_formats_and_its_tables_as_one(mount, server, key, tmp_path):
-    server.put("files/a.6cy", packed({"in/noise": NOISE}, codec="none"))
-    server.put("files/x86.slz", (DATA / "slz/x86.slz").read_bytes())
-    server.put("files/note.safe", sealed(tmp_path / "note.safe", b"secret", OURS.public))
-    server.put("files/note", b"plain")
-    server.put("1.ntcf", days.day(0))
-    server.put("files/2.ntcf.safe", sealed(tmp_path / "2.safe", days.day(1), OURS.public))
-    mounted = mount(server.url, "--recursive", *key)
+def test_a_folder_shows_all_four_formats_and_its_tables_as_one(mount, any_server, key, tmp_path):
+    any_server.put("files/a.6cy", packed({"in/noise": NOISE}, codec="none"))
+    any_server.put("files/x86.slz", (DATA / "slz/x86.slz").read_bytes())
+    any_server.put("files/note.safe", sealed(tmp_path / "note.safe", b"secret", OURS.public))
+    any_server.put("files/note", b"plain")
+    any_server.put("1.ntcf", days.day(0))
+    any_server.put("files/2.ntcf.safe", sealed(tmp_path / "2.safe", days.day(1), OURS.public))
+    mounted = mount(any_server.url, "--recursive", *key)
     assert mounted.names("files") == ["2.ntcf", "a.6cy", "note", "note (2)", "x86"]
     assert (mounted / "files/a.6cy/in/noise").read_bytes() == NOISE
     with slz.open(DATA / "slz/x86.slz") as content:
         assert (mounted / "files/x86").read_bytes() == content.read_at(0, content.size)
     assert [(mounted / "files" / name).read_bytes() for name in ("note", "note (2)")] == [b"secret", b"plain"]
     assert (mounted / ".tables/count").read_text() == "12\n"
-    server.put("3.ntcf", days.day(2))
+    any_server.put("3.ntcf", days.day(2))
     eventually(lambda: (mounted / ".tables/timeline/day.tsv").read_text().count("6\t") == 3, within=30)
     with fails_with(errno.EROFS):
         (mounted / "new").write_text("")
@@ -64,12 +65,12 @@ def test_listing_an_archive_of_a_gibibyte_fetches_little_and_nothing_reaches_the
         (web.path / "big.6cy").unlink()
 
 
-def test_a_replaced_file_is_an_error_for_its_open_readers_and_new_for_the_next(mount, server):
-    server.put("noise", NOISE * 4)
-    mounted = mount(server.url)
+def test_a_replaced_file_is_an_error_for_its_open_readers_and_new_for_the_next(mount, any_server):
+    any_server.put("noise", NOISE * 4)
+    mounted = mount(any_server.url)
     with open(mounted / "noise", "rb", buffering=0) as old:
         assert old.read(10) == NOISE[:10]
-        server.put("noise", bytes(4 << 20))
+        any_server.put("noise", bytes(4 << 20))
         with pytest.raises(OSError):
             os.pread(old.fileno(), 10, 3 << 20)
     assert "noise: the file was replaced on the server" in mounted.status()
@@ -111,12 +112,12 @@ def test_a_passphrase_opens_a_single_file(mount, web, tmp_path):
     assert mounted.names() == ["my note.txt"] and (mounted / "my note.txt").read_bytes() == b"secret"
 
 
-def test_info_verify_and_unpack_take_a_file_or_a_folder(server, tmp_path):
-    url = server.put("in/a.6cy", packed({"noise": NOISE}, codec="none"))
-    server.put("in/deep/day.ntcf", days.day(0))
+def test_info_verify_and_unpack_take_a_file_or_a_folder(any_server, tmp_path):
+    url = any_server.put("in/a.6cy", packed({"noise": NOISE}, codec="none"))
+    any_server.put("in/deep/day.ntcf", days.day(0))
     assert b"6cy" in sixfs("info", url).stdout
-    assert sixfs("verify", f"{server.url}/in").stdout.count(b": ok\n") == 2
-    sixfs("unpack", f"{server.url}/in", "-o", "out", cwd=tmp_path)
+    assert sixfs("verify", f"{any_server.url}/in").stdout.count(b": ok\n") == 2
+    sixfs("unpack", f"{any_server.url}/in", "-o", "out", cwd=tmp_path)
     assert (tmp_path / "out/a/noise").read_bytes() == NOISE and (tmp_path / "out/deep/day.jsonl").exists()
 
 
@@ -135,3 +136,38 @@ def test_https_is_read_only_if_its_certificate_is_trusted(tmp_path):
         assert b"certificate is not trusted: self" in sixfs(*question, code=1).stderr
         trusting = os.environ | {"SSL_CERT_FILE": str(tmp_path / "cert.pem")}
         assert sixfs(*question, env=trusting).stdout == sixfs("query", DATA / "ntcf/flow-zstd.ntcf").stdout
+
+
+def test_an_object_with_a_folders_name_and_keys_that_no_path_can_spell_are_all_shown(mount, bucket):
+    keys = {"a": "a (2)", "a/b": "a/b", "a//c": "a/%2F/c", "a/../d": "a/%2E%2E/d", "e" * 300: "e" * 255}
+    for key in keys:
+        bucket.put(key, key.encode())
+    mounted = mount(bucket.url)
+    files = [path for path in mounted.path.rglob("*") if path.is_file()]
+    assert {path.read_text(): str(path.relative_to(mounted)) for path in files} == keys
+
+
+def test_an_archive_behind_mirrors_can_be_read_for_longer_than_an_answer_is_remembered(mount):
+    archive, numbers = packed({"a": NOISE * 3, "b": NOISE[::-1]}, codec="none"), itertools.count()
+
+    def answer(request):
+        if request.path == "/a.6cy":
+            return 302, {"Location": f"/{next(numbers)}"}, b""
+        return servers.ranged(request, archive, ETag=request.path)
+
+    with (
+        servers.Scripted(answer) as server,
+        open((mounted := mount(f"{server.url}/a.6cy")) / "a", "rb") as file,
+    ):
+        assert file.read(10) == NOISE[:10]
+        time.sleep(1.5)
+        assert (mounted / "b").read_bytes() == NOISE[::-1] and file.read() == (NOISE * 3)[10:]
+
+
+def test_an_sftp_mount_leaves_no_ssh_behind(mount, sftp):
+    sftp.put("C#/why?.txt", b"because")
+    mounted = mount(sftp.url)
+    assert (mounted / "C#/why?.txt").read_bytes() == b"because"
+    assert mounted.terminate() == []
+    (pid,) = sftp.pids()
+    eventually(lambda: not os.path.exists(f"/proc/{pid}/cwd"))

@@ -1,39 +1,39 @@
-"""Files on nginx and on S3."""
+"""What holds for every protocol."""
 
 import errno
 import itertools
+import os
 import random
-import traceback
+import sys
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from formats import InvalidInput, ntcf, remote, safe, sixcy, slz
-from formats.remote import ranges, requests
+from formats.cache import Cache
+from formats.remote import client, ranges, replies, requests, s3
 from formats.source import chunks
 from tests import servers
 from tests.formats.ntcf.many import days
 from tests.formats.ntcf.samples import FLOWS, csv_of, whole
+from tests.formats.sixcy.samples import packed
 from tests.mount.mounted import fails_with
-from tests.programs import DATA, run
+from tests.programs import DATA
 
 NOISE = random.Random(1).randbytes(6 << 20)
 
 
-@pytest.fixture(autouse=True)
-def short_pauses(monkeypatch):
-    monkeypatch.setattr(requests, "FIRST_PAUSE", 0.001)
-
-
 @pytest.mark.slow
-def test_each_format_opens_by_its_url(server, tmp_path):
-    assert whole(ntcf.open(server.put("a b.ntcf", FLOWS.data)).text()) == csv_of(FLOWS.types, FLOWS.rows)
+def test_each_format_opens_by_its_url(any_server, tmp_path):
+    assert whole(ntcf.open(any_server.put("a b.ntcf", FLOWS.data)).text()) == csv_of(FLOWS.types, FLOWS.rows)
     packed = DATA / "slz/x86.slz"
-    assert whole(slz.open(server.put("a.slz", packed.read_bytes()))) == whole(slz.open(packed))
+    assert whole(slz.open(any_server.put("a.slz", packed.read_bytes()))) == whole(slz.open(packed))
     secret = DATA / "safe/defaults.txt.safe"
-    assert safe.info(server.put("a.safe", secret.read_bytes())) == safe.info(secret)
+    assert safe.info(any_server.put("a.safe", secret.read_bytes())) == safe.info(secret)
     archive = min(DATA.glob("6cy/*.6cy"))
-    assert sixcy.info(server.put("a.6cy", archive.read_bytes())) == sixcy.info(archive)
+    assert sixcy.info(any_server.put("a.6cy", archive.read_bytes())) == sixcy.info(archive)
 
 
 @pytest.mark.slow
@@ -67,8 +67,8 @@ def test_readers_that_jump_about_get_their_bytes_and_little_more(web):
     assert web.proxy.fetched < len(NOISE) // 5
 
 
-def test_an_empty_file_is_one(server):
-    assert whole(remote.open(server.put("empty", b""))) == b""
+def test_an_empty_file_is_one(any_server):
+    assert whole(remote.open(any_server.put("empty", b""))) == b""
 
 
 @pytest.mark.slow
@@ -93,8 +93,9 @@ def test_a_failure_that_lasts_is_given_up_with_its_reason(server, monkeypatch):
 
 @pytest.mark.slow
 def test_a_server_that_never_answers_is_given_up(server, monkeypatch):
+    for module in (client, s3):
+        monkeypatch.setattr(module, "STALL", 2)
     source = remote.open(server.put("noise", NOISE[:100]))
-    monkeypatch.setattr(requests, "STALL", 0)
     monkeypatch.setattr(requests, "PATIENCE", 0)
     server.proxy.faults = itertools.repeat("hang")
     with pytest.raises(OSError, match="did not answer in time; gave up"):
@@ -109,70 +110,72 @@ def test_a_refusal_is_not_tried_again(web, status, code):
     assert len(web.proxy.requests) == 1
 
 
-def test_what_is_missing_says_so(server):
+def test_what_is_missing_says_so(any_server):
     with fails_with(errno.ENOENT):
-        remote.open(server.url + "/nothing")
+        remote.open(any_server.url + "/nothing")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [100_000, 100_001, 50])
-def test_two_versions_of_a_file_are_never_mixed(server, size):
-    source = remote.open(server.put("noise", NOISE[:100_000]))
+def test_two_versions_of_a_file_are_never_mixed(any_server, size):
+    source = remote.open(any_server.put("noise", NOISE[:100_000]))
     assert source.read_at(0, 10) == NOISE[:10]
-    server.put("noise", bytes(size))
+    any_server.put("noise", bytes(size))
     with pytest.raises(OSError, match="replaced on the server") as caught:
         source.read_at(90_000, 10)
     assert caught.value.errno == errno.ESTALE and source.read_at(0, 10) == NOISE[:10]
 
 
-def test_a_server_that_ignores_ranges_is_an_error_that_says_so(server):
+def test_a_server_that_stops_taking_ranges_is_read_up_to_a_limit(server, monkeypatch):
     source = remote.open(server.put("noise", NOISE[:100_000]))
     server.proxy.faults = itertools.repeat("no ranges")
+    monkeypatch.setattr(replies, "MAX_UNRANGED", 60_000)
+    assert source.read_at(50_000, 10) == NOISE[50_000:50_010]
     with pytest.raises(OSError, match="ignores range requests"):
-        source.read_at(50_000, 10)
-
-
-def test_nginx_with_its_ranges_turned_off_is_refused_at_once(web):
-    url = web.put("noise", NOISE[:100]).replace(web.path.name, f"whole/{web.path.name}")
-    with pytest.raises(OSError, match="ignores range requests"):
-        remote.open(url)
-
-
-def test_a_folder_is_one_table_whatever_its_names(server):
-    names = ["a b+c.ntcf", "é/100%25.ntcf", "é/deep/x&y=<z>?#.ntcf", "a:" + "long" * 30 + ".ntcf"]
-    for number, name in enumerate([*names, ".Trash/old.ntcf", "notes.txt"]):
-        server.put(name, days.day(number))
-    found = ntcf.open_all(server.url).where("bytes in (0, 1000, 2000, 3000, 4000)")
-    assert found.batches(["_file"]).read_all()["_file"].to_pylist() == names
+        source.read_at(99_000, 10)
 
 
 @pytest.mark.slow
-def test_a_listing_goes_past_its_first_page_and_leaves_out_the_folders_own_marker(bucket):
-    for name in ["", *"abcdefg"]:
-        bucket.put(f"many/{name}", b"")
-    assert list(requests.listing(f"{bucket.url}/many")) == list("abcdefg")
-    assert len(bucket.proxy.requests) == 3
-    bucket.put("many/new", b"")
-    assert "new" in requests.listing(f"{bucket.url}/many/")
+@pytest.mark.parametrize("kind", ["web", "sftp"])
+def test_two_versions_with_one_size_and_one_second_are_never_mixed(request, kind):
+    server = request.getfixturevalue(kind)
+    url, file = server.put("state", NOISE[:100_000]), server.path / "state"
+    time.sleep(1.05 - time.time() % 1)
+    os.utime(file, (second := int(time.time()), second))
+
+    def rewrite():
+        file.write_bytes(bytes(100_000))
+        os.utime(file, (second, second))
+
+    (soon := threading.Timer(0.4, rewrite)).start()
+    source = remote.open(url)
+    start = source.read_at(0, 10)
+    soon.join()
+    assert start == source.read_at(90_000, 10) == bytes(10)
+    assert source.entry == requests.stat(url)
 
 
-def test_a_password_comes_from_the_url_or_from_netrc_and_shows_in_no_traceback(web, home):
-    url = web.put("a", b"text").replace(web.path.name, f"private/{web.path.name}")
-    assert whole(remote.open(url.replace("//", f"//alice:{servers.PASSWORD}@"))) == b"text"
-    for wrong in ("wrong-secret", "wrong/secret"):
-        with pytest.raises(OSError) as caught:
-            remote.open(url.replace("//", f"//alice:{wrong}@") + "?token=" + wrong)
-        assert "wrong-secret" not in (text := "".join(traceback.format_exception(caught.value))), text
-        assert "wrong/" not in text and "alice:wrong" not in text
-    (home / ".netrc").write_text(f"machine {servers.HOST} login alice password {servers.PASSWORD}\n")
-    assert whole(remote.open(url)) == b"text"
+def test_a_reader_that_skips_a_little_at_a_time_is_fetched_ahead_of(web):
+    source, places = remote.open(web.put("noise", NOISE)), range(0, len(NOISE), 65_536 + 48)
+    assert [source.read_at(at, 48) for at in places] == [NOISE[at : at + 48] for at in places]
+    assert len(web.proxy.requests) < len(places) // 3
 
 
-def test_s3_with_no_credentials_says_where_they_go(bucket, monkeypatch):
-    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
-    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
-    with pytest.raises(OSError, match="no credentials for S3 were found; set AWS_PROFILE"):
-        remote.open(bucket.url + "/a")
+@pytest.mark.slow
+def test_verifying_an_archive_that_the_cache_cannot_hold_fetches_it_once(web, monkeypatch):
+    monkeypatch.setattr(ranges, "_fetched", Cache(16 << 20))
+    archive = packed({str(n): b"%4d" % n + NOISE[:20_000] for n in range(1500)}, codec="none")
+    with sixcy.open(web.put("a.6cy", archive)) as opened:
+        opened.verify()
+    assert len(archive) * 0.99 < web.proxy.fetched < len(archive) * 1.1
+
+
+def test_a_folder_is_one_table_whatever_its_names(any_server):
+    names = ["a b+c.ntcf", "é/100%25.ntcf", "é/deep/x&y=<z>?#.ntcf", "a:" + "long" * 30 + ".ntcf"]
+    for number, name in enumerate([*names, ".Trash/old.ntcf", "notes.txt"]):
+        any_server.put(name, days.day(number))
+    found = ntcf.open_all(any_server.url).where("bytes in (0, 1000, 2000, 3000, 4000)")
+    assert found.batches(["_file"]).read_all()["_file"].to_pylist() == names
 
 
 def test_any_other_protocol_of_fsspecs_is_checked_for_a_new_version_too(tmp_path):
@@ -190,21 +193,14 @@ def test_a_url_that_would_be_cached_on_disk_or_is_not_known_is_refused(url):
         remote.open(url)
 
 
-def test_sftp_reads_and_lists_once_the_servers_key_is_known(tmp_path, home):
-    rows, port = days.week(tmp_path / "week"), servers.free_port()
-    run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", tmp_path / "host")
-    run("rclone", "version")
-    login = ["--user", "alice", "--pass", "p@ss/word", "--key", tmp_path / "host", "--config", "/dev/null"]
-    url = f"sftp://alice:p%40ss%2Fword@{servers.HOST}:{port}/"
-    with servers.serving(
-        ["rclone", "serve", "sftp", tmp_path / "week", "--addr", f"{servers.HOST}:{port}", *login], port
-    ):
-        with pytest.raises(OSError, match="known_hosts; connect with ssh first"):
-            ntcf.open_all(url)
-        (home / ".ssh").mkdir()
-        (home / ".ssh/known_hosts").write_text(
-            f"[{servers.HOST}]:{port} {(tmp_path / 'host.pub').read_text()}"
-        )
-        assert ntcf.open_all(url).batches().read_all()["bytes"].to_pylist() == [size for _, _, size in rows]
-        with fails_with(errno.EACCES):
-            remote.open(url.replace("word", "wrong") + "sat.ntcf")
+@pytest.mark.slow
+def test_a_name_is_not_cut_as_a_url_for_another_protocol_of_fsspecs(tmp_path):
+    for name in ("C/main.c", "C#/why?.cs"):
+        (tmp_path / name).parent.mkdir()
+        (tmp_path / name).write_text(name)
+        os.utime(tmp_path / name, (0, 0))
+    port = servers.free_port()
+    options = ["-i", servers.HOST, "-p", str(port), "-d", tmp_path, "-u", "alice", "-P", "p@ss/word"]
+    with servers.serving([sys.executable, "-m", "pyftpdlib", *options], port):
+        ((name, entry),) = requests.listing(f"ftp://alice:p%40ss%2Fword@{servers.HOST}:{port}/C#").items()
+        assert (name, whole(remote.open(entry.url))) == ("why?.cs", b"C#/why?.cs")

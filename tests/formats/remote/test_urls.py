@@ -15,6 +15,8 @@ from formats.remote.urls import is_url, name_of, shown, without_secrets
         "sftp://alice:sec/re#t@host/a": "sftp://host/a",
         "s3://KEY:sec/ret@bucket/a": "s3://bucket/a",
         "s3://bucket/why?/a#b": "s3://bucket/why?/a#b",
+        "s3://bucket/a?b=c?versionId=1": "s3://bucket/a?b=c",
+        "sftp://me@host/a?b=c#d": "sftp://host/a?b=c#d",
         "az://box/a?sig=secret": "az://box/a",
         "a/path?with=this": "a/path?with=this",
     }.items(),
@@ -32,3 +34,8 @@ def test_a_path_that_looks_like_a_url_stays_a_path(tmp_path, monkeypatch):
 
 def test_a_name_from_a_url_never_leads_out_of_a_folder():
     assert name_of("https://host/a/..%2F..%2Fb%20c.6cy?x=/y") == "..%2F..%2Fb c.6cy"
+
+
+def test_a_name_is_whole_although_the_url_is_shown_without_what_may_be_a_password():
+    assert name_of("sftp://alice:secret@host/a@b.6cy") == "a@b.6cy"
+    assert name_of("sftp://alice:secret@host/") == "host"

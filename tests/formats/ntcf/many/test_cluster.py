@@ -7,6 +7,7 @@ import threading
 import distributed
 import pytest
 
+from bench.link import Link
 from formats import ntcf
 from formats.ntcf.many import cluster, runs
 from sixfs.cli.main import run as main
@@ -78,6 +79,12 @@ def test_a_cluster_gives_the_answers_of_one_machine_over_a_disk_and_over_s3(clie
         assert tasks_done(client) > before
     for question in QUESTIONS[2:4]:
         assert query(bucket.url, question, *on_cluster) == query(folder, question)
+
+
+def test_a_result_may_take_over_a_second_to_arrive(client, folder, query):
+    with Link(int(client.scheduler.address.rpartition(":")[2]), round_trip=1.2) as link:
+        slow = "--scheduler", f"tcp://{servers.HOST}:{link.port}"
+        assert query(folder / "1.ntcf", "--top srcip", *slow) == query(folder / "1.ntcf", "--top srcip")
 
 
 def test_only_partial_sums_come_back_and_days_that_are_ruled_out_are_not_sent(

@@ -1,4 +1,5 @@
 import json
+import random
 
 import pytest
 from hypothesis import given, settings
@@ -95,3 +96,26 @@ def test_whatever_the_json_module_writes_is_read_back(objects, ascii_only):
     for index, one in enumerate(objects):
         row = {key: json.loads(text) if text[0] == "[" else text for key, text in result.row(index).items()}
         assert row == flattened(one, "")
+
+
+PIECES = [*'"\\{}[]:, .-e0', "\\u12", "\\d", "nope", "tru", "null", "01", "\t", "}{", '"k":']
+
+
+def is_an_object(line):
+    try:
+        return isinstance(json.loads(line, strict=False), dict)
+    except ValueError:
+        return False
+
+
+def test_a_line_is_bad_exactly_if_it_is_no_json_wherever_its_fault_lies():
+    chance = random.Random(1)
+    sound = '{"n":1,"files":{"C:\\\\data":[1.5e3,{"a":"\\u00e9"}],"b":true},"c":-20}'
+    lines = ['{"n":2,"files":{"C:\\data":1}}', '{"n":2,"files":nope}']
+    for _ in range(150):
+        at = chance.randrange(1, len(sound) - 1)
+        lines.append(sound[:at] + chance.choice(PIECES) + sound[at + chance.randrange(2) :])
+    for line in lines:  # one at a time, since a second fault would send both to the slower check
+        assert read(f'{{"n":1}}\n{line}\n{{"n":3}}\n', skip_bad=True).skipped == (not is_an_object(line)), (
+            line
+        )

@@ -1,9 +1,12 @@
 import gzip
 
 import duckdb
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from formats.ntcf.logs import LogError
+from formats.ntcf.logs.kinds import parquet as reading
 from tests.formats.ntcf.logs.reading import read, utc
 
 ROW = """timestamptz '2024-06-13 16:00:09.5+02' as "when", date '2024-06-13' as day, '203.0.113.5' as src,
@@ -55,3 +58,38 @@ def test_a_file_that_cannot_be_read_is_named_for_what_it_is(parquet):
         read(data[:-9])
     with pytest.raises(LogError, match="is Parquet, which cannot be read from a pipe or through compression"):
         read(gzip.compress(data))
+
+
+ROWS, SIZE = 2000, 20_000
+LONG = ["a" * SIZE, "b" * SIZE] * (ROWS // 2)
+LATE = ["", None] * ROWS + LONG
+EXPANDING = {
+    "a dictionary": (lambda: LONG, {}),
+    "a stored dictionary type": (lambda: pa.array(LONG).dictionary_encode(), {}),
+    "shared prefixes": (
+        lambda: sorted(LONG),
+        {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"},
+    ),
+    "long values that come late": (lambda: LATE, {}),
+    "in a struct": (lambda: [{"a": one} for one in LATE], {}),
+    "in a list": (lambda: [[one] for one in LONG], {}),
+    "runs of a number": (lambda: pa.FixedSizeListArray.from_arrays(pa.repeat(7, 300 * 5000), 5000), {}),
+}
+
+
+@pytest.mark.parametrize("kind", EXPANDING)
+def test_a_batch_is_sized_by_what_its_values_take_once_decoded(tmp_path, monkeypatch, kind):
+    values, options = EXPANDING[kind]
+    pq.write_table(table := pa.table({"trace": values()}), tmp_path / "log.parquet", **options)
+    monkeypatch.setattr(reading, "BATCH_SIZE", 1 << 20)
+    with open(tmp_path / "log.parquet", "rb") as file:
+        batches = list(reading.read("log", file, lambda size: None))
+    assert sum(len(batch.lines) for batch in batches) == len(table)
+    assert max(column.nbytes for batch in batches for column in batch.columns.values()) < 2.1 * (1 << 20)
+
+
+def test_short_rows_still_come_in_full_batches(tmp_path):
+    pq.write_table(pa.table({"n": range(70_000)}), tmp_path / "log.parquet")
+    with open(tmp_path / "log.parquet", "rb") as file:
+        sizes = [len(batch.lines) for batch in reading.read("log", file, lambda size: None)]
+    assert list(filter(None, sizes)) == [32_768, 32_768, 4464]
