@@ -18,11 +18,12 @@ from sixfs.text import printable
 
 IGNORED = re.compile(
     r"""
-    | defaults | rw | (no)?(auto|users?|owner|group) | nofail | _netdev | silent | loud  # for mount(8) itself
+    | defaults | rw | exec | async | atime | symfollow                 # so it is anyway, as for an empty word
+    | (no)?(auto|users?|owner|group) | nofail | _netdev | silent | loud            # these are for mount(8)
     | (user|u?helper|comment)=.* | [xX]-.*
-    | dev | suid                                                # a download must not bring a setuid program
-    | atime | (no)?(diratime|relatime|strictatime|lazytime|iversion|mand)   # sixfs keeps no such thing
-    | (no)?symfollow | nonempty | seclabel
+    | dev | suid                                               # a download must not bring a setuid program
+    | (no)?(diratime|relatime|strictatime|lazytime|iversion|mand)     # libfuse knows few of these, if any
+    | nosymfollow | nonempty | seclabel
     """,
     re.VERBOSE,
 )
