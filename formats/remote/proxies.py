@@ -1,9 +1,14 @@
 """The proxy variables, as curl reads them."""
 
+import errno
 import ipaddress
 import os
 from contextlib import suppress
 from urllib.parse import urlsplit
+
+from formats.remote.protocol import RemoteError
+
+SCHEMES = ("http", "https", "socks4", "socks4a", "socks5", "socks5h")
 
 
 def proxy_for(scheme: str, host: str) -> str | None:
@@ -15,9 +20,14 @@ def proxy_for(scheme: str, host: str) -> str | None:
     proxy = _first(*own, "all_proxy", "ALL_PROXY")
     if not proxy or _is_exempt(host, _first("no_proxy", "NO_PROXY")):
         return None
-    parts = urlsplit(proxy if "://" in proxy else f"http://{proxy}")
-    port = "" if parts.port else ":443" if parts.scheme == "https" else ":1080"
-    return f"{parts.scheme}://{parts.netloc}{port}"
+    with suppress(ValueError):
+        parts = urlsplit(proxy if "://" in proxy else f"http://{proxy}")
+        port = "" if parts.port else ":443" if parts.scheme == "https" else ":1080"
+        if parts.scheme in SCHEMES and parts.hostname:
+            return f"{parts.scheme}://{parts.netloc}{port}"
+    raise RemoteError(
+        errno.EINVAL, "a proxy variable is not of the form [SCHEME://][USER:PASSWORD@]HOST[:PORT]"
+    )
 
 
 def _first(*names: str) -> str:

@@ -10,6 +10,7 @@ from contextlib import suppress
 from html.parser import HTMLParser
 from urllib.parse import quote, unquote, urljoin, urlsplit
 
+import socks
 from urllib3 import exceptions
 
 from formats.remote import replies
@@ -90,7 +91,8 @@ class WebServer:
         causes: list[BaseException] = [error]
         while cause := causes[-1].__cause__ or causes[-1].__context__:
             causes.append(cause)
-        peer = "the proxy" if isinstance(error, exceptions.ProxyError) else "the server"
+        is_proxy = any(isinstance(one, exceptions.ProxyError | socks.ProxyConnectionError) for one in causes)
+        peer = "the proxy" if is_proxy else "the server"
         for cause in reversed(causes):
             match cause:
                 case ssl.SSLCertVerificationError():

@@ -77,3 +77,12 @@ def test_https_goes_through_a_tunnel_and_a_refusal_of_that_is_named(scripted, tm
             remote.open(url := f"https://{servers.HOST}:{port}/a")
         proxy.answer = tunnel
         assert whole(remote.open(url)) == b"text" and proxy.requests == [f"{servers.HOST}:{port}"] * 2
+
+
+@pytest.mark.parametrize("proxy", ["ftp://127.0.0.1", "127.0.0.1:x", "http://"])
+def test_a_variable_that_names_no_proxy_is_an_error_and_nothing_goes_past_it(scripted, monkeypatch, proxy):
+    server = scripted(lambda request: (200, {}, b"text"))
+    monkeypatch.setenv("all_proxy", proxy)
+    with pytest.raises(OSError, match="a proxy variable is not of the form"):
+        remote.open(f"{server.url}/a")
+    assert not server.requests

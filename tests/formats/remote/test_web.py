@@ -268,9 +268,10 @@ def test_a_refused_connection_is_named_for_what_it_is(monkeypatch):
     nowhere = f"http://{servers.HOST}:{servers.free_port()}"
     with pytest.raises(OSError, match=f"the server cannot be reached: {os.strerror(errno.ECONNREFUSED)}"):
         remote.open(nowhere + "/a")
-    monkeypatch.setenv("http_proxy", nowhere)
-    with pytest.raises(OSError, match="the proxy cannot be reached"):
-        remote.open(nowhere + "/b")
+    for scheme in ("http", "socks5"):
+        monkeypatch.setenv("http_proxy", nowhere.replace("http", scheme))
+        with pytest.raises(OSError, match="the proxy cannot be reached"):
+            remote.open(f"{nowhere}/{scheme}")
 
 
 def test_a_server_whose_files_are_always_new_is_waited_for_only_once(scripted, monkeypatch):

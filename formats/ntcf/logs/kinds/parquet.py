@@ -34,12 +34,14 @@ def read(log: str, stream: BinaryIO, progress: Progress) -> Iterator[Fields]:
         file = pq.ParquetFile(stream, **_STREAMED)
         if (width := file.metadata.num_columns) > MAX_COLUMNS:
             raise LogError(log, f"has more fields than the limit of {MAX_COLUMNS} columns")
-        yield _fields(log, pa.RecordBatch.from_pylist([], file.schema_arrow), 1)
-        first = 1
+        schema = pa.schema(map(_decoded, file.schema_arrow))
+        yield _fields(log, pa.RecordBatch.from_pylist([], schema), 1)
+        first, has_dictionaries = 1, schema != file.schema_arrow
         for number in range(file.num_row_groups):
             group = file.metadata.row_group(number)
-            step = max(1, min(STEP_ROWS, BATCH_SIZE // _row_size(stream, file, number)))
+            step = max(1, min(STEP_ROWS, BATCH_SIZE // 8 // _row_size(stream, file, number)))
             steps = file.iter_batches(step, [number], use_threads=False)
+            steps = (one.cast(schema) for one in steps) if has_dictionaries else steps
             for batch in _filled(steps, min(BATCH_ROWS, MAX_CELLS // max(1, width)) - step):
                 yield _fields(log, batch, first)
                 first += len(batch)
@@ -65,28 +67,37 @@ def _row_size(stream: BinaryIO, file: pq.ParquetFile, number: int) -> int:
     return max(1, size, int(group.total_byte_size) // max(1, group.num_rows))
 
 
-def _size(column: Array) -> int:
-    """The most that it takes once its dictionaries are decoded."""
-    if pa.types.is_struct(column.type):
-        return sum(map(_size, column.flatten()))
-    if pa.types.is_list(column.type) or pa.types.is_large_list(column.type):
-        return _size(column.values)
-    if not pa.types.is_dictionary(column.type):
-        return int(column.get_total_buffer_size())
-    return len(column) * int(pc.max(pc.binary_length(column.dictionary)).as_py() or 0)
+def _size(row: Array) -> int:
+    if pa.types.is_struct(row.type):
+        return sum(map(_size, row.flatten()))
+    if pa.types.is_dictionary(row.type):
+        return int(pc.max(pc.binary_length(row.dictionary)).as_py() or 0)
+    return int(row.get_total_buffer_size())
 
 
 def _filled(steps: Iterator[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
     """Join the steps, until they are over this many rows or `BATCH_SIZE`."""
     for first in steps:
         parts, size = [], 0
-        has_dictionaries = "dictionary<" in str(first.schema.types)
         for part in chain([first], steps):
             parts.append(part)
-            size += sum(map(_size, part.columns)) if has_dictionaries else part.get_total_buffer_size()
+            size += part.get_total_buffer_size()
             if len(parts) * len(first) > rows or size >= BATCH_SIZE:
                 break
-        yield pa.concat_batches(parts)
+        parts = [pa.concat_batches(parts)]  # which frees the steps
+        yield parts.pop()
+
+
+def _decoded(field: pa.Field) -> pa.Field:
+    """Return the field with no dictionary in its type, at any depth."""
+    type, inner = field.type, [_decoded(field.type.field(place)) for place in range(field.type.num_fields)]
+    if pa.types.is_dictionary(type):
+        return field.with_type(type.value_type)
+    if inner == [type.field(place) for place in range(type.num_fields)]:
+        return field
+    if pa.types.is_map(type):
+        return field.with_type(pa.map_(*inner[0].type))
+    return field.with_type(pa.struct(inner) if pa.types.is_struct(type) else pa.large_list(*inner))
 
 
 def _fields(log: str, batch: pa.RecordBatch, first: int) -> Fields:
@@ -102,8 +113,6 @@ def _fields(log: str, batch: pa.RecordBatch, first: int) -> Fields:
 
 
 def _leaves(name: str, column: Array) -> Iterator[tuple[str, Array]]:
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
     if not pa.types.is_struct(column.type):
         yield name, column
         return

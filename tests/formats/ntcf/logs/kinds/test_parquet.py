@@ -60,12 +60,16 @@ def test_a_file_that_cannot_be_read_is_named_for_what_it_is(parquet):
         read(gzip.compress(data))
 
 
+def coded(values):
+    return pa.array(values).dictionary_encode()
+
+
 ROWS, SIZE = 2000, 20_000
 LONG = ["a" * SIZE, "b" * SIZE] * (ROWS // 2)
 LATE = ["", None] * ROWS + LONG
 EXPANDING = {
     "a dictionary": (lambda: LONG, {}),
-    "a stored dictionary type": (lambda: pa.array(LONG).dictionary_encode(), {}),
+    "a stored dictionary type": (lambda: coded(LONG), {}),
     "shared prefixes": (
         lambda: sorted(LONG),
         {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"},
@@ -73,6 +77,12 @@ EXPANDING = {
     "long values that come late": (lambda: LATE, {}),
     "in a struct": (lambda: [{"a": one} for one in LATE], {}),
     "in a list": (lambda: [[one] for one in LONG], {}),
+    "a dictionary type in a list": (lambda: pa.ListArray.from_arrays(range(ROWS + 1), coded(LONG)), {}),
+    "a dictionary type in a map": (
+        lambda: pa.MapArray.from_arrays(range(ROWS + 1), ["k"] * ROWS, coded(LONG)),
+        {},
+    ),
+    "a dictionary type in a struct": (lambda: pa.StructArray.from_arrays([coded(LONG)], ["a"]), {}),
     "runs of a number": (lambda: pa.FixedSizeListArray.from_arrays(pa.repeat(7, 300 * 5000), 5000), {}),
 }
 
@@ -85,7 +95,7 @@ def test_a_batch_is_sized_by_what_its_values_take_once_decoded(tmp_path, monkeyp
     with open(tmp_path / "log.parquet", "rb") as file:
         batches = list(reading.read("log", file, lambda size: None))
     assert sum(len(batch.lines) for batch in batches) == len(table)
-    assert max(column.nbytes for batch in batches for column in batch.columns.values()) < 2.1 * (1 << 20)
+    assert max(column.nbytes for batch in batches for column in batch.columns.values()) < 1.3 * (1 << 20)
 
 
 def test_short_rows_still_come_in_full_batches(tmp_path):
