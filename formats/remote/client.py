@@ -136,12 +136,15 @@ def _login_in_netrc(url: SplitResult) -> bytes | None:
         found = netrc.netrc(path).authenticators(url.hostname or "")
     except FileNotFoundError:
         return None
-    except (OSError, UnicodeError, netrc.NetrcParseError) as error:  # its message may quote a password
-        cause = getattr(error, "strerror", None) or "it is not a netrc file in UTF-8, with no byte order mark"
-        raise RemoteError(
-            errno.EACCES, f"the server wants a password, and {path} is of no use: {cause}"
-        ) from None
+    except netrc.NetrcParseError as error:  # its message may quote a password
+        raise _bad_netrc(path, f"line {error.lineno} has a stray word, or a byte order mark") from None
+    except (OSError, UnicodeError) as error:
+        raise _bad_netrc(path, getattr(error, "strerror", "it is not UTF-8")) from None
     return found and f"{found[0]}:{found[2]}".encode()
+
+
+def _bad_netrc(path: str, cause: str) -> RemoteError:
+    return RemoteError(errno.EACCES, f"the server wants a password, and {path} is of no use: {cause}")
 
 
 def _basic(login: bytes) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from formats.errors import Damaged, LimitExceeded, Unsupported
 from formats.slz.header import HEAD_SIZE, Header, readings, refuse_later_format
 from formats.slz.trailer import TRAILER, Trailer
-from formats.source import Source
+from formats.source import Source, is_remote
 
 BLOCK_SIZE = struct.Struct("<Q")
 END_OF_BLOCKS = BLOCK_SIZE.pack(0)
@@ -20,6 +20,8 @@ MAX_RATIO = 8192
 
 SPAN_SIZE = 1 << 20
 SCAN_SIZE = 4096
+SHORT_HOP = 2 << 20
+"""On a distant server, to read through a smaller block is quicker than a round trip to its end."""
 
 
 def most_blocks(header: Header) -> int:
@@ -76,9 +78,11 @@ class Layout:
         spans = []
         start, counted = self.start, 0
         with self._naming_later_formats():
-            for count, (_, end) in enumerate(self.blocks(self.start, self.end), 1):
+            for count, (stream, end) in enumerate(self.blocks(self.start, self.end), 1):
                 if count > most:
                     raise LimitExceeded(f"the file has more than the limit of {most:,} blocks")
+                if end - stream < SHORT_HOP and is_remote(self.source):
+                    self.source.read_at(stream, end - stream)
                 if end - start >= least or end == self.end:
                     spans.append(Span(start, end, count - counted))
                     start, counted = end, count

@@ -162,6 +162,14 @@ def test_a_reader_that_skips_a_little_at_a_time_is_fetched_ahead_of(web):
 
 
 @pytest.mark.slow
+def test_the_chain_of_a_slz_files_blocks_takes_no_request_for_each(web):
+    with slz.create(web.path / "a.slz", settings=slz.Settings(level=0, block_size=100_000)) as writer:
+        writer.write(NOISE)
+    os.utime(web.path / "a.slz", (0, 0))
+    assert whole(slz.open(f"{web.url}/a.slz")) == NOISE and len(web.proxy.requests) < 20
+
+
+@pytest.mark.slow
 def test_verifying_an_archive_that_the_cache_cannot_hold_fetches_it_once(web, monkeypatch):
     monkeypatch.setattr(ranges, "_fetched", Cache(16 << 20))
     archive = packed({str(n): b"%4d" % n + NOISE[:20_000] for n in range(1500)}, codec="none")
