@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
+from operator import methodcaller
 from typing import TypeVar
 
 from formats.blocking import may_block
@@ -77,7 +78,7 @@ def read(entry: Entry, start: int, stop: int) -> bytes:
     try:
         while start < stop:  # a server may send less than was asked for
             _in_time(None, started)
-            parts.append(_request(entry.url, "read", lambda server: server.read(entry, start, stop)))  # noqa: B023
+            parts.append(_request(entry.url, "read", methodcaller("read", entry, start, stop)))
             start += len(parts[-1])
     except RemoteError as error:
         raise RemoteError(*Replaced().args) if error.errno == errno.ENOENT else error from None

@@ -69,7 +69,7 @@ def string(text: bytes) -> bytes:
 
 class Session:
     def __init__(self, ssh: Ssh) -> None:
-        self._ssh = ssh
+        self._ssh, self._pid = ssh, os.getpid()  # a fork's finalizers must leave the connection alone
         self._sending = threading.RLock()  # guards sending and new keys in `_waiting`; a finalizer may send
         self._waiting: dict[int, Reply] = {}
         self._numbers = itertools.count(3)  # the first stands for the version, in INIT and in its reply
@@ -82,7 +82,7 @@ class Session:
 
     def send(self, *requests: Request) -> list[Reply]:
         with self._sending:
-            if self.failure:
+            if self.failure or os.getpid() != self._pid:
                 raise Passing("the connection was lost")
             numbers = [next(self._numbers) % (1 << 32) for _ in requests]
             replies = [self._waiting.setdefault(number, Future()) for number in numbers]
@@ -114,7 +114,8 @@ class Session:
 
     def end(self, failure: RemoteError | None = None) -> None:
         self.failure = self.failure or failure
-        self._ssh.end()
+        if os.getpid() == self._pid:
+            self._ssh.end()
 
     def _receive(self) -> None:
         has_begun = False

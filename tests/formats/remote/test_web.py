@@ -8,6 +8,7 @@ import time
 import traceback
 from base64 import b64encode
 from email.utils import formatdate
+from types import SimpleNamespace
 
 import pytest
 
@@ -154,6 +155,15 @@ def test_a_redirect_that_leads_nowhere_is_an_error(scripted, place, cause):
 
 
 @pytest.fixture
+def pauses(monkeypatch):
+    """The pauses between requests. They move a clock of their own, and take no time."""
+    pauses = []
+    clock = SimpleNamespace(sleep=pauses.append, monotonic=lambda: time.monotonic() + sum(pauses))
+    monkeypatch.setattr(requests, "time", clock)
+    return pauses
+
+
+@pytest.fixture
 def mirrors(scripted):
     """`/a` leads to another mirror each time. `faults` has statuses for a mirror's next requests."""
 
@@ -198,9 +208,7 @@ def test_a_new_place_with_another_version_counts_as_a_replaced_file(mirrors):
     ],
 )
 @pytest.mark.parametrize("status", [403, 429, 503])
-def test_the_pause_that_a_server_asks_for_is_kept(scripted, monkeypatch, headers, status):
-    pauses = []
-    monkeypatch.setattr(time, "sleep", pauses.append)
+def test_the_pause_that_a_server_asks_for_is_kept(scripted, pauses, headers, status):
     server = scripted(lambda request: ranged(request, DATA) if pauses else (status, headers, b""))
     assert remote.open(server.url + "/a").size == SIZE
     assert list(map(int, pauses)) == [7] and len(server.requests) == 2
@@ -274,11 +282,8 @@ def test_a_refused_connection_is_named_for_what_it_is(monkeypatch):
             remote.open(f"{nowhere}/{scheme}")
 
 
-def test_a_server_whose_files_are_always_new_is_waited_for_only_once(scripted, monkeypatch):
-    now, pauses = formatdate(10**9, usegmt=True), []
+def test_a_server_whose_files_are_always_new_is_waited_for_only_once(scripted, pauses):
+    now = formatdate(10**9, usegmt=True)
     url = scripted(lambda request: ranged(request, DATA, **{"Date": now, "Last-Modified": now})).url + "/a"
-    monkeypatch.setattr(
-        time, "sleep", lambda seconds, sleep=time.sleep: pauses.append(seconds) or sleep(seconds)
-    )
     assert requests.stat(url) == requests.stat(url)
     assert pauses[0] > 0.5 and pauses[1:] == [0]
