@@ -23,7 +23,7 @@ ATTEMPTS = 6
 FIRST_PAUSE = 0.1
 PATIENCE = 15
 """No new attempt starts after this many seconds."""
-LONGEST_REQUEST = 120
+TIME_LIMIT = 120
 """In seconds, for a listing or a range that takes many replies."""
 RESPITE = 1.0
 """A request that was given up fails at once for this long, since the kernel repeats a read that fails."""
@@ -120,7 +120,7 @@ def _give_up(request: object, failure: Passing, attempts: int) -> RemoteError:
 
 
 def _in_time(result: T, started: float) -> T:
-    if time.monotonic() > started + LONGEST_REQUEST:
+    if time.monotonic() > started + TIME_LIMIT:
         raise RemoteError(*timed_out().args)
     return result
 

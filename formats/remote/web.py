@@ -67,7 +67,8 @@ class WebServer:
                     limit = f"the limit of {MAX_PAGE_SIZE >> 20} MiB"
                     raise RemoteError(errno.EIO, f"the folder's page is over {limit}")
         links = _Links(page.decode(errors="surrogateescape")).targets
-        for name in filter(None, dict.fromkeys(_name_below(led, link) for link in links)):
+        names = set(filter(None, (_name_below(led, link) for link in links)))
+        for name in names - {name[:-1] for name in names if name.endswith("/")}:  # a folder may have both
             below = folder._replace(path=folder.path + quote(name, errors="surrogateescape")).geturl()
             yield name.removesuffix("/"), Entry(below, is_folder=name.endswith("/"))
 
@@ -93,7 +94,7 @@ class WebServer:
             causes.append(cause)
         is_proxy = any(isinstance(one, exceptions.ProxyError | socks.ProxyConnectionError) for one in causes)
         peer = "the proxy" if is_proxy else "the server"
-        for cause in reversed(causes):
+        for cause in causes:
             match cause:
                 case ssl.SSLCertVerificationError():
                     return RemoteError(
@@ -113,11 +114,9 @@ class WebServer:
                     return replies.refusal(int(found[1]), "from the proxy", {})
         if isinstance(error, ValueError):
             return invalid_url()
-        return (
-            Passing("no connection could be made")
-            if isinstance(error, exceptions.NewConnectionError)
-            else cut_short()
-        )
+        if isinstance(error, exceptions.NewConnectionError):
+            return Passing("no connection could be made")
+        return cut_short()
 
     def _read(self, entry: Entry, start: int, stop: int, place: str | None) -> bytes:
         with self._client.get(entry.url, {"Range": f"bytes={start}-{stop - 1}"}, place) as (reply, led):
@@ -153,9 +152,8 @@ def _name_below(folder: str, link: str) -> str | None:
         top, target = urlsplit(folder), urlsplit(urljoin(folder, link))
         above, path = (unquote(one.path, errors="surrogateescape") for one in (top, target))
         name = path.removeprefix(above)
-        is_there = target.netloc.rpartition("@")[2] == top.netloc.rpartition("@")[2] and path.startswith(
-            above
-        )
+        servers = {one.netloc.rpartition("@")[2] for one in (top, target)}
+        is_there = len(servers) == 1 and path.startswith(above)
         if is_there and "/" not in name[:-1] and name.removesuffix("/") not in ("", ".", ".."):
             return name
     return None

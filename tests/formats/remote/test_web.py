@@ -287,3 +287,11 @@ def test_a_server_whose_files_are_always_new_is_waited_for_only_once(scripted, p
     url = scripted(lambda request: ranged(request, DATA, **{"Date": now, "Last-Modified": now})).url + "/a"
     assert requests.stat(url) == requests.stat(url)
     assert pauses[0] > 0.5 and pauses[1:] == [0]
+
+
+def test_a_page_that_links_to_an_entry_twice_lists_it_once(scripted):
+    page = b"".join(
+        b'<a href="%b">' % link for link in (b"a", b"/a", b"b", b"b/", b"../", b"?sort", b"//x/c")
+    )
+    listing = requests.listing(scripted(lambda request: (200, {}, page)).url)
+    assert {name: entry.is_folder for name, entry in listing.items()} == {"a": False, "b": True}
