@@ -7,6 +7,8 @@ from typing import Protocol
 
 STALL = 10
 """A server that sends nothing for this many seconds is not going to."""
+MAX_UNRANGED = 32 << 20
+"""The most that is fetched of a file which cannot be read by ranges."""
 CLOCK_SKEW = 60
 """A file's time that is further in the future than this many seconds was set by hand."""
 
@@ -31,6 +33,7 @@ class Entry:
     is_recent: bool = False
     """Whether the second of its time is still running, so that other content may yet get this version."""
     has_ranges: bool = field(default=True, compare=False)
+    """If not, it is fetched in one piece."""
     location: Location = field(default_factory=Location, compare=False)
 
     @property

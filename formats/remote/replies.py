@@ -10,12 +10,19 @@ from typing import NamedTuple
 
 from urllib3 import BaseHTTPResponse, exceptions
 
-from formats.remote.protocol import STALL, Entry, Passing, RemoteError, Replaced, cut_short, timed_out
+from formats.remote.protocol import (
+    MAX_UNRANGED,
+    STALL,
+    Entry,
+    Passing,
+    RemoteError,
+    Replaced,
+    cut_short,
+    timed_out,
+)
 
 Reply = BaseHTTPResponse
 
-MAX_UNRANGED = 32 << 20
-"""A server may answer a range with the whole file. This is the most that is taken from it in vain."""
 SLOWEST = 4 << 10
 """A body may take a second more for each so many bytes."""
 PIECE_SIZE = 1 << 20

@@ -14,7 +14,16 @@ from typing import TypeVar
 from formats.blocking import may_block
 from formats.errors import InvalidInput
 from formats.names import Numbering, spelled
-from formats.remote.protocol import Entry, Named, Passing, RemoteError, Replaced, Server, timed_out
+from formats.remote.protocol import (
+    MAX_UNRANGED,
+    Entry,
+    Named,
+    Passing,
+    RemoteError,
+    Replaced,
+    Server,
+    timed_out,
+)
 from formats.remote.urls import S3_SCHEMES, SFTP_SCHEMES, is_http
 
 T = TypeVar("T")
@@ -25,6 +34,7 @@ PATIENCE = 15
 """No new attempt starts after this many seconds."""
 TIME_LIMIT = 120
 """In seconds, for a listing or a range that takes many replies."""
+SMALL_FILE = 1 << 20
 RESPITE = 1.0
 """A request that was given up fails at once for this long, since the kernel repeats a read that fails."""
 
@@ -38,14 +48,23 @@ _given_up: dict[object, tuple[float, str]] = {}
 def stat(url: str) -> Entry:
     """A version that was made this second is not trusted until that second has passed.
 
-    If the file has changed again by then, it stays marked as recent, and so equals no later version.
+    If the file has changed again by then, it stays marked as recent, and so equals no later version. Two
+    ranges of it could be of two contents, so it is fetched in one piece, unless it is a large one that grows.
     """
     first = _request(url, "stat", lambda server: server.stat(url))
     if not first.is_recent:
         return first
     time.sleep(max(0, _first_seen(first) + 1 - time.monotonic()))
     entry = _request(url, "stat", lambda server: server.stat(url))
-    return replace(entry, is_recent=False) if entry == first else entry
+    if entry == first:
+        return replace(entry, is_recent=False)
+    if not entry.is_recent or entry.size > max(first.size, SMALL_FILE):
+        return entry
+    if entry.size > MAX_UNRANGED:
+        raise RemoteError(
+            errno.EBUSY, "the file is being rewritten on the server; try again when that has ended"
+        )
+    return replace(entry, has_ranges=False)
 
 
 def listing(url: str) -> dict[str, Entry]:

@@ -16,6 +16,7 @@ from urllib3 import exceptions
 from formats.remote import replies
 from formats.remote.client import Client, escaped
 from formats.remote.protocol import (
+    MAX_UNRANGED,
     Entry,
     Location,
     Named,
@@ -27,7 +28,7 @@ from formats.remote.protocol import (
     is_recent,
     timed_out,
 )
-from formats.remote.replies import MAX_UNRANGED, Reply
+from formats.remote.replies import Reply
 
 MAX_PAGE_SIZE = 64 << 20
 

@@ -289,6 +289,35 @@ def test_a_server_whose_files_are_always_new_is_waited_for_only_once(scripted, p
     assert pauses[0] > 0.5 and pauses[1:] == [0]
 
 
+def ever_changing(sizes):
+    """Each second has its own version. The content changes with each request, and the size with the second."""
+    seconds, contents = itertools.count(), itertools.count()
+    stamp = {}
+
+    def answer(request):
+        if request.headers["Range"] == "bytes=0-0":
+            now = formatdate(10**9 + next(seconds), usegmt=True)
+            stamp.update(headers={"Date": now, "Last-Modified": now}, size=next(sizes))
+        return ranged(request, bytes([next(contents)]) * stamp["size"], **stamp["headers"])
+
+    return answer
+
+
+@pytest.mark.parametrize("sizes", [(SIZE, SIZE), (SIZE - 1, SIZE), (3 << 20, 3 << 20), (4 << 20, 3 << 20)])
+def test_a_file_that_is_rewritten_in_every_second_is_never_a_mix(scripted, pauses, sizes):
+    source = remote.open(scripted(ever_changing(iter(sizes))).url + "/a")
+    assert source.read_at(0, 1) == source.read_at(source.size - 1, 1)
+
+
+def test_past_the_limit_such_a_file_is_refused_but_one_that_grows_is_read_by_ranges(
+    scripted, pauses, monkeypatch
+):
+    monkeypatch.setattr(requests, "MAX_UNRANGED", 2 << 20)
+    with pytest.raises(OSError, match="is being rewritten on the server"):
+        remote.open(scripted(ever_changing(itertools.repeat(3 << 20))).url + "/a")
+    assert requests.stat(scripted(ever_changing(itertools.count(3 << 20))).url + "/a").has_ranges
+
+
 def test_a_page_that_links_to_an_entry_twice_lists_it_once(scripted):
     page = b"".join(
         b'<a href="%b">' % link for link in (b"a", b"/a", b"b", b"b/", b"../", b"?sort", b"//x/c")
