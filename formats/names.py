@@ -1,7 +1,10 @@
 """File names that fit in a folder, and the numbered names that settle a collision."""
 
 import os
-from collections.abc import Container
+from collections.abc import Container, Iterable
+from typing import TypeVar
+
+T = TypeVar("T")
 
 NAME_MAX = 255
 LONGEST_NUMBER = 10**7
@@ -47,3 +50,16 @@ class Numbering:
             number += 1
         self._last[key] = number
         return free
+
+
+def named_apart(wanted: Iterable[tuple[str, T]]) -> dict[str, T]:
+    """The first to want a name gets it, and each of the others a numbered one that nobody wants."""
+    named, others, numbering = dict[str, T](), [], Numbering()
+    for name, value in wanted:
+        if name in named:
+            others.append((name, value))
+        else:
+            named[name] = value
+    for name, value in others:
+        named[numbering.free(name, named)] = value
+    return named

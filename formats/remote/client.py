@@ -18,12 +18,11 @@ from urllib.parse import SplitResult, quote, unquote, unquote_to_bytes, urljoin,
 import urllib3
 from urllib3.contrib.socks import SOCKSProxyManager
 
-from formats.remote.protocol import STALL, RemoteError
+from formats.remote.protocol import CONNECTIONS, STALL, RemoteError
 from formats.remote.proxies import proxy_for
 from formats.remote.replies import Reply, finished, retry_after
 from formats.remote.urls import is_http
 
-CONNECTIONS = 32
 MAX_REDIRECTS = 20
 
 _TARGET = "Request-Target"

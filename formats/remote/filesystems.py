@@ -24,7 +24,7 @@ from formats.remote.protocol import (
     invalid_url,
     is_recent,
 )
-from formats.remote.urls import without_secrets
+from formats.remote.urls import path_of, without_secrets
 
 LONGEST_CALL = 120
 
@@ -99,7 +99,7 @@ class FilesystemServer:
         with nullcontext() if self._is_async else self._turn:
             with self._turn:
                 filesystem, top = self._connection = self._connection or self._connect()
-            path = posixpath.join(top, url.partition("://")[2].partition("/")[2]).rstrip("/") or top
+            path = posixpath.join(top, path_of(url)).rstrip("/") or top
             try:
                 return getattr(filesystem, method)(path, **options, **self._limit), path
             except Exception as error:

@@ -7,6 +7,8 @@ from typing import Protocol
 
 STALL = 10
 """A server that sends nothing for this many seconds is not going to."""
+CONNECTIONS = 32
+"""So many are kept open to one HTTP or S3 server."""
 MAX_UNRANGED = 32 << 20
 """The most that is fetched of a file which cannot be read by ranges."""
 CLOCK_SKEW = 60

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from formats.blocking import may_block
 from formats.errors import InvalidInput
-from formats.names import Numbering, spelled
+from formats.names import named_apart, spelled
 from formats.remote.protocol import (
     MAX_UNRANGED,
     Entry,
@@ -78,13 +78,7 @@ def listing(url: str) -> dict[str, Entry]:
         return spelled(named[0]) != named[0], not named[1].is_folder, named[0]
 
     found = sorted(_request(url, "listing", attempt), key=rank)
-    entries, numbering, others = dict[str, Entry](), Numbering(), []
-    for name, entry in found:
-        if entries.setdefault(spelled(name), entry) is not entry:
-            others.append((spelled(name), entry))
-    for name, entry in others:
-        entries[numbering.free(name, entries)] = entry
-    return entries
+    return named_apart((spelled(name), entry) for name, entry in found)
 
 
 def detailed(entry: Entry) -> Entry:

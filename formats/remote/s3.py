@@ -16,10 +16,17 @@ from urllib3.exceptions import ReadTimeoutError
 
 from formats.errors import InvalidInput
 from formats.remote import replies
-from formats.remote.protocol import STALL, Entry, Named, Passing, RemoteError, cut_short, timed_out
-from formats.remote.urls import VERSION_ID
-
-CONNECTIONS = 32
+from formats.remote.protocol import (
+    CONNECTIONS,
+    STALL,
+    Entry,
+    Named,
+    Passing,
+    RemoteError,
+    cut_short,
+    timed_out,
+)
+from formats.remote.urls import VERSION_ID, path_of
 
 
 class S3Server:
@@ -34,8 +41,8 @@ class S3Server:
 
     def stat(self, url: str) -> Entry:
         """What is no object may be a folder. Credentials for that folder alone get a 403 for the object."""
-        if url.endswith("/") or not _path(url):
-            if not self._holds_keys(_prefix(url)) and _path(url):
+        if url.endswith("/") or not path_of(url):
+            if not self._holds_keys(_prefix(url)) and path_of(url):
                 raise RemoteError(errno.ENOENT, "the bucket has no key that starts with this")
             return Entry(url, is_folder=True)
         try:
@@ -120,7 +127,7 @@ class S3Server:
 
     def _object(self, operation: str, url: str, **options: str) -> Any:
         """An empty `?versionId=` means the newest. It marks a key that could be taken for something else."""
-        key, mark, version = _path(url).rpartition(VERSION_ID)
+        key, mark, version = path_of(url).rpartition(VERSION_ID)
         key, version = (key, unquote(version)) if mark else (version, "")
         options |= {"VersionId": version} if version else {}
         found = getattr(self._client, operation)(Bucket=self._bucket, Key=key, **options)
@@ -138,12 +145,8 @@ def _keep_reply(http_response: Any, parsed: dict[str, Any], **_: object) -> None
     parsed["Reply"] = http_response.raw
 
 
-def _path(url: str) -> str:
-    return url.partition("://")[2].partition("/")[2]
-
-
 def _prefix(url: str) -> str:
-    return path if (path := _path(url))[-1:] in ("", "/") else f"{path}/"
+    return path if (path := path_of(url))[-1:] in ("", "/") else f"{path}/"
 
 
 def _status(error: Any) -> int:

@@ -26,6 +26,11 @@ def is_http(url: str) -> bool:
     return url.lower().startswith(("http://", "https://"))
 
 
+def path_of(url: str) -> str:
+    """What follows the host and its slash, as it stands."""
+    return url.partition("://")[2].partition("/")[2]
+
+
 def shown(url: str) -> str:
     """Return a URL without its user, password and query, where a token may be. Other text is unchanged."""
     if not (scheme := re.match(_SCHEME, url)):

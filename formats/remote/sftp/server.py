@@ -25,6 +25,7 @@ from formats.remote.sftp.session import (
     string,
 )
 from formats.remote.sftp.ssh import Ssh
+from formats.remote.urls import path_of
 
 PIECE_SIZE = 32 << 10
 """Every server must take a read of this size."""
@@ -114,7 +115,7 @@ def _close(session: Session, handle: bytes) -> None:
 
 
 def _path(url: str) -> bytes:
-    return string(b"/" + os.fsencode(url.partition("://")[2].partition("/")[2]))
+    return string(b"/" + os.fsencode(path_of(url)))
 
 
 def _entry(url: str, found: Attributes) -> Entry:

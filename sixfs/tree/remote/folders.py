@@ -7,13 +7,12 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import count
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
 from formats import Source, Unsupported
 from formats.blocking import Lock
-from formats.names import numbered
+from formats.names import named_apart
 from formats.remote import requests
 from formats.remote.protocol import Entry
 from sixfs.keys.vault.finding import KEY_FOLDER
@@ -88,12 +87,8 @@ class RemoteFolder(FolderNode):
             for name, entry in entries.items()
             if not is_private(name)
         ]
-        listing: Listing = {}
-        wanted = {claim.shown for claim in claims}
-        for claim in sorted(claims, key=Claim.rank):
-            aliases = (alias for number in count(2) if (alias := numbered(claim.shown, number)) not in wanted)
-            name = claim.shown if claim.shown not in listing else next(a for a in aliases if a not in listing)
-            listing[name] = claim, entries[claim.stored]
+        claims.sort(key=Claim.rank)
+        listing = named_apart((claim.shown, (claim, entries[claim.stored])) for claim in claims)
         return dict(sorted(listing.items()))
 
     def _listed_child(self, name: str, claim: Claim, entry: Entry) -> Node:

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 from formats import FormatError, Source
 from formats.blocking import Lock, may_block
-from formats.names import numbered
+from formats.names import named_apart
 from formats.safe import Keyring
 from sixfs.tree.views.content import Content, Directory, File
 from sixfs.tree.views.kinds import kind_by_name
@@ -91,16 +91,7 @@ class _Opening(_Wrapper, Directory):
         return self._folder.is_current()
 
     def _name_members(self) -> dict[str, Content]:
-        members: dict[str, Content] = {}
-        colliding = []
-        for name, content in (self._opened(*entry) for entry in self._folder.entries()):
-            if members.setdefault(name, content) is not content:
-                colliding.append((name, content))
-        for name, content in colliding:
-            number = 2
-            while members.setdefault(numbered(name, number), content) is not content:
-                number += 1
-        return members
+        return named_apart(self._opened(*entry) for entry in self._folder.entries())
 
     def _opened(self, name: str, content: Content) -> tuple[str, Content]:
         if isinstance(content, Directory):
