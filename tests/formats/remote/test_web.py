@@ -290,7 +290,7 @@ def test_a_server_whose_files_are_always_new_is_waited_for_only_once(scripted, p
 
 
 def ever_changing(sizes):
-    """Each second has its own version. The content changes with each request, and the size with the second."""
+    """Each look at it finds the next second and the next size, and each request another content."""
     seconds, contents = itertools.count(), itertools.count()
     stamp = {}
 
