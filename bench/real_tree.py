@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from sixfs.tree.views.kinds import kind_by_name
+from sixfs.views.kinds import kind_by_name
 
 LARGEST_FILE = 1 << 20
 """Large files have rows of their own."""

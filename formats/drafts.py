@@ -15,6 +15,10 @@ class BlockDraft:
         self.block_size = block_size
         self._plain: dict[int, Bytes] = {}  # short blocks are padded with zeros when they are used
 
+    @property
+    def size_in_memory(self) -> int:
+        return min(self.size, len(self._plain) * self.block_size)
+
     def read_at(self, offset: int, length: int) -> bytes:
         end, parts = min(offset + length, self.size), []
         while offset < end:

@@ -8,6 +8,9 @@ from typing import Literal
 
 from sixfs import mount_table
 
+MAX_HOPS = 40
+"""The kernel follows no more symlinks than this in one path."""
+
 
 def own_folder(kind: Literal["config", "state"]) -> Path:
     import platformdirs

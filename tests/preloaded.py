@@ -21,7 +21,7 @@ MODULES = (
     *(f"cli.commands.{name}" for name in ("info", "keygen", "lock", "query", "unpack", "vault", "verify")),
     *(f"cli.commands.{name}" for name in ("compact", "status", "unmount")),
     *(f"cli.commands.pack.{name}" for name in ("ntcf", "safe", "sixcy", "slz")),
-    *(f"tree.views.{name}" for name in ("ntcf.folders", "safe", "sixcy", "slz")),
+    *(f"views.{name}" for name in ("ntcf.folders", "safe", "sixcy", "slz")),
     "cli.prompt",
 )
 TIMEOUT = 120

@@ -106,7 +106,7 @@ class Table(View, Closing):
 
     def __init__(self, file: StrPath | Source, cache: Cache | None = None) -> None:
         Closing.__init__(self)
-        with self._closed_on_error():
+        with self.closed_on_error():
             outline = Outline(self._resources.enter_context(opened(file)))
         self._store = FileStore(outline, cache or Cache(), self._resources)
         View.__init__(self, Selection(self._store))

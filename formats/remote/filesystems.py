@@ -15,11 +15,11 @@ import fsspec
 
 from formats.errors import InvalidInput
 from formats.remote.protocol import (
-    Entry,
     Named,
     Passing,
     RemoteError,
     Replaced,
+    Resource,
     cut_short,
     invalid_url,
     is_recent,
@@ -47,7 +47,7 @@ class FilesystemServer:
         self._connection: tuple[Any, str] | None = None
         self._turn = threading.RLock()  # a synchronous filesystem serves one thread at a time
 
-    def stat(self, url: str) -> Entry:
+    def stat(self, url: str) -> Resource:
         return _entry(url, self._call("info", url)[0])
 
     def listing(self, url: str) -> Iterator[Named]:
@@ -59,10 +59,10 @@ class FilesystemServer:
             if is_entry and info["type"] in ("file", "directory") and not info.get("islink"):
                 yield name, _entry(f"{url.rstrip('/')}/{name}", info)
 
-    def read(self, entry: Entry, start: int, stop: int) -> bytes:
+    def read(self, resource: Resource, start: int, stop: int) -> bytes:
         """No common call asks for one version, so the file is looked at again once it has been read."""
-        data: bytes = self._call("cat_file", entry.url, start=start, end=stop)[0]
-        if ((now := self.stat(entry.url)).size, now.version) != (entry.size, entry.version):
+        data: bytes = self._call("cat_file", resource.url, start=start, end=stop)[0]
+        if ((now := self.stat(resource.url)).size, now.version) != (resource.size, resource.version):
             raise Replaced
         if len(data) != stop - start:
             raise cut_short()
@@ -108,12 +108,12 @@ class FilesystemServer:
                 raise
 
 
-def _entry(url: str, info: Info) -> Entry:
+def _entry(url: str, info: Info) -> Resource:
     if info["type"] == "directory":
-        return Entry(url, is_folder=True)
+        return Resource(url, is_folder=True)
     tag, when = (next((info[name] for name in names if info.get(name)), None) for names in (_TAGS, _TIMES))
     seconds = when.timestamp() if isinstance(when, datetime) else when if isinstance(when, float | int) else 0
     recent = not tag and is_recent(seconds, time.time())
-    return Entry(
+    return Resource(
         url, False, int(info["size"]), str(tag or when or "").strip('"'), int(seconds * 10**9), recent
     )

@@ -23,7 +23,7 @@ class Location:
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class Resource:
     """A folder, or one version of a file."""
 
     url: str = field(repr=False)
@@ -44,18 +44,18 @@ class Entry:
         return self.is_folder or not (self.version is None or self.is_recent)
 
 
-Named = tuple[str, Entry]
+Named = tuple[str, Resource]
 
 
 class Server(Protocol):
     """Each call makes one attempt within a bounded time, and raises whatever its library does."""
 
-    def stat(self, url: str) -> Entry: ...
+    def stat(self, url: str) -> Resource: ...
 
     def listing(self, url: str) -> Iterator[Named]:
         """The names are the server's own. They may repeat, or be ones that no file can have."""
 
-    def read(self, entry: Entry, start: int, stop: int) -> bytes:
+    def read(self, resource: Resource, start: int, stop: int) -> bytes:
         """Read at least the first byte of the range. Raises `Replaced` unless it is of that version."""
 
     def explain(self, error: Exception) -> OSError:

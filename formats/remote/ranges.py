@@ -9,7 +9,7 @@ from typing import Any, cast
 from formats.blocking import may_block
 from formats.cache import Cache
 from formats.remote import requests
-from formats.remote.protocol import Entry
+from formats.remote.protocol import Resource
 
 BLOCK_SIZE = 16 << 10
 LONGEST_REQUEST = 256
@@ -32,11 +32,11 @@ class RemoteSource:
 
     is_remote = True
 
-    def __init__(self, entry: Entry) -> None:
-        if entry.is_folder:
+    def __init__(self, resource: Resource) -> None:
+        if resource.is_folder:
             raise IsADirectoryError(errno.EISDIR, "not a regular file")
-        self.entry = entry
-        self.size = entry.size
+        self.resource = resource
+        self.size = resource.size
         self._count = -(-self.size // BLOCK_SIZE)
         self._key = object()
         self._lock = threading.Lock()  # guards the two fields below; never held during a request
@@ -44,7 +44,7 @@ class RemoteSource:
         self._triggers: set[int] = set()  # when one of these blocks is read, more is fetched ahead
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.entry,)
+        return type(self), (self.resource,)
 
     def read_at(self, offset: int, length: int) -> bytes:
         stop = min(offset + length, self.size)
@@ -98,7 +98,7 @@ class RemoteSource:
         result = self._running[blocks]
         try:
             data = requests.read(
-                self.entry, blocks.start * BLOCK_SIZE, min(blocks.stop * BLOCK_SIZE, self.size)
+                self.resource, blocks.start * BLOCK_SIZE, min(blocks.stop * BLOCK_SIZE, self.size)
             )
             for number, at in enumerate(range(0, len(data), BLOCK_SIZE), blocks.start):
                 _fetched.put((self._key, number), data[at : at + BLOCK_SIZE])
@@ -120,7 +120,7 @@ class RemoteSource:
         return reach
 
     def _missing(self, first: int, stop: int, most: int) -> range:
-        if not self.entry.has_ranges:  # the server will send it all
+        if not self.resource.has_ranges:  # the server will send it all
             return range(self._count)
         stop = min(stop, first + most, self._count)
         return range(first, next(filter(self._has, range(first + 1, stop)), stop))

@@ -13,10 +13,10 @@ from urllib3 import BaseHTTPResponse, exceptions
 from formats.remote.protocol import (
     MAX_UNRANGED,
     STALL,
-    Entry,
     Passing,
     RemoteError,
     Replaced,
+    Resource,
     cut_short,
     timed_out,
 )
@@ -47,12 +47,15 @@ def span_of(reply: Reply) -> Span:
     return Span(int(found[1]), int(found[2]) + 1, int(found[3]) if found[3] else None)
 
 
-def bytes_of(reply: Reply, entry: Entry, start: int, stop: int) -> bytes:
+def bytes_of(reply: Reply, resource: Resource, start: int, stop: int) -> bytes:
     """Take a range's bytes from a reply, which may hold more than was asked for, or only the first few."""
     span, version = span_of(reply), version_of(reply.headers)
-    if (version and entry.version and version != entry.version) or span.size not in (None, entry.size):
+    if (version and resource.version and version != resource.version) or span.size not in (
+        None,
+        resource.size,
+    ):
         raise Replaced
-    end = entry.size if span.stop is None else span.stop
+    end = resource.size if span.stop is None else span.stop
     if not span.start <= start < end:
         raise _other_range()
     if start - span.start > MAX_UNRANGED:

@@ -16,11 +16,11 @@ from formats.errors import InvalidInput
 from formats.names import named_apart, spelled
 from formats.remote.protocol import (
     MAX_UNRANGED,
-    Entry,
     Named,
     Passing,
     RemoteError,
     Replaced,
+    Resource,
     Server,
     timed_out,
 )
@@ -45,7 +45,7 @@ _connecting = threading.Lock()  # or threads that start together would each make
 _given_up: dict[object, tuple[float, str]] = {}
 
 
-def stat(url: str) -> Entry:
+def stat(url: str) -> Resource:
     """A version that was made this second is not trusted until that second has passed.
 
     If the file has changed again by then, it stays marked as recent, and so equals no later version. Two
@@ -55,19 +55,19 @@ def stat(url: str) -> Entry:
     if not first.is_recent:
         return first
     time.sleep(max(0, _first_seen(first) + 1 - time.monotonic()))
-    entry = _request(url, "stat", lambda server: server.stat(url))
-    if entry == first:
-        return replace(entry, is_recent=False)
-    if not entry.is_recent or entry.size > max(first.size, SMALL_FILE):
-        return entry
-    if entry.size > MAX_UNRANGED:
+    resource = _request(url, "stat", lambda server: server.stat(url))
+    if resource == first:
+        return replace(resource, is_recent=False)
+    if not resource.is_recent or resource.size > max(first.size, SMALL_FILE):
+        return resource
+    if resource.size > MAX_UNRANGED:
         raise RemoteError(
             errno.EBUSY, "the file is being rewritten on the server; try again when that has ended"
         )
-    return replace(entry, has_ranges=False)
+    return replace(resource, has_ranges=False)
 
 
-def listing(url: str) -> dict[str, Entry]:
+def listing(url: str) -> dict[str, Resource]:
     """A folder's entries, each under a name that a file can have. Some lack details: see `detailed`."""
 
     def attempt(server: Server) -> list[Named]:
@@ -78,20 +78,20 @@ def listing(url: str) -> dict[str, Entry]:
         return spelled(named[0]) != named[0], not named[1].is_folder, named[0]
 
     found = sorted(_request(url, "listing", attempt), key=rank)
-    return named_apart((spelled(name), entry) for name, entry in found)
+    return named_apart((spelled(name), resource) for name, resource in found)
 
 
-def detailed(entry: Entry) -> Entry:
-    return entry if entry.is_detailed else stat(entry.url)
+def detailed(resource: Resource) -> Resource:
+    return resource if resource.is_detailed else stat(resource.url)
 
 
-def read(entry: Entry, start: int, stop: int) -> bytes:
+def read(resource: Resource, start: int, stop: int) -> bytes:
     parts: list[bytes] = []
     started = time.monotonic()
     try:
         while start < stop:  # a server may send less than was asked for
             _in_time(None, started)
-            parts.append(_request(entry.url, "read", methodcaller("read", entry, start, stop)))
+            parts.append(_request(resource.url, "read", methodcaller("read", resource, start, stop)))
             start += len(parts[-1])
     except RemoteError as error:
         raise RemoteError(*Replaced().args) if error.errno == errno.ENOENT else error from None
@@ -139,7 +139,7 @@ def _in_time(result: T, started: float) -> T:
 
 
 @lru_cache(1024)
-def _first_seen(entry: Entry) -> float:
+def _first_seen(resource: Resource) -> float:
     return time.monotonic()
 
 

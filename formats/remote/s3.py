@@ -19,10 +19,10 @@ from formats.remote import replies
 from formats.remote.protocol import (
     CONNECTIONS,
     STALL,
-    Entry,
     Named,
     Passing,
     RemoteError,
+    Resource,
     cut_short,
     timed_out,
 )
@@ -39,19 +39,19 @@ class S3Server:
             )
         self._top, self._bucket = top, top.partition("://")[2]
 
-    def stat(self, url: str) -> Entry:
+    def stat(self, url: str) -> Resource:
         """What is no object may be a folder. Credentials for that folder alone get a 403 for the object."""
         if url.endswith("/") or not path_of(url):
             if not self._holds_keys(_prefix(url)) and path_of(url):
                 raise RemoteError(errno.ENOENT, "the bucket has no key that starts with this")
-            return Entry(url, is_folder=True)
+            return Resource(url, is_folder=True)
         try:
             return _file(url, self._object("head_object", url), "ContentLength")
         except exceptions.ClientError as error:
             if _status(error) in (403, 404):
                 try:
                     if self._holds_keys(_prefix(url)):
-                        return Entry(url, is_folder=True)
+                        return Resource(url, is_folder=True)
                 except exceptions.ClientError as second:
                     if _status(second) != 403:  # credentials need not allow a listing
                         raise
@@ -63,7 +63,7 @@ class S3Server:
         for page in pages.paginate(Bucket=self._bucket, Prefix=prefix, Delimiter="/"):
             for folder in (one["Prefix"] for one in page.get("CommonPrefixes", ())):
                 if folder != prefix:
-                    yield folder[len(prefix) : -1], Entry(f"{self._top}/{folder}", is_folder=True)
+                    yield folder[len(prefix) : -1], Resource(f"{self._top}/{folder}", is_folder=True)
             for found in page.get("Contents", ()):
                 if (key := found["Key"]) != prefix or found["Size"]:  # an empty one only marks the folder
                     is_ambiguous = key.endswith("/") or VERSION_ID in key
@@ -72,11 +72,11 @@ class S3Server:
                         _file(f"{self._top}/{key}{VERSION_ID * is_ambiguous}", found, "Size"),
                     )
 
-    def read(self, entry: Entry, start: int, stop: int) -> bytes:
+    def read(self, resource: Resource, start: int, stop: int) -> bytes:
         with replies.finished(
-            self._object("get_object", entry.url, Range=f"bytes={start}-{stop - 1}")["Reply"]
+            self._object("get_object", resource.url, Range=f"bytes={start}-{stop - 1}")["Reply"]
         ) as reply:
-            return replies.bytes_of(reply, entry, start, stop)
+            return replies.bytes_of(reply, resource, start, stop)
 
     def explain(self, error: Exception) -> OSError:
         """Only an error's code is passed on, as some servers quote the access key in its message."""
@@ -153,6 +153,6 @@ def _status(error: Any) -> int:
     return int(error.response["ResponseMetadata"]["HTTPStatusCode"])
 
 
-def _file(url: str, found: dict[str, Any], size: str) -> Entry:
+def _file(url: str, found: dict[str, Any], size: str) -> Resource:
     seconds = int(found["LastModified"].timestamp()) if "LastModified" in found else 0
-    return Entry(url, False, found[size], replies.bare_tag(found.get("ETag", "")), seconds * 10**9)
+    return Resource(url, False, found[size], replies.bare_tag(found.get("ETag", "")), seconds * 10**9)

@@ -17,12 +17,12 @@ from formats.remote import replies
 from formats.remote.client import Client, escaped
 from formats.remote.protocol import (
     MAX_UNRANGED,
-    Entry,
     Location,
     Named,
     Passing,
     RemoteError,
     Replaced,
+    Resource,
     cut_short,
     invalid_url,
     is_recent,
@@ -37,7 +37,7 @@ class WebServer:
     def __init__(self) -> None:
         self._client = Client()
 
-    def stat(self, url: str) -> Entry:
+    def stat(self, url: str) -> Resource:
         """It asks for one byte, since a presigned URL allows no HEAD."""
         with self._client.get(url, {"Range": "bytes=0-0"}) as (reply, led):
             headers = reply.headers
@@ -45,7 +45,7 @@ class WebServer:
                 _check_status(reply, led)
             is_page = headers.get("Content-Type", "").lower().startswith("text/html")
             if is_page and urlsplit(led).path[-1:] in ("", "/"):
-                return Entry(url, is_folder=True)
+                return Resource(url, is_folder=True)
             size = 0 if reply.status == 416 else self._size(reply, url, led)
         has_ranges = reply.status == 206 or (size > MAX_UNRANGED and headers.get("Accept-Ranges") == "bytes")
         if size > MAX_UNRANGED and not has_ranges:
@@ -53,7 +53,7 @@ class WebServer:
         version, mtime = replies.version_of(headers), replies.time_in(headers, "Last-Modified")
         recent = is_recent(mtime, replies.now_of(headers))
         location = Location(None if led == escaped(url) else led)
-        return Entry(url, False, size, version, mtime * 10**9, recent, has_ranges, location)
+        return Resource(url, False, size, version, mtime * 10**9, recent, has_ranges, location)
 
     def listing(self, url: str) -> Iterator[Named]:
         """The links of the folder's page that lead one level down, as those of nginx's `autoindex` do."""
@@ -71,18 +71,18 @@ class WebServer:
         names = set(filter(None, (_name_below(led, link) for link in links)))
         for name in names - {name[:-1] for name in names if name.endswith("/")}:  # a folder may have both
             below = folder._replace(path=folder.path + quote(name, errors="surrogateescape")).geturl()
-            yield name.removesuffix("/"), Entry(below, is_folder=name.endswith("/"))
+            yield name.removesuffix("/"), Resource(below, is_folder=name.endswith("/"))
 
-    def read(self, entry: Entry, start: int, stop: int) -> bytes:
+    def read(self, resource: Resource, start: int, stop: int) -> bytes:
         """Stay where the redirects led, since each mirror has ETags of its own. Ask anew if that fails."""
         try:
-            return self._read(entry, start, stop, entry.location.url)
+            return self._read(resource, start, stop, resource.location.url)
         except Exception as error:
             failure = error if isinstance(error, RemoteError) else self.explain(error)
-            if not entry.location.url or (isinstance(failure, Passing) and failure.retry_after):
+            if not resource.location.url or (isinstance(failure, Passing) and failure.retry_after):
                 raise
             try:
-                return self._read(entry, start, stop, None)
+                return self._read(resource, start, stop, None)
             except Replaced:
                 if not isinstance(failure, Passing):
                     raise
@@ -119,11 +119,11 @@ class WebServer:
             return Passing("no connection could be made")
         return cut_short()
 
-    def _read(self, entry: Entry, start: int, stop: int, place: str | None) -> bytes:
-        with self._client.get(entry.url, {"Range": f"bytes={start}-{stop - 1}"}, place) as (reply, led):
+    def _read(self, resource: Resource, start: int, stop: int, place: str | None) -> bytes:
+        with self._client.get(resource.url, {"Range": f"bytes={start}-{stop - 1}"}, place) as (reply, led):
             _check_status(reply, led)
-            data = replies.bytes_of(reply, entry, start, stop)
-        entry.location.url = entry.location.url and led
+            data = replies.bytes_of(reply, resource, start, stop)
+        resource.location.url = resource.location.url and led
         return data
 
     def _size(self, reply: Reply, url: str, led: str) -> int:

@@ -44,7 +44,7 @@ class Archive(Closing):
         self.is_scanned = False
         """Whether the INDEX is lost, and with it the names, the empty files and perhaps more."""
         self._has_sealed_block: bool | None = None
-        with self._closed_on_error():
+        with self.closed_on_error():
             self.source = self._resources.enter_context(opened(file))
             superblock, self._index = find_commit(self.source)
             self.superblock = superblock

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from formats.blocking import may_block
 from formats.errors import Damaged
-from formats.source import CHUNK_SIZE, FileSource, chunks
+from formats.source import CHUNK_SIZE, FileSource, Source, chunks
 from formats.storage.place import free_bytes
 from formats.storage.syscalls import memfd_create, write_at
 
@@ -16,17 +16,25 @@ LARGE_COPIES = "/var/tmp"
 
 
 class CopyableFile(FileSource):
-    is_set_aside = False
+    """A file on disk that can go on with a private copy of itself."""
 
-    def set_aside(self, *, if_small: bool = False) -> None:
+    is_set_aside = False
+    size_in_memory = 0
+
+    @property
+    def content(self) -> Source:
+        """What is to be read of it."""
+        return self
+
+    def set_aside(self, *, if_small: bool = False, memory_limit: int = MEMORY_LIMIT) -> None:
         """Read from a copy from now on, and close the original.
 
         A small file is copied to memory, and a large one to a file with no name. If the copy cannot be made,
         or would take over half of the free space, the original must do.
         """
-        is_small = self.size <= MEMORY_LIMIT
-        if self.is_set_aside or (if_small and not is_small):
+        if self.is_set_aside or (if_small and self.size > MEMORY_LIMIT):
             return
+        is_small = self.size <= memory_limit
         may_block()
         with (
             suppress(OSError, Damaged),
@@ -39,7 +47,7 @@ class CopyableFile(FileSource):
                 copy.flush()
                 os.utime(copy.fileno(), ns=(self.status.st_atime_ns, self.status.st_mtime_ns))
                 os.dup2(copy.fileno(), self.fd, inheritable=False)
-                self.is_set_aside = True
+                self.is_set_aside, self.size_in_memory = True, self.size * is_small
 
 
 def copy_content(from_fd: int, to_fd: int) -> None:

@@ -7,6 +7,11 @@ from formats.storage.syscalls import file_handle
 NOTE = "user.sixfs.inode"
 
 
+def signature(status: os.stat_result) -> tuple[int, ...]:
+    """Return the fields that differ between any two versions of a file, with the change time last."""
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 def identity(dir_fd: int, name: str, status: os.stat_result) -> bytes:
     """Return bytes that last through renames and remounts, where the filesystem has true inodes.
 

@@ -14,8 +14,14 @@ ABANDONED_AFTER = 24 * 3600
 """Where no lock can tell, a file's writer counts as dead after this many seconds without a change."""
 
 HIDDEN_NAME = re.compile(r"\.sixfs-[0-9a-f]{16}\.(tmp|part|lock)")
+JOURNAL_NAME = re.compile(r"\.sixfs-[0-9a-f]{16}\.journal")
 SILLY_NAME = re.compile(r"\.fuse_hidden[0-9a-f]{16}|\.nfs[0-9a-f]{24}|\.ghost-ntfs-3g-[0-9]{20}")
 """What some filesystems call a deleted file until it is closed. They remove it themselves."""
+
+
+def is_private(name: str) -> bool:
+    """Whether it is one of sixfs's own journals, temporary files and lock files."""
+    return bool(HIDDEN_NAME.fullmatch(name) or JOURNAL_NAME.fullmatch(name))
 
 
 def temporary_name(capabilities: Capabilities) -> str:

@@ -6,7 +6,7 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 
-from formats.storage.capabilities import Capabilities, capabilities_of
+from formats.storage.capabilities import POSIX, Capabilities, capabilities_of
 from formats.storage.leftovers import temporary_name
 from formats.storage.pending import PendingFile
 from formats.storage.syscalls import NOT_SUPPORTED, write_at
@@ -43,6 +43,12 @@ def takes_name(dir_fd: int, name: str, capabilities: Capabilities) -> bool:
         return error.errno not in (errno.EINVAL, errno.ENOENT, errno.EILSEQ)
     os.unlink(trial, dir_fd=dir_fd)
     return True
+
+
+def probe(dir_fd: int) -> None:
+    """Return once the folder would take a change. No cache knows the name, and a frozen disk waits too."""
+    with suppress(OSError):
+        os.unlink(temporary_name(POSIX), dir_fd=dir_fd)
 
 
 def _time_step(fd: int) -> int:

@@ -22,7 +22,13 @@ POLL = 0.05
 class Snapshot(Closing):
     """A `Source` of that version. Where the kernel grants no lease, a large file is read unprotected."""
 
-    def __init__(self, file: SharedFile, content: Source, new_file: Callable[[], PendingFile]) -> None:
+    def __init__(
+        self,
+        file: SharedFile,
+        content: Source,
+        new_file: Callable[[], PendingFile],
+        memory_limit: int = MEMORY_LIMIT,
+    ) -> None:
         """`content` gives the bytes of `file`, which must stay open until the snapshot is closed."""
         super().__init__()
         self.size = content.size
@@ -30,7 +36,8 @@ class Snapshot(Closing):
         self._fd = file.fd
         self._switching = threading.Lock()
         self._guard: threading.Thread | None = None
-        if self.size <= MEMORY_LIMIT:
+        self.size_in_memory = self.size * (self.size <= memory_limit)
+        if self.size <= memory_limit:
             self._source = BytesSource(self._source.read_at(0, self.size))
             return
         file.reopen_read_only()

@@ -2,9 +2,11 @@
 
 import ctypes
 import errno
+import fcntl
 import os
 import stat
 import struct
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -17,21 +19,16 @@ SYNC_FILE_RANGE_WRITE = 2
 AT_EMPTY_PATH, AT_STATX_FORCE_SYNC, STATX_BASIC_STATS = 0x1000, 0x2000, 0x7FF
 MAX_HANDLE_SZ = 128
 MFD_CLOEXEC = 1
+MNT_FORCE, MNT_DETACH, UMOUNT_NOFOLLOW = 1, 2, 8
+FS_IOC_GETFLAGS, FS_CASEFOLD_FL = 0x80006601 | struct.calcsize("l") << 16, 0x40000000
 SYS_PIDFD_OPEN, SYS_OPENAT2 = 434, 437
 RESOLVE_NO_XDEV, RESOLVE_NO_SYMLINKS, RESOLVE_BENEATH = 1, 4, 8
 
 NOT_SUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 """The ways in which a filesystem says that it lacks an operation."""
 
-_OPEN_HOW = struct.pack(  # struct open_how: flags, mode, resolve
-    "QQQ",
-    os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC,
-    0,
-    RESOLVE_NO_XDEV | RESOLVE_NO_SYMLINKS | RESOLVE_BENEATH,
-)
-_OPEN_HOW_SIZE = ctypes.c_size_t(len(_OPEN_HOW))
-
-
+_OPEN_HOW = struct.Struct("QQQ")  # struct open_how: flags, mode, resolve
+_OPEN_HOW_SIZE = ctypes.c_size_t(_OPEN_HOW.size)
 _HANDLE_START = struct.Struct("Ii")  # struct file_handle: length and type, which the handle follows
 _EMPTY_HANDLE = _HANDLE_START.pack(MAX_HANDLE_SZ, 0) + bytes(MAX_HANDLE_SZ)
 _HandleBuffer = ctypes.c_char * len(_EMPTY_HANDLE)
@@ -51,9 +48,15 @@ def pidfd_open(pid: int) -> int:
     return _checked(_libc.syscall(SYS_PIDFD_OPEN, pid, 0))
 
 
-def open_beneath(dir_fd: int, path: bytes) -> int | None:
+def force_unmount(path: str) -> bool:
+    """Fail all that waits for a FUSE mount, and detach it. Only root may."""
+    return bool(_libc.umount2(os.fsencode(path), MNT_FORCE | MNT_DETACH | UMOUNT_NOFOLLOW) == 0)
+
+
+def open_beneath(dir_fd: int, path: bytes, flags: int = os.O_RDONLY | os.O_DIRECTORY) -> int | None:
     """Open a folder by openat2(2), past no symlink and no mount point. If that fails, the result is None."""
-    fd: int = _libc.syscall(SYS_OPENAT2, dir_fd, path, _OPEN_HOW, _OPEN_HOW_SIZE)
+    how = _OPEN_HOW.pack(flags | os.O_CLOEXEC, 0, RESOLVE_NO_XDEV | RESOLVE_NO_SYMLINKS | RESOLVE_BENEATH)
+    fd: int = _libc.syscall(SYS_OPENAT2, dir_fd, path, how, _OPEN_HOW_SIZE)
     return None if fd < 0 else fd
 
 
@@ -119,6 +122,16 @@ def filesystem_type(fd: int) -> int:
     """The magic number that fstatfs(2) gives, or 0 if it fails."""
     fields = (ctypes.c_ulong * 32)()  # struct statfs, which starts with the type
     return 0 if _libc.fstatfs(fd, fields) else int(fields[0]) & 0xFFFFFFFF
+
+
+def folds_case(fd: int) -> bool:
+    """Whether a folder of ext4, F2FS or tmpfs has been set to ignore the case of names."""
+    try:
+        return bool(
+            int.from_bytes(fcntl.ioctl(fd, FS_IOC_GETFLAGS, bytes(8))[:4], sys.byteorder) & FS_CASEFOLD_FL
+        )
+    except OSError:
+        return False
 
 
 def file_handle(dir_fd: int, name: str) -> bytes | None:

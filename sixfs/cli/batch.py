@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from formats import Source
 from formats.remote import requests
-from formats.remote.protocol import Entry
+from formats.remote.protocol import Resource
 from formats.remote.urls import is_url, name_of, shown
 from formats.remote.walking import files_below
 from sixfs.cli.messages import say
@@ -18,7 +18,7 @@ from sixfs.keys.archives import refuse_unless_encrypted
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.vault.finding import VERSION_STORES, is_hidden
 from sixfs.paths import entries_below
-from sixfs.tree.views.kinds import Kind, kind_by_name
+from sixfs.views.kinds import Kind, kind_by_name
 
 
 class Item(NamedTuple):
@@ -74,7 +74,9 @@ class Batch:
             return
         if is_url(argument):
             with about(argument):
-                below = files_below(Entry(argument, is_folder=True), lambda name: kind_by_name(name) in kinds)
+                below = files_below(
+                    Resource(argument, is_folder=True), lambda name: kind_by_name(name) in kinds
+                )
                 items = [Item(entry.url, name) for name, entry in below]
         else:
             items = self._items_on_disk(argument, kinds)

@@ -12,20 +12,20 @@ from contextlib import closing, suppress
 from typing import NamedTuple
 
 from formats import Damaged, FormatError
+from formats.paths import Descriptor, open_path
 from formats.source import Progress, chunks
 from formats.storage.modes import ANY, as_open_as, as_open_as_replaced
 from formats.storage.syscalls import (
     RENAME_NOREPLACE,
     if_allowed,
-    open_beneath,
     parent_of,
     rename,
     sync_filesystem,
     write_at,
 )
 from sixfs.cli.workers import WORKERS, in_processes
-from sixfs.tree.mirror.descriptors import OpenFolder
-from sixfs.tree.views.content import Content, Directory, File, Symlink
+from sixfs.stores.disk.descriptors import walk
+from sixfs.views.content import Content, Directory, File, Symlink
 
 RESTORED_BITS = 0o1777
 """Not setuid or setgid: an archive must not hand out the rights of whoever unpacks it."""
@@ -65,9 +65,9 @@ def extract(
     """
     extraction = _Extraction(overwrite, progress, may_fork, mask)
     if os.path.isdir(target):
-        with _folder(os.path.realpath(target)) as fd:
-            extraction.check(root, fd, "")
-            extraction.merge(root, fd, "")
+        fd = _folder(os.path.realpath(target))
+        extraction.check(root, fd, "")
+        extraction.merge(root, fd, "")
     elif os.path.lexists(os.path.normpath(target)):
         raise NotADirectoryError(errno.ENOTDIR, "exists, and is not a folder", target)
     else:
@@ -92,19 +92,19 @@ class _Extraction:
             if isinstance(node, Directory) != (kind == stat.S_IFDIR):
                 raise _in_the_way(f"{below} is a folder on one side only; move it out of the way")
             if isinstance(node, Directory):
-                with _folder(name, fd) as inner:
-                    self.check(node, inner, below)
+                inner = _folder(name, fd)
+                self.check(node, inner, below)
 
     def merge(self, folder: Directory, fd: int, path: str) -> None:
         for name, node, below in _entries(folder, path):
             if isinstance(node, Directory) and self._overwrite and _kind(fd, name) == stat.S_IFDIR:
-                with _folder(name, fd) as inner:
-                    mask = as_open_as(inner, status := os.fstat(inner), status.st_gid)
-                    with if_allowed():  # an earlier unpack may have left it read-only
-                        mode = stat.S_IMODE(status.st_mode)
-                        os.fchmod(inner, mode if node.mode is None else mode | stat.S_IRWXU)
-                    self.merge(node, inner, below)
-                    _restore(node, inner, mask)
+                inner = _folder(name, fd)
+                mask = as_open_as(inner, status := os.fstat(inner), status.st_gid)
+                with if_allowed():  # an earlier unpack may have left it read-only
+                    mode = stat.S_IMODE(status.st_mode)
+                    os.fchmod(inner, mode if node.mode is None else mode | stat.S_IRWXU)
+                self.merge(node, inner, below)
+                _restore(node, inner, mask)
             else:
                 self.place(node, fd, name, below)
 
@@ -148,19 +148,19 @@ class _Tree:
 
     def write(self, dir_fd: int, name: str, *, may_fork: bool) -> None:
         _make_folder(self._folders[0], dir_fd, name)
-        with _folder(name, dir_fd) as self._top_fd:
-            self._write_all_but_small_files(0, self._top_fd)
-            is_worth_it = may_fork and len(self._jobs) > FEW_JOBS and WORKERS > 1
-            if is_worth_it:
-                self._folders[0].node.unlock()  # or each worker would ask for the passphrase
-            sizes = (in_processes if is_worth_it else _in_turn)(self._write_small_files, self._jobs)
-            with closing(sizes):
-                for size in sizes:
-                    self._progress(size)
-            for folder in reversed(self._folders):
-                with self._opened(folder) as fd:
-                    _restore(folder.node, fd)
-            sync_filesystem(self._top_fd)
+        self._top_fd = _folder(name, dir_fd)
+        self._write_all_but_small_files(0, self._top_fd)
+        is_worth_it = may_fork and len(self._jobs) > FEW_JOBS and WORKERS > 1
+        if is_worth_it:
+            self._folders[0].node.unlock()  # or each worker would ask for the passphrase
+        sizes = (in_processes if is_worth_it else _in_turn)(self._write_small_files, self._jobs)
+        with closing(sizes):
+            for size in sizes:
+                self._progress(size)
+        for folder in reversed(self._folders):
+            fd = self._opened(folder)
+            _restore(folder.node, fd)
+        sync_filesystem(self._top_fd)
 
     def _write_all_but_small_files(self, number: int, fd: int) -> None:
         folder = self._folders[number]
@@ -168,8 +168,8 @@ class _Tree:
             if isinstance(node, Directory):
                 self._folders.append(_Folder(node, (*folder.names, name), path))
                 _make_folder(self._folders[-1], fd, name)
-                with _folder(name, fd) as inner:
-                    self._write_all_but_small_files(len(self._folders) - 1, inner)
+                inner = _folder(name, fd)
+                self._write_all_but_small_files(len(self._folders) - 1, inner)
             elif isinstance(node, File) and _is_small(node):
                 self._put_off(number, name, node.size())
             else:
@@ -189,19 +189,13 @@ class _Tree:
         sizes: list[int] = []
         for number, names in job:
             folder = self._folders[number]
-            with self._opened(folder) as fd:
-                for name in names:
-                    _write_entry(folder.node.lookup(name), fd, name, _below(folder.path, name), sizes.append)
+            fd = self._opened(folder)
+            for name in names:
+                _write_entry(folder.node.lookup(name), fd, name, _below(folder.path, name), sizes.append)
         return sum(sizes)
 
-    def _opened(self, folder: _Folder) -> OpenFolder:
-        fd = open_beneath(self._top_fd, os.fsencode("/".join((".", *folder.names))))
-        if fd is None:
-            fd = os.dup(self._top_fd)
-            for name in folder.names:
-                with OpenFolder(fd):
-                    fd = os.open(name, _FOLDER, dir_fd=fd)
-        return OpenFolder(fd)
+    def _opened(self, folder: _Folder) -> Descriptor:
+        return walk(self._top_fd, folder.names)
 
 
 def _in_turn(work: Callable[[list[Part]], int], jobs: Iterable[list[Part]]) -> Generator[int]:
@@ -288,9 +282,9 @@ def _remove(dir_fd: int, name: str) -> None:
         return
     with suppress(PermissionError):
         os.chmod(name, 0o700, dir_fd=dir_fd)
-    with _folder(name, dir_fd) as fd:
-        for child in os.listdir(fd):
-            _remove(fd, child)
+    fd = _folder(name, dir_fd)
+    for child in os.listdir(fd):
+        _remove(fd, child)
     os.rmdir(name, dir_fd=dir_fd)
 
 
@@ -298,8 +292,8 @@ def _in_the_way(message: str) -> OSError:
     return OSError(errno.ENOTEMPTY, message)
 
 
-def _folder(name: str, dir_fd: int | None = None) -> OpenFolder:
-    return OpenFolder(os.open(name, _FOLDER, dir_fd=dir_fd))
+def _folder(name: str, dir_fd: int | None = None) -> Descriptor:
+    return Descriptor(open_path(name, _FOLDER, dir_fd))
 
 
 class _naming:

@@ -18,11 +18,11 @@ from formats.safe.locks.header import read_header
 from sixfs.cli.messages import say
 from sixfs.errors import about
 from sixfs.keys.vault.access import Keyrings
-from sixfs.tree.views import tables
-from sixfs.tree.views.content import File
-from sixfs.tree.views.kinds import NTCF, SAFE, SLZ, Kind, recognise
-from sixfs.tree.views.layers import require_safe
-from sixfs.tree.views.protocol import Context
+from sixfs.views import tables
+from sixfs.views.content import File
+from sixfs.views.kinds import NTCF, SAFE, SLZ, Kind, recognise
+from sixfs.views.layers import require_safe
+from sixfs.views.protocol import Context
 
 _SHARED_CACHE = Cache(32 << 20)
 

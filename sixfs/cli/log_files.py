@@ -9,7 +9,7 @@ from formats.source import StrPath
 from sixfs.cli.credential_options import Given
 from sixfs.cli.messages import say
 from sixfs.errors import NO_KEY, Failure
-from sixfs.tree.views.kinds import SAFE, SLZ
+from sixfs.views.kinds import SAFE, SLZ
 
 if TYPE_CHECKING:
     from sixfs.keys.vault.access import Keyrings

@@ -69,3 +69,10 @@ codec_plugins = click.option(
 def together(*options: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """One decorator that adds all of these, in this order."""
     return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+class UntouchedPath(click.Path):
+    """A path that the shell completes, but that click does not `stat`, as its mount may hang."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value

@@ -14,7 +14,7 @@ from formats.storage.syscalls import if_allowed
 from sixfs.cli.messages import say
 from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.fuse.control import is_decrypted
-from sixfs.tree.views.kinds import SAFE, SIXCY
+from sixfs.views.kinds import SAFE, SIXCY
 
 
 def is_standard_output(output: str) -> bool:

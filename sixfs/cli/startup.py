@@ -8,19 +8,19 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from formats.remote.urls import is_url, name_of, shown
-from sixfs.cli import assembly
-from sixfs.cli.assembly import Request
+from sixfs.actions import assembly
+from sixfs.actions.assembly import Request
 from sixfs.cli.messages import say
 from sixfs.desktop.alerts import Alerts
 from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.fuse import control, mountpoints, unmounting
+from sixfs.fuse.settings import Settings
 from sixfs.imports import imported
 from sixfs.keys.hardening import guard_secrets
 from sixfs.keys.vault.finding import vault_of
 from sixfs.paths import is_within, runtime_folder
-from sixfs.tree.links import LinkGuard, SourceFolder
-from sixfs.tree.mirror.state import Mirror
-from sixfs.tree.problems import Problem, Problems
+from sixfs.vfs.links import LinkGuard, SourceFolder
+from sixfs.vfs.problems import Problem, Problems
 
 DEVICE = "/dev/fuse"
 
@@ -40,38 +40,42 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
     alerts = Alerts(source)
     problems = Problems(_announce, alerts.send if request.notify else lambda problem: None)
     with about(request.source):
-        tree = assembly.tree_for(request, source, problems)
-        decrypts, mount, stored = assembly.decrypts(request, tree), tree.mount, None
-        if isinstance(mount, Mirror) and mount.is_writable:
+        assembled = assembly.assemble(request, source, problems)
+        decrypts, is_writable, stored = (
+            assembly.decrypts(request, assembled),
+            assembled.traits.is_writable,
+            None,
+        )
+        if is_writable and not request.write:
             folder = source if os.path.isdir(source) else os.path.dirname(source)
-            stored = SourceFolder.at(tree.vault or folder)
-    mount.context.keyring.ask = None  # from here on there is nobody to ask
+            stored = SourceFolder.at(assembled.vault or folder)
+    assembled.keyring.ask = None  # from here on there is nobody to ask
     request.credentials.stop_asking()
     from sixfs.fuse import daemon
 
-    mountpoint = _mountpoint(request, source, tree.vault, decrypts=decrypts)
-    settings = daemon.Settings(
+    mountpoint = _mountpoint(request, source, assembled.vault, decrypts=decrypts)
+    settings = Settings(
         source,
         mountpoint,
+        assembled.traits,
         request.fuse_options,
         request.idle,
-        {"new_files": tree.new_files, "decrypts": decrypts},
-        LinkGuard(tree.root, mountpoint, stored) if stored else None,
+        {"new_files": assembled.new_files, "decrypts": decrypts},
+        LinkGuard(assembled.fs, mountpoint, stored) if stored else None,
         bars_indexers=decrypts and not request.thumbnails,
-        guards_underlay=(decrypts or mount.is_writable) and not is_within(source, mountpoint),
+        guards_underlay=(decrypts or is_writable) and not is_within(source, mountpoint),
     )
 
     def ready() -> None:
-        if tree.new_files and not request.is_quiet:
-            say(tree.new_files)
+        if assembled.new_files and not request.is_quiet:
+            say(assembled.new_files)
         on_ready(mountpoint)
 
     try:
         with about(mountpoint):
-            daemon.serve(tree.root, mount, settings, ready)
+            daemon.serve(assembled.fs, settings, ready)
     finally:
         mountpoints.tidy(mountpoint)
-        mount.finish()
         alerts.finish()
     unmounting.check_saved(mountpoint, problems.failed_saves())
 

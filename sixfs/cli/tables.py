@@ -18,8 +18,8 @@ from formats.ntcf.query.selection import Selection, Workers
 from formats.remote.urls import shown
 from sixfs.cli.credential_options import Given
 from sixfs.errors import BAD_USAGE, DAMAGED, Failure, about
-from sixfs.tree.views.layers import MAX_DEPTH
-from sixfs.tree.views.tables import Choice, layers_of
+from sixfs.views.layers import MAX_DEPTH
+from sixfs.views.tables import Choice, layers_of
 
 if TYPE_CHECKING:
     from sixfs.keys.vault.access import Keyrings

@@ -24,8 +24,8 @@ from sixfs.keys.vault.access import Keyrings
 from sixfs.keys.vault.files import VaultKeyring, link_target
 from sixfs.keys.vault.finding import refuse_plaintext
 from sixfs.keys.vault.keyfile import KEY_FILE_NAME
-from sixfs.tree.views.content import Content, Directory, File
-from sixfs.tree.views.kinds import NTCF, SAFE, SIXCY, SLZ, Kind, kind_by_name
+from sixfs.views.content import Content, Directory, File
+from sixfs.views.kinds import NTCF, SAFE, SIXCY, SLZ, Kind, kind_by_name
 
 
 @dataclass

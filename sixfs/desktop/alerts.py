@@ -4,7 +4,7 @@ import threading
 from contextlib import suppress
 
 from sixfs.desktop import dialog
-from sixfs.tree.problems import Problem
+from sixfs.vfs.problems import Problem
 
 MOST_AT_ONCE = 3
 """A full disk fails many saves in a row. `sixfs status` has them all."""

@@ -21,8 +21,8 @@ from sixfs.fuse import control, mountpoints, unmounting
 from sixfs.fuse.control import Mount
 from sixfs.keys.vault.finding import KEY_FOLDER, VERSION_STORES, vault_of
 from sixfs.paths import is_within
-from sixfs.tree.views.kinds import SAFE, SIXCY, Kind, kind_by_name, recognise
-from sixfs.tree.views.layers import MAX_DEPTH
+from sixfs.views.kinds import SAFE, SIXCY, Kind, kind_by_name, recognise
+from sixfs.views.layers import MAX_DEPTH
 
 OPENERS = (("gio", "open"), ("xdg-open",))
 

@@ -16,7 +16,7 @@ import platformdirs
 from formats.storage.pending import created
 from sixfs.desktop import default_handler
 from sixfs.errors import Failure, about
-from sixfs.tree.views.kinds import KINDS, SIXCY, Kind
+from sixfs.views.kinds import KINDS, SIXCY, Kind
 
 MIME_PACKAGE = "mime/packages/sixfs.xml"
 DESKTOP_ENTRY = "applications/sixfs.desktop"

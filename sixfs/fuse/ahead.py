@@ -5,6 +5,7 @@ with one file, the next is made ready: an archive's member is decoded, and a SAF
 SAFE file is decrypted only once it is open. Every open is still checked in full.
 """
 
+import stat
 import time
 from functools import partial
 from typing import cast
@@ -13,7 +14,6 @@ import pyfuse3
 
 from sixfs.fuse.calls import after_reply, attempt
 from sixfs.fuse.inodes import Inode, Inodes, Pages
-from sixfs.tree.nodes import FileNode
 
 LARGEST_FILE = 128 << 10
 SHORTEST_RUN = 6
@@ -41,22 +41,25 @@ class ReadAhead:
 
 
 def _is_wanted(inode: Inode) -> bool:
-    return inode.pages is Pages.NONE and 0 < inode.size <= LARGEST_FILE
+    return (
+        inode.pages is Pages.NONE and 0 < inode.size <= LARGEST_FILE and stat.S_ISREG(inode.entry.stat.mode)
+    )
 
 
 def _read_open_file(inode: Inode) -> None:
-    node = cast(FileNode, inode.node)
-    if not node.grows:
-        _store(inode, node.read(0, inode.size))
+    file = inode.entry.file
+    if file and file.opened and not file.opened.grows:
+        _store(inode, file.read(0, inode.size))
 
 
 def _prepare(inode: Inode) -> None:
-    if _is_wanted(inode) and (content := cast(FileNode, inode.node).expect_open()):
+    entry = inode.entry
+    if _is_wanted(inode) and (content := entry.store.prefetch(entry)):
         _store(inode, content)
 
 
 def _store(inode: Inode, content: bytes | bytearray | memoryview) -> None:
     """`notify_store` waits for a request that has locked a page, but a file that had no handle has none."""
     if len(content) == inode.size:
-        pyfuse3.notify_store(inode.node.inode, 0, cast(bytes, content))
+        pyfuse3.notify_store(inode.entry.inode, 0, cast(bytes, content))
         inode.pages = Pages.READ_AHEAD

@@ -1,7 +1,8 @@
-"""Calls into the tree: inline where that is quick, on a worker otherwise, with any failure as an errno."""
+"""Calls into the filesystem: inline where that is quick, on a worker otherwise, with any failure as an errno."""
 
 import errno
 import os
+import sys
 import traceback
 from collections.abc import Callable
 from typing import TypeVar, TypeVarTuple
@@ -11,10 +12,11 @@ from pyfuse3 import FUSEError
 
 from formats import FormatError, InvalidInput, Locked
 from formats.blocking import WouldBlock, hurried
-from sixfs.tree.mirror.descriptors import kept_folders
-from sixfs.tree.nodes import Refused
+from sixfs.vfs.entries import Refused
 
 WORKERS = 96
+ENCODING = sys.getfilesystemencoding()
+"""`os.fsdecode` is written in Python, which is too slow for every name of a listing."""
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
@@ -28,7 +30,8 @@ _ahead: list[Callable[[], object]] = []  # one at most
 
 async def call(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
     try:
-        return inline(function, *arguments)
+        with _hurry:
+            return function(*arguments)
     except WouldBlock:
         pass
     return await on_worker(function, *arguments)
@@ -36,12 +39,8 @@ async def call(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T
 
 def inline(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
     """Make a call on the loop. It raises `WouldBlock` if it would be slow."""
-    try:
-        with _hurry:
-            return function(*arguments)
-    finally:
-        if kept_folders:
-            kept_folders.close()
+    with _hurry:
+        return function(*arguments)
 
 
 def attempt(function: Callable[[*Arguments], object], *arguments: *Arguments) -> None:

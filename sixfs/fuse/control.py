@@ -5,9 +5,12 @@ import json
 import os
 import select
 import subprocess
+import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import starmap
 from pathlib import Path
@@ -17,7 +20,8 @@ from urllib.parse import quote
 from formats.names import STATUS_NAME
 from formats.storage.syscalls import pidfd_open
 from sixfs import mount_table
-from sixfs.paths import is_within
+from sixfs.fuse.reports import PATIENCE, Connection
+from sixfs.paths import MAX_HOPS, is_within
 
 FUSERMOUNT = "fusermount3"
 RELEASE_PATIENCE = 0.5
@@ -31,11 +35,34 @@ class Mount:
     source: str
     mountpoint: str
     is_read_only: bool
+    device: str
+    user: int
 
-    def report(self) -> dict[str, Any] | None:
-        """Read the daemon's status file. The result is None if the daemon has died."""
+    def connect(self) -> Connection | None:
+        """Another user's daemon is asked through its status file, so that the kernel decides who may."""
+        return Connection.to(self.device, self.user) if self.user == os.geteuid() else None
+
+    def report(self, connection: Connection | None = None) -> dict[str, Any] | None:
+        """Ask the daemon. The result is None if it has died. If it does not answer, this raises `TimeoutError`."""
         try:
-            report: dict[str, Any] = json.loads(Path(self.mountpoint, STATUS_NAME).read_bytes())
+            with nullcontext(connection) if connection else self.connect() or nullcontext() as daemon:
+                return (daemon and daemon.report()) or self._read_status_file()
+        except TimeoutError:
+            raise TimeoutError(errno.ETIMEDOUT, "its daemon does not answer") from None
+
+    def _read_status_file(self) -> dict[str, Any] | None:
+        """A thread reads it, as a request to a mount has no time limit."""
+        result = Future[bytes]()
+
+        def read() -> None:
+            try:
+                result.set_result(Path(self.mountpoint, STATUS_NAME).read_bytes())
+            except OSError as error:
+                result.set_exception(error)
+
+        threading.Thread(target=read, daemon=True).start()
+        try:
+            report: dict[str, Any] = json.loads(result.result(PATIENCE))
         except OSError as error:
             if error.errno in _DEAD:
                 return None
@@ -65,11 +92,25 @@ class Mount:
 
 
 def mounts() -> list[Mount]:
-    return list(starmap(Mount, mount_table.entries()))
+    return list(starmap(Mount, mount_table.rows()))
+
+
+def resolved(path: str) -> str:
+    """As `os.path.realpath`, but what lies at or below a mount point is not touched, as that may hang."""
+    points, here, hops = mount_table.mountpoints(), "/", 0
+    steps = deque(os.path.join(os.getcwd() if not os.path.isabs(path) else "", path).split("/"))
+    while steps:
+        here = os.path.normpath(os.path.join(above := here, steps.popleft()))
+        if hops < MAX_HOPS and not any(is_within(here, point) or is_within(point, here) for point in points):
+            with suppress(OSError):
+                target, hops = os.readlink(here), hops + 1
+                steps.extendleft(reversed(target.split("/")))
+                here = "/" if target.startswith("/") else above
+    return here
 
 
 def mount_at(path: str) -> Mount | None:
-    path = os.path.realpath(path)
+    path = resolved(path)
     return next((mount for mount in reversed(mounts()) if mount.mountpoint == path), None)
 
 
@@ -102,16 +143,15 @@ def detach(mountpoint: str, *, lazily: bool = False) -> None:
 
 
 @contextmanager
-def awaited(pid: int) -> Iterator[None]:
-    """If the block ends well, wait for the process to end."""
+def awaited(pid: int) -> Iterator[Callable[[float | None], object]]:
+    """Yield a function that waits for the process to end, for at most so many seconds."""
     try:
         process = pidfd_open(pid)
     except OSError:  # it is gone already, or lives in another namespace
-        yield
+        yield lambda timeout: None
         return
     try:
-        yield
-        select.select([process], [], [])
+        yield lambda timeout: select.select([process], [], [], timeout)
     finally:
         os.close(process)
 

@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 
 from formats.blocking import may_block
-from sixfs.tree.nodes import Refused
+from sixfs.vfs.entries import Refused
 
 REMEMBERED = 1.0
 """For how many seconds a verdict holds. A process can become another program."""
@@ -25,6 +25,10 @@ class Indexers:
     def __init__(self) -> None:
         self._verdicts: dict[int, str] = {}
         self._expiry = 0.0
+
+    def has_passed(self, thread: int) -> bool:
+        """Whether `refuse` has let the thread through a moment ago."""
+        return self._verdicts.get(thread) == "" and time.monotonic() < self._expiry
 
     def refuse(self, thread: int) -> None:
         """Raise if the thread's program is one of them, or was started by one."""

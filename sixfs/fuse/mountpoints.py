@@ -14,7 +14,7 @@ from formats.names import fitted
 from formats.source import Closing
 from sixfs.errors import Failure, about
 from sixfs.fuse import control
-from sixfs.tree.views.kinds import kind_by_name
+from sixfs.views.kinds import kind_by_name
 
 OUR_MODE = 0o1700
 """Marks a folder as made by sixfs, so that it can be removed even after its daemon was killed."""

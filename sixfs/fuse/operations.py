@@ -1,45 +1,40 @@
-"""The FUSE requests, each turned into a call on a node."""
+"""The FUSE requests, each turned into a call on the filesystem."""
 
 import errno
 import functools
+import json
 import os
+import select
 import stat
 from collections.abc import Callable, Collection, Coroutine, Sequence
 from contextlib import suppress
-from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar, cast
+from dataclasses import asdict
+from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar
 
 import pyfuse3
 import trio
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from formats import FormatError
-from formats.names import NAME_MAX, STATUS_NAME
-from sixfs.fuse import status
+from formats.names import STATUS_NAME
 from sixfs.fuse.ahead import ReadAhead
-from sixfs.fuse.calls import call, explain
-from sixfs.fuse.handles import Handles, announce_growth, drop_name, drop_pages
+from sixfs.fuse.calls import ENCODING, call, explain
+from sixfs.fuse.handles import Handle, Handles, announce_growth, drop_pages
 from sixfs.fuse.indexers import Indexers
-from sixfs.fuse.inodes import Inodes, Pages, entry
+from sixfs.fuse.inodes import ABSENT, Inodes, Pages
 from sixfs.fuse.listings import Listing
+from sixfs.fuse.notices import Notices
 from sixfs.fuse.retries import Retries
-from sixfs.tree.links import LinkGuard
-from sixfs.tree.mirror.entries import Stored, StoredFolder
-from sixfs.tree.mounts import Mount
-from sixfs.tree.nodes import (
-    Caller,
-    Changes,
-    FileNode,
-    FolderNode,
-    LinkNode,
-    Node,
-    Refused,
-)
-from sixfs.tree.views import tables
+from sixfs.fuse.settings import Settings
+from sixfs.fuse.status import status_file
+from sixfs.vfs import namespace
+from sixfs.vfs.entries import FRESH, Blueprint, Caller, Changes, Entry, Refused, Stale
+from sixfs.vfs.files import WRITING, OpenFile, file_of
+from sixfs.vfs.filesystem import Filesystem
 
 SPACE_FIELDS = ("f_bsize", "f_frsize", "f_blocks", "f_bfree", "f_bavail", "f_files", "f_ffree", "f_favail")
 
 T = TypeVar("T")
-N = TypeVar("N", bound=Node)
 Rest = ParamSpec("Rest")
 Handler = Callable[Concatenate["Operations", int, Rest], Coroutine[Any, Any, T]]
 
@@ -50,7 +45,8 @@ def guarded(
     """Turn whatever a handler raises into a `FUSEError`, since any other exception would end the mount.
 
     The reason is reported under the path that the handler's first arguments give: an inode or a handle, and
-    perhaps a name. A handler that `changes` something is refused once the mount is ending.
+    perhaps a name. A request about an inode first takes in what other programs have changed. A handler that
+    `changes` something is refused once the mount is ending.
     """
 
     def guard(handler: Handler[Rest, T]) -> Handler[Rest, T]:
@@ -61,13 +57,17 @@ def guarded(
             try:
                 if changes:
                     self.refuse_if_ending()
+                if not by_handle and (self.events.poll(0) or self.fs.invalidation.urgent):
+                    self.notices.wake()
+                    await call(self.fs.catch_up)
                 return await handler(self, number, *rest, **named)
             except Exception as error:
                 if isinstance(error, FUSEError):
                     raise
-                subject = self.subject(number, by_handle)
                 name = rest[0] if rest and isinstance(rest[0], bytes) else b""
-                raise FUSEError(self.report(error, subject, os.fsdecode(name))) from None
+                raise FUSEError(
+                    self.report(error, self.subject(number, by_handle), os.fsdecode(name))
+                ) from None
 
         return guarded_handler
 
@@ -75,68 +75,79 @@ def guarded(
 
 
 class Operations(pyfuse3.Operations):
+    """The handlers that pyfuse3 calls, with the inodes and the handles that the kernel has been given."""
+
     supports_dot_lookup = False
     is_ending = False
     """From now on, only the files that are open for writing can change."""
-    cut_off: Collection[Node] = ()
+    cut_off: Collection[OpenFile] = ()
     """Those files, once their time is up. Only the writes that the kernel holds are still taken."""
 
-    def __init__(
-        self,
-        root: FolderNode,
-        mount: Mount,
-        facts: dict[str, Any],
-        links: LinkGuard | None,
-        indexers: Indexers | None,
-    ) -> None:
-        """`facts` go into the status file. A read-only mount has no guard for its `links`."""
+    def __init__(self, fs: Filesystem, settings: Settings) -> None:
         super().__init__()
-        self.enable_writeback_cache = not mount.keeps_own_times
-        self.inodes = Inodes(root)
-        self.handles = Handles()
-        self._ahead = ReadAhead(self.inodes)
+        self.fs, self._settings, self._traits = fs, settings, settings.traits
+        self.enable_writeback_cache = not self._traits.keeps_own_times
+        self.inodes, self.handles, self.retries = Inodes(fs.root), Handles(), Retries(fs)
         self.listings: dict[int, Listing] = {}
-        self.retries = Retries()
+        self.notices = Notices(
+            fs, self.inodes, settings.mountpoint, kernel_keeps_times=self.enable_writeback_cache
+        )
+        self.events = select.poll()
         self.background: trio.Nursery
-        self.mount = mount
-        self._facts, self._links, self._indexers = facts, links, indexers
-        self._name_max = mount.name_max
+        self._ahead = ReadAhead(self.inodes)
+        self._indexers = Indexers() if settings.bars_indexers else None
 
-    def subject(self, number: int, is_handle: bool) -> Node:
+    def subject(self, number: int, is_handle: bool) -> Entry:
         """The root stands in for what the kernel has let go of meanwhile."""
         if is_handle and (listing := self.listings.get(number)):
             return listing.folder
-        known = self.handles.get(number) if is_handle else self.inodes.get(number)
-        return (known or self.inodes[pyfuse3.ROOT_INODE]).node
+        inode = (
+            (handle := self.handles.get(number)) and handle.inode if is_handle else self.inodes.get(number)
+        )
+        return inode.entry if inode else self.fs.root
 
-    def report(self, error: Exception, node: Node, name: str = "") -> int:
+    def report(self, error: Exception, entry: Entry, name: str = "") -> int:
         code, reason = explain(error)
         if reason:
-            self.mount.problems.report("/".join(filter(None, (node.path, name))), reason)
+            self.fs.problems.report(entry.path_of(name) if name else entry.path, reason)
         return code
+
+    def status(self) -> bytes:
+        """Return the report for `sixfs status`, as a line of JSON. Any thread may call this."""
+        problems, written = self.fs.problems, (file.entry for file in self.handles.writers())
+        report = {
+            "pid": os.getpid(),
+            **self._settings.facts,
+            "open_files": len(self.handles),
+            "inodes": len(self.inodes),
+            "writing": sorted(entry.stored_path for entry in written if not entry.is_dropped),
+            "problems": list(map(asdict, problems.recent())),
+            "failed_saves": list(map(asdict, problems.failed_saves())),
+        }
+        return json.dumps(report).encode() + b"\n"
 
     def refuse_if_ending(self) -> None:
         if self.is_ending:
             raise Refused(errno.EROFS, "the mount is ending")
 
-    def _refuse_if_cut_off(self, node: Node) -> None:
-        if node in self.cut_off:
-            raise FUSEError(errno.EROFS)
-
     @guarded()
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        folder, text = self._node(parent_inode, FolderNode), os.fsdecode(name)
-        if len(name) > NAME_MAX and isinstance(folder, StoredFolder):
-            raise FUSEError(errno.ENAMETOOLONG)
+        folder, text = self.inodes[parent_inode].entry, name.decode(ENCODING, "surrogateescape")
         if text == STATUS_NAME and parent_inode == pyfuse3.ROOT_INODE:
-            return self._status_file()
-        find = functools.partial(folder.lookup, text)
-        node = await (self.retries.lookup(ctx.pid, find) if ctx.pid in self.retries else call(find))
-        if node is None and text == tables.NAME and (below := folder.tables()):
-            node = below if await call(below.has_tables) else None
-        if node is None:
-            raise FUSEError(errno.ENAMETOOLONG if len(name) > self._name_max else errno.ENOENT)
-        return await self._entry(node)
+            reply = self.inodes.remember(status_file(folder, self.status()))
+            reply.entry_timeout = 0
+            return reply
+        if ctx.pid in self.retries:
+            entry = await self.retries.lookup(ctx.pid, folder, text)
+        else:
+            entry = await call(self.fs.lookup, folder, text)
+        if entry:
+            return self.inodes.remember(entry)
+        if len(name) > self._traits.name_max:
+            raise FUSEError(errno.ENAMETOOLONG)
+        if text not in folder.dentries.misses:
+            raise FUSEError(errno.ENOENT)
+        return ABSENT
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for number, lookups in inode_list:
@@ -144,8 +155,11 @@ class Operations(pyfuse3.Operations):
 
     @guarded()
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        self._refuse_if_cut_off(node := self.inodes[inode].node)  # which fails a write before it is cached
-        return entry(inode, await call(node.attributes))
+        entry = self.inodes[inode].entry
+        self._refuse_if_cut_off(entry.file)  # which fails a write before it is cached
+        if entry.dentries and entry.trust is not FRESH:
+            await call(self.fs.refresh, entry)
+        return self.inodes.remember(entry, 0)
 
     @guarded()
     async def setattr(
@@ -157,40 +171,46 @@ class Operations(pyfuse3.Operations):
         ctx: RequestContext,
     ) -> EntryAttributes:
         changes = Changes(
-            size=attr.st_size if fields.update_size else None,
             mode=stat.S_IMODE(attr.st_mode) if fields.update_mode else None,
             uid=attr.st_uid if fields.update_uid else None,
             gid=attr.st_gid if fields.update_gid else None,
             atime_ns=attr.st_atime_ns if fields.update_atime else None,
             mtime_ns=attr.st_mtime_ns if fields.update_mtime else None,
         )
-        node = self.inodes[inode].node
-        if self.is_ending and node not in self.handles.writers():
+        known = self.inodes[inode]
+        file = file_of(self.fs, known.entry)
+        if self.is_ending and file not in self.handles.writers():
             self.refuse_if_ending()
-        if isinstance(node, FileNode) and changes.size is not None:
-            await self.saving(node, node.change, changes)
-            if fh is None:  # truncate(2) by name, which no write follows
-                await self.saving(node, node.end_rewrite)
-                await call(node.end_write)
-            elif not changes.size:
-                self.handles.emptied(fh, ctx.pid)
-        else:
-            await call(node.change, changes)
-        return entry(inode, await call(node.attributes))
+        if fields.update_size:
+            await call(file.resize, attr.st_size)
+        if changes != Changes():
+            await call(file.change, changes)
+        if fields.update_size and fh is None:  # truncate(2) by name, which no write follows
+            await call(file.end_rewrite)
+            await self._end_write(file)
+        elif fields.update_size and fh and not attr.st_size:
+            self.handles.emptied(fh, ctx.pid)
+        self.notices.changed(known)
+        return self.inodes.remember(known.entry, 0)
 
     @guarded()
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
-        link = self._node(inode, LinkNode)
-        return os.fsencode(await (call(self._links.target, link) if self._links else call(link.target)))
+        link, guard = self.inodes[inode].entry, self._settings.links
+        return os.fsencode(await call(guard.target if guard else link.store.readlink, link))
 
     @guarded(changes=True)
     async def create(
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
-        node = await call(self._node(parent_inode, FolderNode).create, os.fsdecode(name), mode, _caller(ctx))
-        reply = await self._entry(node)
-        info = self.handles.add(node, self.inodes[node.inode], flags, is_new=True)
-        if flags & os.O_ACCMODE == os.O_WRONLY and not self.mount.caches_new_files:  # so it has no mmap
+        try:
+            file = await self._create(parent_inode, name, mode, ctx)
+        except FileExistsError:
+            if flags & os.O_EXCL:
+                raise
+            raise Stale from None  # another program has just made it, and the kernel has not heard yet
+        reply = self.inodes.remember(file.entry)
+        info = self.handles.add(file, self.inodes[file.entry.inode], flags, is_new=True)
+        if flags & os.O_ACCMODE == os.O_WRONLY and not self._traits.caches_new_files:  # so it has no mmap
             info.direct_io = True
         return info, reply
 
@@ -198,33 +218,33 @@ class Operations(pyfuse3.Operations):
     async def mknod(
         self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
-        folder, text = self._node(parent_inode, FolderNode), os.fsdecode(name)
         if not stat.S_ISREG(mode):
-            return await self._entry(await call(folder.make_special, text, mode, rdev, _caller(ctx)))
-        node = await call(folder.create, text, mode, _caller(ctx))
-        await call(node.close)
-        return await self._entry(node)
+            return await self._make(parent_inode, name, Blueprint(mode, _caller(ctx), device=rdev))
+        file = await self._create(parent_inode, name, mode, ctx)
+        await call(file.close)
+        return self.inodes.remember(file.entry)
 
     @guarded(changes=True)
     async def mkdir(self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext) -> EntryAttributes:
-        folder = self._node(parent_inode, FolderNode)
-        return await self._entry(await call(folder.make_folder, os.fsdecode(name), mode, _caller(ctx)))
+        return await self._make(
+            parent_inode, name, Blueprint(stat.S_IFDIR | stat.S_IMODE(mode), _caller(ctx))
+        )
 
     @guarded(changes=True)
     async def symlink(
         self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
     ) -> EntryAttributes:
-        folder, names = self._node(parent_inode, FolderNode), (os.fsdecode(name), os.fsdecode(target))
-        if self._links:
-            await call(self._links.check, folder, names[1])
-        return await self._entry(await call(folder.make_link, *names, _caller(ctx)))
+        link = Blueprint(stat.S_IFLNK | 0o777, _caller(ctx), os.fsdecode(target))
+        if guard := self._settings.links:
+            await call(guard.check, self.inodes[parent_inode].entry, link.target)
+        return await self._make(parent_inode, name, link)
 
     async def link(self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext) -> NoReturn:
         raise FUSEError(errno.EPERM)  # as on FAT: git, GIO and editors then rename or copy instead
 
     @guarded(changes=True)
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
-        await call(self._node(parent_inode, FolderNode).remove, os.fsdecode(name))
+        await call(namespace.remove, self.fs, self.inodes[parent_inode].entry, os.fsdecode(name))
 
     async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
         await self.unlink(parent_inode, name, ctx)
@@ -239,91 +259,96 @@ class Operations(pyfuse3.Operations):
         flags: int,
         ctx: RequestContext,
     ) -> None:
-        folder, name = self._node(parent_inode_old, FolderNode), os.fsdecode(name_old)
-        node = await call(folder.lookup, name)
-        writing = [handle for handle in self.handles.values() if handle.is_writable and handle.node is node]
-        if isinstance(node, FileNode) and writing:
-            await drop_pages(node)  # or a file that is still open would replace another half written
-        await call(
-            folder.rename, name, self._node(parent_inode_new, FolderNode), os.fsdecode(name_new), flags
-        )
+        old = self.inodes[parent_inode_old].entry, os.fsdecode(name_old)
+        new = self.inodes[parent_inode_new].entry, os.fsdecode(name_new)
+        entry = await call(self.fs.lookup, *old)
+        writing = [one for one in self.handles.values() if one.is_writable and one.file.entry is entry]
+        if entry and writing:
+            await drop_pages(entry)  # or a file that is still open would replace another half written
+        await call(namespace.rename, self.fs, *old, *new, flags)
         for handle in writing:
             handle.has_created = False
+        for folder, name in (old, new):
+            if (moved := folder.dentries.children.get(name)) and (inode := self.inodes.get(moved.inode)):
+                self.notices.changed(inode)
 
     @guarded()
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        known = self.inodes[inode]
-        node = cast(FileNode, known.node)
-        if is_writing := flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY:
+        known, thread = self.inodes[inode], ctx.pid
+        file = known.entry.file or file_of(self.fs, known.entry)
+        if is_writing := flags & WRITING:
             self.refuse_if_ending()
-        if self._indexers:
-            await call(self._indexers.refuse, ctx.pid)
-        await self.retries.open(ctx.pid, node, flags)
+        if self._indexers and not self._indexers.has_passed(thread):
+            await call(self._indexers.refuse, thread)
+        try:
+            await (
+                self.retries.open(thread, file, flags) if thread in self.retries else call(file.open, flags)
+            )
+        except Stale:
+            self.retries.expect(thread)
+            raise
         if known.pages is not Pages.OPENS and not is_writing:
             self._ahead.opened(known)
-        if node.grows:
+        if file.opened and file.opened.grows:
             with suppress(FormatError, OSError):  # the reads will tell
-                await announce_growth(node, known)
-        info = self.handles.add(node, known, flags)
+                await announce_growth(file, known)
+        info = self.handles.add(file, known, flags)
         if flags & os.O_TRUNC:
-            self.handles.emptied(info.fh, ctx.pid)
+            self.handles.emptied(info.fh, thread)
         return info
 
     @guarded(by_handle=True)
     async def read(self, fh: int, off: int, size: int) -> Any:
         handle = self.handles[fh]
         try:
-            return await call(handle.node.read, off, size)
+            return await call(handle.file.read, off, size)
         except FormatError:
             if handle.inode.is_cache_good and not handle.is_writable:
                 handle.inode.is_cache_good = False  # a hash may have just shown earlier bytes to be wrong
-                self.background.start_soon(drop_pages, handle.node)
+                self.background.start_soon(drop_pages, handle.file.entry)
             raise
 
     @guarded(by_handle=True)
     async def write(self, fh: int, off: int, buf: bytes) -> int:
-        node = self.handles[fh].node
-        await self.saving(node, node.write, off, buf)
+        await call(self.handles[fh].file.write, off, buf)
         return len(buf)
 
     @guarded(by_handle=True)
     async def flush(self, fh: int) -> None:
-        if not self.mount.saves_at_flush:
+        if not self._traits.saves_at_flush:
             raise FUSEError(errno.ENOSYS)  # the kernel then never asks again, which saves a request a file
         handle = self.handles[fh]
-        self._refuse_if_cut_off(handle.node)
-        if handle.is_writable and not await self.handles.is_still_rewritten(handle.node):
-            await self.saving(handle.node, handle.node.flush)
+        if handle.is_writable:
+            self._refuse_if_cut_off(handle.file)
+            if not await self.handles.is_still_rewritten(handle.file):
+                await call(handle.file.flush)
 
     @guarded(by_handle=True)
     async def fsync(self, fh: int, datasync: bool) -> None:
         handle = self.handles[fh]
-        self._refuse_if_cut_off(handle.node)
-        await self.saving(handle.node, handle.node.sync)
+        self._refuse_if_cut_off(handle.file)
+        await self.handles.wait_for_releases()
+        await call(handle.file.sync)
         handle.has_created = False
 
     async def release(self, fh: int) -> None:
-        if self.handles[fh].node in self.cut_off:  # its program may only have given up
+        if self.handles[fh].file in self.cut_off:  # its program may only have given up
             return
         handle = self.handles.remove(fh)
-        node = handle.node
         try:
-            try:
-                if self.handles.end_rewrite(handle):
-                    await self.saving(node, node.end_rewrite)
-                if handle.is_writable and not node.is_being_rewritten:
-                    await call(node.end_write)
-            finally:
-                await self.saving(node, node.close)
+            await (self._release_writer(handle) if handle.is_writable else call(handle.file.close))
         except Exception as error:  # noqa: BLE001
-            raise FUSEError(self.report(error, node)) from None
+            raise FUSEError(self.report(error, handle.file.entry)) from None
+        finally:
+            if handle.is_writable or handle.inode.has_own_times:
+                self.notices.changed(handle.inode)
 
     @guarded()
     async def opendir(self, inode: int, ctx: RequestContext) -> int:
-        if self._indexers:
+        if self._indexers and not self._indexers.has_passed(ctx.pid):
             await call(self._indexers.refuse, ctx.pid)
         number = self.handles.new_number()
-        self.listings[number] = Listing(self._node(inode, FolderNode), self.inodes, self.report)
+        self.listings[number] = Listing(self.fs, self.inodes[inode].entry, self.inodes, self.report)
         return number
 
     @guarded(by_handle=True)
@@ -332,46 +357,52 @@ class Operations(pyfuse3.Operations):
 
     @guarded(by_handle=True)
     async def fsyncdir(self, fh: int, datasync: bool) -> None:
-        await call(self.listings[fh].folder.sync)
+        folder = self.listings[fh].folder
+        await self.handles.wait_for_releases()
+        await call(folder.inside.sync, folder)
 
     async def releasedir(self, fh: int) -> None:
         del self.listings[fh]
 
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
         try:
-            space = self.mount.space()
+            space = self.fs.top.inside.space()
         except OSError as error:
             raise FUSEError(explain(error)[0]) from None
         reply = pyfuse3.StatvfsData()
         for field in SPACE_FIELDS:
             setattr(reply, field, getattr(space, field))
-        reply.f_namemax = self._name_max
+        reply.f_namemax = self._traits.name_max
         return reply
 
-    def _node(self, number: int, kind: Callable[..., N]) -> N:
-        return cast(N, self.inodes[number].node)  # the kernel has checked the type
+    async def _create(self, parent: int, name: bytes, mode: int, ctx: RequestContext) -> OpenFile:
+        folder = self.inodes[parent].entry
+        return await call(namespace.create, self.fs, folder, os.fsdecode(name), Blueprint(mode, _caller(ctx)))
 
-    async def _entry(self, node: Node) -> EntryAttributes:
-        return self.inodes.remember(node, await call(node.attributes))
+    async def _make(self, parent: int, name: bytes, blueprint: Blueprint) -> EntryAttributes:
+        folder = self.inodes[parent].entry
+        return self.inodes.remember(await call(namespace.make, self.fs, folder, os.fsdecode(name), blueprint))
 
-    def _status_file(self) -> EntryAttributes:
-        counts = {"open_files": len(self.handles), "inodes": len(self.inodes)}
-        nodes = self.handles.writers()
-        written = {node.stored_path for node in nodes if isinstance(node, Stored) and node.is_listed}
-        file = status.StatusFile(self.mount.problems, **self._facts, **counts, writing=sorted(written))
-        reply = self.inodes.remember(file, file.attributes())
-        reply.entry_timeout = 0
-        return reply
+    async def _release_writer(self, handle: Handle) -> None:
+        file = handle.file
+        with self.handles.releasing():
+            try:
+                if self.handles.end_rewrite(handle):
+                    await call(file.end_rewrite)
+                if not file.is_being_rewritten:
+                    await self._end_write(file)
+            finally:
+                await call(file.close)
 
-    @staticmethod
-    async def saving(node: FileNode, function: Callable[..., None], *arguments: object) -> None:
-        """Make a call that may save. If that fails or meets a conflict, make the kernel forget the name."""
-        try:
-            await call(function, *arguments)
-        finally:
-            if node.needs_invalidation:
-                node.needs_invalidation = False
-                drop_name(node)
+    async def _end_write(self, file: OpenFile) -> None:
+        """Where the kernel sends no `flush`, a writer's end stands in for it."""
+        if not self._traits.saves_at_flush:
+            with suppress(Refused):  # a write that failed has been reported
+                await call(file.flush)
+
+    def _refuse_if_cut_off(self, file: OpenFile | None) -> None:
+        if file in self.cut_off:
+            raise FUSEError(errno.EROFS)
 
 
 def _caller(ctx: RequestContext) -> Caller:

@@ -5,15 +5,16 @@ that the second try cannot be too late as well, its lookup opens the file and ho
 """
 
 import os
+import stat
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 from formats import FormatError
 from sixfs.fuse.calls import call
-from sixfs.tree.nodes import FileNode, Node, Stale
+from sixfs.vfs.entries import Entry, Stale
+from sixfs.vfs.files import OpenFile, file_of
+from sixfs.vfs.filesystem import Filesystem
 
 ATTEMPTS = 20
 PATIENCE = 2.0
@@ -22,40 +23,42 @@ PATIENCE = 2.0
 @dataclass
 class Retry:
     deadline: float
-    held: FileNode | None = None
+    held: OpenFile | None = None
 
 
 class Retries(dict[int, Retry]):
     """The opens that will be tried again, by the id of the client's thread that was told ESTALE."""
 
-    async def open(self, thread: int, node: FileNode, flags: int) -> None:
-        retry = self.pop(thread, None)
-        try:
-            await call(partial(node.open, any_version=True) if retry else node.open, flags)
-        except Stale:
-            self[thread] = Retry(time.monotonic() + PATIENCE)
-            raise
-        finally:
-            if retry:
-                await _let_go(retry)
+    def __init__(self, fs: Filesystem) -> None:
+        self._fs = fs
 
-    async def lookup(self, thread: int, find: Callable[[], Node | None]) -> Node | None:
+    def expect(self, thread: int) -> None:
+        self[thread] = Retry(time.monotonic() + PATIENCE)
+
+    async def open(self, thread: int, file: OpenFile, flags: int) -> None:
+        retry = self.pop(thread)
+        try:
+            await call(file.open, flags, True)
+        finally:
+            await _let_go(retry)
+
+    async def lookup(self, thread: int, folder: Entry, name: str) -> Entry | None:
         for _ in range(ATTEMPTS):
-            node = await call(find)
-            if node is None:
+            entry = await call(self._fs.lookup, folder, name)
+            if entry is None:
                 await _let_go(self.pop(thread, None))
-            if not isinstance(node, FileNode):
+            if not (entry and stat.S_ISREG(entry.stat.mode)):
                 break
             try:
-                await call(partial(node.open, any_version=True), os.O_RDONLY)
+                await call((file := file_of(self._fs, entry)).open, os.O_RDONLY, True)
             except Stale:
                 continue
             except (OSError, FormatError):
                 break  # the real open will say so
-            earlier, self[thread] = self.get(thread), Retry(time.monotonic() + PATIENCE, node)
+            earlier, self[thread] = self.get(thread), Retry(time.monotonic() + PATIENCE, file)
             await _let_go(earlier)
             break
-        return node
+        return entry
 
     async def expire(self) -> None:
         for thread in [thread for thread, retry in self.items() if retry.deadline < time.monotonic()]:

@@ -5,23 +5,24 @@ import os
 import signal
 import threading
 import time
-from typing import Any
+from contextlib import nullcontext
 
-from sixfs import mount_table
 from sixfs.errors import Failure, about
-from sixfs.fuse import control, last_report
+from sixfs.fuse import control
 from sixfs.fuse.control import Mount
 from sixfs.fuse.mountpoints import tidy
+from sixfs.fuse.reports import Connection
 from sixfs.paths import is_within
-from sixfs.tree.problems import Problem
+from sixfs.vfs.problems import Problem
 
 BUSY_PATIENCE = 0.5
+STUCK_PATIENCE = 1.0
+"""A process that has a file open on a hung source cannot quite end before that answers."""
 
 
 def own_mounts() -> list[Mount]:
     """The calling user's mounts, oldest first."""
-    own = mount_table.mountpoints_of(os.getuid())
-    return [mount for mount in control.mounts() if mount.mountpoint in own]
+    return [mount for mount in control.mounts() if mount.user == os.getuid()]
 
 
 def with_inner_mounts(mount: Mount) -> list[Mount]:
@@ -38,16 +39,28 @@ def unmount(mount: Mount, *, force: bool = False) -> None:
 
     With `force`, the daemon is told to end, whether the mount is busy or not.
     """
-    report = mount.report()
-    if report is None:
-        control.detach(mount.mountpoint, lazily=True)
-        tidy(mount.mountpoint)
-        return
-    with control.awaited(report["pid"]), last_report.asked_for(report) as failed_saves:
-        if not ((force and _stop_daemon(report)) or _detach_unless_busy(mount)):
-            raise Failure(f"{mount.mountpoint}: in use by {_users(mount)}; close that and try again")
-        unsaved = failed_saves()
-    check_saved(mount.mountpoint, unsaved)
+    with Connection.to(mount.device, mount.user) or nullcontext() as daemon:
+        try:
+            report = mount.report(daemon if mount.user == os.geteuid() else None)
+        except TimeoutError:
+            if not force:
+                raise Failure(f"{mount.mountpoint}: its daemon does not answer; use --force") from None
+            _stop(daemon)
+            control.detach(mount.mountpoint, lazily=True)
+            raise Failure(f"{mount.mountpoint}: detached, but its daemon does not answer") from None
+        if report is None:
+            _clear(mount)
+            return
+        if daemon and mount.user != os.geteuid():
+            daemon.report()
+        with control.awaited(daemon.pid if daemon else report["pid"]) as wait:
+            if not ((force and _stop(daemon)) or _detach_unless_busy(mount)):
+                raise Failure(f"{mount.mountpoint}: in use by {_users(mount)}; close that and try again")
+            last = (daemon and daemon.last_report()) or report
+            wait(STUCK_PATIENCE if last.get("is_stuck") else None)
+    if last.get("is_stuck") and mount in control.mounts():
+        _clear(mount)
+    check_saved(mount.mountpoint, [Problem(**fields) for fields in last["failed_saves"]])
 
 
 def unmount_each(mounts: list[Mount], *, force: bool = False) -> list[Failure]:
@@ -116,7 +129,12 @@ def _users(mount: Mount) -> str:
     return ", ".join(inner + mount.users()) or "another user's program"
 
 
-def _stop_daemon(report: dict[str, Any]) -> bool:
-    if is_ours := last_report.comes_from_its_process(report):
-        os.kill(report["pid"], signal.SIGTERM)
-    return is_ours
+def _stop(daemon: Connection | None) -> bool:
+    if daemon and daemon.pid:
+        os.kill(daemon.pid, signal.SIGTERM)
+    return bool(daemon and daemon.pid)
+
+
+def _clear(mount: Mount) -> None:
+    control.detach(mount.mountpoint, lazily=True)
+    tidy(mount.mountpoint)

@@ -22,6 +22,18 @@ class Seal(NamedTuple):
     salt: bytes
 
 
+def _once(make: Callable[[], Envelope]) -> Callable[[], Envelope]:
+    """If two threads ask at the same moment, both get the first result."""
+    made: list[Envelope] = []
+
+    def envelope() -> Envelope:
+        if not made:
+            made.append(make())
+        return made[0]
+
+    return envelope
+
+
 def _new_marks() -> dict[Origin, bytes]:
     return {origin: os.urandom(32) for origin in (Origin.CREATED, Origin.BORROWED)}
 
@@ -51,7 +63,9 @@ class Sealer:
         if choice.model and (borrowed := self.open_model(choice.model, may_fail=choice.or_own)):
             renewed = renewal(choice.model, self.keys, self.keyring) if choice.locks is Locks.RENEW else None
             envelope, origin = renewed or (lambda: borrowed), Origin.CREATED if renewed else Origin.BORROWED
-        return Seal(envelope, os.urandom(SALT_SIZE) if choice.is_older else salts.marked(self._marks[origin]))
+        return Seal(
+            _once(envelope), os.urandom(SALT_SIZE) if choice.is_older else salts.marked(self._marks[origin])
+        )
 
     def open_model(self, header: Header, *, may_fail: bool = False) -> Envelope | None:
         """Open LOCKs for another file to use. The result is None if they are too damaged for anyone."""

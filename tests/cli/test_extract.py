@@ -7,9 +7,9 @@ import pytest
 from formats import BytesSource, Damaged, Locked, sixcy
 from formats.safe import Keyring
 from sixfs.cli.extract import extract, total_size
-from sixfs.tree.views.content import Directory, Symlink
-from sixfs.tree.views.protocol import Context
-from sixfs.tree.views.sixcy import view
+from sixfs.views.content import Directory, Symlink
+from sixfs.views.protocol import Context
+from sixfs.views.sixcy import view
 from tests.formats.sixcy.forging import Forge, offsets
 from tests.formats.sixcy.samples import flipped, packed, sample, text
 from tests.formats.sixcy.trees import make_tree, snapshot

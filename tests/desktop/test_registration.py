@@ -6,7 +6,7 @@ import time
 import pytest
 
 from sixfs.desktop import registration
-from sixfs.tree.views.kinds import KINDS, SIXCY
+from sixfs.views.kinds import KINDS, SIXCY
 from tests.programs import DATA, run, sixfs
 
 

@@ -4,9 +4,9 @@ import os
 from contextlib import suppress
 
 from formats import BytesSource, InvalidInput, ntcf
-from sixfs.tree.views.content import Directory, File
-from sixfs.tree.views.ntcf import view
-from sixfs.tree.views.protocol import Context
+from sixfs.views.content import Directory, File
+from sixfs.views.ntcf import view
+from sixfs.views.protocol import Context
 from tests.formats.ntcf import forging
 from tests.formats.ntcf.forging import address, chunk
 

@@ -12,8 +12,8 @@ from formats.ntcf.cursor import Cursor
 from formats.ntcf.footer import read_footer
 from formats.ntcf.query.filters import quoted_name
 from formats.source import chunks
-from sixfs.tree.views.ntcf import view
-from sixfs.tree.views.protocol import Context
+from sixfs.views.ntcf import view
+from sixfs.views.protocol import Context
 from tests.formats.ntcf import forging
 from tests.formats.ntcf.forging import address, chunk
 

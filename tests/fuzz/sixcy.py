@@ -14,9 +14,9 @@ from contextlib import suppress
 from blake3 import blake3
 
 from formats import BytesSource, FormatError, sixcy
-from sixfs.tree.views import sixcy as tree
-from sixfs.tree.views.content import Directory, File
-from sixfs.tree.views.protocol import Context
+from sixfs.views import sixcy as tree
+from sixfs.views.content import Directory, File
+from sixfs.views.protocol import Context
 from tests.formats.sixcy.forging import Forge, blocks, index_block, index_json, with_crc, without_index
 
 SEPARATOR = b"\n--INDEX--\n"

@@ -11,7 +11,7 @@ from sixfs.desktop import opening
 from sixfs.desktop.registration import WRITING_ENTRY
 from sixfs.errors import Failure
 from sixfs.fuse import control
-from sixfs.tree.views.layers import MAX_DEPTH
+from sixfs.views.layers import MAX_DEPTH
 from tests.formats.slz.samples import built
 from tests.mount.mounted import eventually, needs_root
 from tests.programs import DATA, PASSPHRASE, run, sixfs

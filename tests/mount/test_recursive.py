@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from sixfs.tree.views.layers import MAX_DEPTH
+from sixfs.views.layers import MAX_DEPTH
 from tests.mount.mounted import fails_with
 from tests.programs import DATA, sixfs
 from tests.safe_samples import THEIRS, write

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from formats import sixcy
-from sixfs.tree.views.sixcy import LARGE_INDEX
+from sixfs.views.sixcy import LARGE_INDEX
 from tests.formats.sixcy.compiling import PLUGIN_NAME, compiled
 from tests.formats.sixcy.forging import Forge, offsets, superblock, without_index
 from tests.formats.sixcy.samples import FOLDER, MANIFEST, contents, flipped, packed, sample, text

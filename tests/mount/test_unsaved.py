@@ -76,9 +76,9 @@ def test_a_save_that_fails_while_the_mount_ends_is_named_too(small_disk, mount, 
     script = """if True:
         import time
         from sixfs.cli.main import main
-        from sixfs.tree.documents.document import Document, may_block
-        end = Document.end_rewrite
-        Document.end_rewrite = lambda self: (may_block(), time.sleep(2), end(self))
+        from sixfs.vfs.files import OpenFile, may_block
+        end = OpenFile.end_rewrite
+        OpenFile.end_rewrite = lambda self: (may_block(), time.sleep(2), end(self))
         main()
     """
     command = [

@@ -11,7 +11,7 @@ from formats.ntcf.many.members import Found
 from formats.ntcf.parallel import in_order_from_server
 from formats.ntcf.store import Placed
 from formats.remote import requests
-from formats.remote.protocol import Entry
+from formats.remote.protocol import Resource
 from formats.remote.ranges import RemoteSource
 from formats.remote.urls import is_url, shown
 from formats.remote.walking import files_below, is_left_out
@@ -37,10 +37,12 @@ def files_at(place: str, wanted: Wanted = is_table, *, short_names: bool = False
     if is_url(place):
         top = shown(place)
         with Placed(file=top):
-            entry = requests.stat(place)
-        if not entry.is_folder:
-            return [_on_server(top, top, entry)], False
-        return list(files_on_server(entry, wanted, "" if short_names else os.path.join(top, ""), top)), True
+            resource = requests.stat(place)
+        if not resource.is_folder:
+            return [_on_server(top, top, resource)], False
+        return list(
+            files_on_server(resource, wanted, "" if short_names else os.path.join(top, ""), top)
+        ), True
     if not os.path.isdir(place):
         return [Found(place, place, None, partial(ReopenedFile.at, place))], False
     paths = ((name, os.path.join(place, name)) for name in _names_on_disk(place, wanted))
@@ -50,21 +52,21 @@ def files_at(place: str, wanted: Wanted = is_table, *, short_names: bool = False
     ], True
 
 
-def files_on_server(folder: Entry, wanted: Wanted, prefix: str = "", top: str = "") -> Iterator[Found]:
+def files_on_server(folder: Resource, wanted: Wanted, prefix: str = "", top: str = "") -> Iterator[Found]:
     """A file's name is `prefix` and its path below the folder. Messages call the folder `top`."""
 
-    def found(pair: tuple[str, Entry]) -> Found:
+    def found(pair: tuple[str, Resource]) -> Found:
         with Placed(file=(path := os.path.join(top, pair[0]))):
             return _on_server(prefix + pair[0], path, requests.detailed(pair[1]))
 
     with Placed(file=top):
         files = list(files_below(folder, wanted))
-    needs_requests = any(not entry.is_detailed for _, entry in files)
+    needs_requests = any(not resource.is_detailed for _, resource in files)
     return in_order_from_server(found, files) if needs_requests else map(found, files)
 
 
-def _on_server(name: str, path: str, entry: Entry) -> Found:
-    return Found(name, path, entry, partial(RemoteSource, entry), entry.mtime_ns, is_remote=True)
+def _on_server(name: str, path: str, resource: Resource) -> Found:
+    return Found(name, path, resource, partial(RemoteSource, resource), resource.mtime_ns, is_remote=True)
 
 
 def _names_on_disk(top: str, wanted: Wanted) -> Iterator[str]:
@@ -72,12 +74,12 @@ def _names_on_disk(top: str, wanted: Wanted) -> Iterator[str]:
     while folders:
         folder = folders.pop()
         with Placed(file=(path := os.path.join(top, folder))), os.scandir(path) as listing:
-            entries = [entry for entry in listing if not is_left_out(entry.name)]
-        for entry in entries:
-            if entry.is_dir(follow_symlinks=False):
-                folders.append(os.path.join(folder, entry.name))
-            elif entry.is_file(follow_symlinks=False) and wanted(entry.name):
-                yield os.path.join(folder, entry.name)
+            entries = [resource for resource in listing if not is_left_out(resource.name)]
+        for resource in entries:
+            if resource.is_dir(follow_symlinks=False):
+                folders.append(os.path.join(folder, resource.name))
+            elif resource.is_file(follow_symlinks=False) and wanted(resource.name):
+                yield os.path.join(folder, resource.name)
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 
-from formats.remote.protocol import Entry, Named, Passing, RemoteError, Replaced, is_recent
+from formats.remote.protocol import Named, Passing, RemoteError, Replaced, Resource, is_recent
 from formats.remote.sftp.session import (
     CLOSE,
     OPEN,
@@ -46,7 +46,7 @@ class SftpServer:
         self._handle_of = lru_cache(KEPT_HANDLES)(self._open)
         self._closer = threading.Thread()
 
-    def stat(self, url: str) -> Entry:
+    def stat(self, url: str) -> Resource:
         return _entry(url, _answer(self._connected(), STAT, _path(url)).attributes())
 
     def listing(self, url: str) -> Iterator[Named]:
@@ -63,18 +63,18 @@ class SftpServer:
                         yield name, _entry(f"{url.rstrip('/')}/{name}", found)
             count = min(2 * count, READDIRS_AT_ONCE)
 
-    def read(self, entry: Entry, start: int, stop: int) -> bytes:
+    def read(self, resource: Resource, start: int, stop: int) -> bytes:
         """All the pieces are asked for at once, and the file is looked at again behind them."""
         session, pieces = self._connected(), dict[int, bytes]()
-        handle = self._handle_of(session, entry)
+        handle = self._handle_of(session, resource)
         wanted = [(at, min(at + PIECE_SIZE, stop)) for at in range(start, stop, PIECE_SIZE)]
         while wanted:
             reads = [(READ, handle.field + struct.pack(">QI", at, end - at)) for at, end in wanted]
-            *replies, status = session.send(*reads, (STAT, _path(entry.url)))
+            *replies, status = session.send(*reads, (STAT, _path(resource.url)))
             for (at, end), reply in zip(wanted, replies, strict=True):
                 pieces[at] = fields.string()[: end - at] if (fields := session.result(reply)) else b""
-            now = _entry(entry.url, _given(session.result(status)).attributes())
-            if (now.size, now.version) != (entry.size, entry.version) or not all(pieces.values()):
+            now = _entry(resource.url, _given(session.result(status)).attributes())
+            if (now.size, now.version) != (resource.size, resource.version) or not all(pieces.values()):
                 self._handle_of.cache_clear()  # ours may be one of the new file
                 raise Replaced
             wanted = [(at + len(pieces[at]), end) for at, end in wanted if at + len(pieces[at]) < end]
@@ -92,8 +92,8 @@ class SftpServer:
                 weakref.finalize(self, self._session.end)
             return self._session
 
-    def _open(self, session: Session, entry: Entry) -> "_Handle":
-        handle = _Handle(session, OPEN, _path(entry.url) + _FOR_READING)
+    def _open(self, session: Session, resource: Resource) -> "_Handle":
+        handle = _Handle(session, OPEN, _path(resource.url) + _FOR_READING)
         if not self._closer.is_alive():
             self._closer = closer = threading.Timer(HANDLE_LIFE, self._handle_of.cache_clear)
             closer.daemon = True
@@ -118,13 +118,13 @@ def _path(url: str) -> bytes:
     return string(b"/" + os.fsencode(path_of(url)))
 
 
-def _entry(url: str, found: Attributes) -> Entry:
+def _entry(url: str, found: Attributes) -> Resource:
     """SFTP does not tell the server's time, so ours stands for it."""
     if stat.S_ISDIR(found.mode or 0):
-        return Entry(url, is_folder=True)
+        return Resource(url, is_folder=True)
     if found.size is None or stat.S_IFMT(found.mode or 0) not in (0, stat.S_IFREG):
         raise RemoteError(errno.EINVAL, "not a regular file")
-    return Entry(
+    return Resource(
         url, False, found.size, str(found.mtime), found.mtime * 10**9, is_recent(found.mtime, time.time())
     )
 

@@ -159,10 +159,15 @@ class Draft(BlockDraft):
         return self._linear
 
     def _spill_if_full(self) -> None:
+        if len(self._plain) * self.block_size > MEMORY_LIMIT:
+            self.spill()
+
+    def spill(self) -> None:
         """Stage all but the last block, which is the only one that can be final."""
-        if len(self._plain) * self.block_size <= MEMORY_LIMIT:
+        if self._plain.keys() <= {last := self.count - 1}:
             return
-        last = self.count - 1
+        if last in self._plain:  # which may be a view of a much larger write
+            self._plain[last] = bytearray(self._plain[last])
         self._extend(self.count)
         staging = self._staging_for(self.count)
         sealed = list(self._seal_plain(but=last))

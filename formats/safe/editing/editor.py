@@ -11,7 +11,7 @@ from formats.errors import Conflict, Damaged, failure
 from formats.safe.editing.commits import holds
 from formats.safe.editing.draft import Draft
 from formats.safe.editing.target import Target, Times
-from formats.safe.locks.header import Envelope, Header
+from formats.safe.locks.header import Envelope
 from formats.safe.locks.keyring import Keyring
 from formats.safe.payload.blocks import SALT_SIZE, PayloadKeys
 from formats.safe.payload.layout import Layout
@@ -59,16 +59,11 @@ class Editor(Closing):
         keyring: Keyring,
         cache: Cache | None = None,
         capabilities: Capabilities | None = None,
-        *,
-        likely: Header | None = None,
     ) -> Self:
-        """`cache` remembers checked block tables, so that opening a large file again costs little.
-
-        If the file still has the `likely` header, that is not parsed again.
-        """
+        """`cache` remembers checked block tables, so that opening a large file again costs little."""
         self = cls(dir_fd, name, cache, capabilities)
-        with self._closed_on_error():
-            layout = self.target.open(likely)
+        with self.closed_on_error():
+            layout = self.target.open()
             known = cache.peek(self._table_key(layout)) if cache and layout.count > QUICK_BLOCKS else None
             self._set_base(unlocked_reader(layout, keyring, known))
         return self
@@ -87,7 +82,7 @@ class Editor(Closing):
     ) -> Self:
         """A file that gets its name at its first save. `envelope` is not called before it is written."""
         self = cls(dir_fd, name, cache, capabilities)
-        with self._closed_on_error():
+        with self.closed_on_error():
             self.target.create(mode)
         self._new_keys = lambda: PayloadKeys(envelope(), salt or os.urandom(SALT_SIZE))
         self.modified = True
@@ -101,6 +96,10 @@ class Editor(Closing):
     def size(self) -> int:
         content = self._draft or self._base
         return content.size if content else 0
+
+    @property
+    def size_in_memory(self) -> int:
+        return self.target.size_in_memory + (self._draft.size_in_memory if self._draft else 0)
 
     @property
     def is_new(self) -> bool:
@@ -149,6 +148,11 @@ class Editor(Closing):
             self._check_room(size)
             self._changing().truncate(size)
             self.modified = True
+
+    def spill(self) -> None:
+        """Keep no more of the changes in memory than the last block."""
+        if self._draft:
+            self._draft.spill()
 
     def revert(self) -> None:
         """Drop the changes to a file that has been saved before."""

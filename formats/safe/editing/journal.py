@@ -6,7 +6,6 @@ decided by content alone, so it holds when a folder is copied, and never when th
 
 import hashlib
 import os
-import re
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -24,7 +23,6 @@ VERSION = 1
 START = struct.Struct(">14sHQQB")  # magic, version, old size, new size, number of landmarks
 RANGE = struct.Struct(">QI")  # offset, length
 DIGEST_SIZE = 32
-JOURNAL_NAME = re.compile(r"\.sixfs-[0-9a-f]{16}\.journal")
 
 
 def journal_name(name: str) -> str:

@@ -13,6 +13,7 @@ from formats.safe.payload.layout import Patch
 from formats.source import FileSource, Source
 from formats.storage import leases
 from formats.storage.capabilities import Capabilities
+from formats.storage.identity import signature
 from formats.storage.leftovers import age
 from formats.storage.shared import SharedFile
 from formats.storage.syscalls import sync_folder
@@ -22,13 +23,28 @@ LONGEST_SAVE = 60
 
 
 class StoredFile(SharedFile):
+    """The one way to open a SAFE file on disk."""
+
+    is_unchanged = False
+    """Whether it has the signature that was expected, so that no save has touched it since."""
+
     def __init__(
-        self, dir_fd: int, name: str, capabilities: Capabilities | None = None, *, fresh: int | None = None
+        self,
+        dir_fd: int,
+        name: str,
+        capabilities: Capabilities | None = None,
+        *,
+        fresh: int | None = None,
+        unchanged: object = None,
     ) -> None:
-        """`fresh` is the descriptor of a file that is about to get this name."""
+        """`fresh` is the descriptor of a file that is about to get this name.
+
+        `unchanged` is a signature under which the file is known to be whole.
+        """
         super().__init__(name if fresh is None else fresh, dir_fd, capabilities)
         self._patched: Patched | None = None
-        if fresh is not None:
+        self.is_unchanged = signature(self.status) == unchanged
+        if fresh is not None or self.is_unchanged:
             return
         try:
             with self.commit_lock(fcntl.LOCK_SH):

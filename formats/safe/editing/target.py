@@ -10,11 +10,11 @@ from formats.errors import Conflict
 from formats.safe.editing.commits import GONE, committing
 from formats.safe.editing.draft import Draft
 from formats.safe.editing.stored import StoredFile
-from formats.safe.locks.header import Envelope, Header, read_header
+from formats.safe.locks.header import Envelope, Header
 from formats.safe.payload.layout import Layout, read_layout
 from formats.safe.payload.reader import checked_reader
 from formats.source import FileSource
-from formats.storage.copies import copy_content
+from formats.storage.copies import MEMORY_LIMIT, copy_content
 from formats.storage.pending import PendingFile, close_quietly
 from formats.storage.place import Place
 from formats.storage.snapshot import Snapshot
@@ -25,6 +25,11 @@ Times = tuple[int, int]
 
 
 class Target:
+    """It has the stored version, and whatever keeps that readable while the next one is made."""
+
+    memory_limit = MEMORY_LIMIT
+    """A copy of the stored version is kept in memory only up to this size."""
+
     def __init__(self, place: Place) -> None:
         """Call `open` or `create` next. The target owns `place`."""
         self.place = place
@@ -36,10 +41,9 @@ class Target:
         self._new_fd: int | None = None
         self._snapshot: Snapshot | None = None
 
-    def open(self, likely: Header | None) -> Layout:
+    def open(self) -> Layout:
         self.stored = StoredFile(self.place.dir_fd, self.place.name, self._capabilities)
-        content = self.stored.content
-        return read_layout(content, read_header(content, likely))
+        return read_layout(self.stored.content)
 
     def create(self, mode: int) -> None:
         self._first = self._spare = self.place.new_file(mode)
@@ -57,6 +61,11 @@ class Target:
         assert fd is not None
         return fd
 
+    @property
+    def size_in_memory(self) -> int:
+        holder = self._snapshot or self.stored
+        return holder.size_in_memory if holder else 0
+
     def new_file(self) -> PendingFile:
         spare, self._spare = self._spare, None
         return spare or self.place.new_file()
@@ -66,7 +75,7 @@ class Target:
         assert self.stored
         self._drop_snapshot()
         if snapshot:
-            self._snapshot = Snapshot(self.stored, self.stored.content, self.new_file)
+            self._snapshot = Snapshot(self.stored, self.stored.content, self.new_file, self.memory_limit)
         return read_layout(self._snapshot or self.stored.content, header)
 
     def set_aside(self, *, if_small: bool = False) -> None:
@@ -74,7 +83,7 @@ class Target:
         if self.stored:
             if self._snapshot:
                 self._snapshot.release()
-            self.stored.set_aside(if_small=if_small)
+            self.stored.set_aside(if_small=if_small, memory_limit=self.memory_limit)
 
     def attribute_holder(self) -> AbstractContextManager[int]:
         """The descriptor that has the file's owner, mode and times, for a `with` block.
@@ -169,7 +178,7 @@ class Target:
         fresh = StoredFile(dir_fd, name, self._capabilities, fresh=file.fd)
         try:
             if not is_local:
-                fresh.set_aside(if_small=True)
+                fresh.set_aside(if_small=True, memory_limit=self.memory_limit)
             layout = None if is_local else read_layout(fresh, envelope.header)
             # A new local file has no version to check, and the one step that names it fails on a taken name.
             with nullcontext() if is_local and not self.stored else self._committing(base) as found:

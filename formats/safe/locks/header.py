@@ -82,12 +82,7 @@ class Envelope:
     cek: bytes = field(repr=False)
 
 
-def read_header(source: Source, likely: Header | None = None) -> Header:
-    """If the file still has the `likely` header, that very object is the result, with its LOCKs parsed."""
-    if likely:
-        start = source.read_at(0, len(same := likely.text) + FIRST_READ)
-        if start.startswith(same) and not _BEGIN.match(start, len(same)):
-            return likely
+def read_header(source: Source) -> Header:
     length = FIRST_READ
     while (header := _parse(source.read_at(0, length), is_all=length >= source.size)) is None:
         if length >= MAX_HEADER_SIZE:

@@ -77,6 +77,10 @@ class Keyring:
     def unlock(self, header: Header) -> Envelope:
         return Envelope(header, pinned(self._search(header)[0]))
 
+    def state(self) -> object:
+        """Return the same object for as long as every file that `still_opens` goes on doing so."""
+        return self
+
     def still_opens(self, header: Header) -> bool:
         """Whether a file that was unlocked and vetted before would be again. Credentials are only added."""
         return True

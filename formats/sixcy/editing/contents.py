@@ -12,8 +12,8 @@ from formats.sixcy.editing.chunks import Chunk, ChunkStore
 from formats.sixcy.editing.commits import Commits
 from formats.sixcy.editing.conventions import chunk_size_of
 from formats.sixcy.editing.draft import Draft
-from formats.sixcy.editing.entries import File
 from formats.sixcy.editing.locked import LockedFile
+from formats.sixcy.editing.nodes import File
 from formats.sixcy.extents import lay_out
 from formats.sixcy.writing.blocks import Encoder
 from formats.sixcy.writing.settings import BLOCK_SIZES

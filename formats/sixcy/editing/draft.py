@@ -19,10 +19,6 @@ class Draft(BlockDraft):
         self._chunks: list[Chunk | None] = [*chunks]  # None stands for zeros
         self.id = fresh_id()
 
-    @property
-    def size_in_memory(self) -> int:
-        return min(self.size, len(self._plain) * self.block_size)
-
     def spill(self, *, keep: int) -> None:
         """Hand the blocks that were changed first to the store."""
         while len(self._plain) > keep:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import BinaryIO
 
 from formats.errors import InvalidInput, failure
-from formats.sixcy.editing.entries import Entry, File, Folder, walk
+from formats.sixcy.editing.nodes import File, Folder, Node, walk
 from formats.sixcy.editing.tree import Tree
 from formats.sixcy.records import check_mode, check_name
 from formats.source import CHUNK_SIZE
@@ -100,9 +100,9 @@ class Editor:
     def rename(self, path: str, new_path: str) -> None:
         """As `os.replace`. No data is copied."""
         with _naming(path):
-            entry = self._find(path)
+            node = self._find(path)
         with _naming(new_path):
-            self._tree.move(entry, *self._place_for(new_path))
+            self._tree.move(node, *self._place_for(new_path))
 
     def remove(self, path: str) -> None:
         """Remove a file, a symlink or an empty folder."""
@@ -111,18 +111,18 @@ class Editor:
 
     def save(self) -> None:
         """Commit all changes so far, or raise and leave the archive at its last commit."""
-        for _, entry in walk(self._tree.root):
-            if isinstance(entry, File):
-                self._tree.save(entry)
+        for _, node in walk(self._tree.root):
+            if isinstance(node, File):
+                self._tree.save(node)
         self._tree.commit()
 
-    def _find(self, path: str) -> Entry:
-        entry: Entry | None = self._tree.root
+    def _find(self, path: str) -> Node:
+        node: Node | None = self._tree.root
         for name in _names(path):
-            entry = entry.children.get(name) if isinstance(entry, Folder) else None
-        if entry is None:
+            node = node.children.get(name) if isinstance(node, Folder) else None
+        if node is None:
             raise failure(errno.ENOENT)
-        return entry
+        return node
 
     def _place_for(self, path: str) -> tuple[Folder, str]:
         *above, last = _names(path)

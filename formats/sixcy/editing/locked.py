@@ -32,7 +32,7 @@ class LockedFile(FileSource):
                 self.close()
             self._resources.push(stack.pop_all())
         self._failure: Exception | None = None
-        with self._closed_on_error():
+        with self.closed_on_error():
             self._superblock = self.read_at(0, superblock.SIZE)
 
     def archive(self, passphrase: Passphrases, plugins: Iterable[StrPath], cache: Cache) -> Archive:
@@ -109,7 +109,7 @@ class LockedFile(FileSource):
             super().__init__(fd)
         finally:
             os.close(fd)
-        with self._closed_on_error():
+        with self.closed_on_error():
             self._resources.enter_context(flocked(self.fd, fcntl.LOCK_EX))
             self.status = fresh_status(self.fd)
             self.size = self.status.st_size

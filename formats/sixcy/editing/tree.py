@@ -1,4 +1,4 @@
-"""An archive that is open for change, as a tree of entries. Not thread-safe."""
+"""An archive that is open for change, as a tree of nodes. Not thread-safe."""
 
 import errno
 import time
@@ -10,11 +10,11 @@ from formats.cache import Cache
 from formats.errors import FormatError, failure
 from formats.names import NAME_MAX, STATUS_NAME
 from formats.sixcy import limits
-from formats.sixcy.editing import conventions, entries
+from formats.sixcy.editing import conventions, nodes
 from formats.sixcy.editing.commits import Commits
 from formats.sixcy.editing.contents import RECORD_SIZE, Contents
-from formats.sixcy.editing.entries import Entry, File, Folder, Symlink
 from formats.sixcy.editing.locked import LockedFile
+from formats.sixcy.editing.nodes import File, Folder, Node, Symlink
 from formats.sixcy.encryption import Passphrases
 from formats.sixcy.members import raw
 from formats.sixcy.placement import MAX_DEPTH
@@ -28,7 +28,7 @@ class Tree(Closing):
     def __init__(
         self, path: StrPath, passphrase: Passphrases, plugins: Iterable[StrPath], cache: Cache
     ) -> None:
-        with self._closed_on_error():
+        with self.closed_on_error():
             self.file = file = self._resources.enter_context(LockedFile(path))
             self.archive = archive = file.archive(passphrase, plugins, cache)
             self._encoder = conventions.encoder_for(archive)
@@ -36,8 +36,8 @@ class Tree(Closing):
             self._resources.callback(self._cut_off)
             self.contents = Contents(file, archive, self._encoder, commits)
             self._resources.callback(self.contents.close)
-            self.root = entries.load(archive, file.status.st_mtime_ns, iter(commits.fresh_id, None))
-        self._count = 1 + sum(1 for _ in entries.walk(self.root))
+            self.root = nodes.load(archive, file.status.st_mtime_ns, iter(commits.fresh_id, None))
+        self._count = 1 + sum(1 for _ in nodes.walk(self.root))
         self.changes = 0
         """How many there have been since the last commit."""
 
@@ -80,60 +80,60 @@ class Tree(Closing):
         if file.is_new and not file.is_removed:
             self._drop(file)
 
-    def change(self, entry: Entry, mode: int | None, mtime_ns: int | None) -> None:
+    def change(self, node: Node, mode: int | None, mtime_ns: int | None) -> None:
         """None leaves a field as it is."""
         self._start_change()
         if mode is not None:
-            entry.mode = mode
-        if mtime_ns is not None and isinstance(entry, File) and entry.draft:
-            entry.draft_mtime_ns = storable_time(mtime_ns)
+            node.mode = mode
+        if mtime_ns is not None and isinstance(node, File) and node.draft:
+            node.draft_mtime_ns = storable_time(mtime_ns)
         elif mtime_ns is not None:
-            entry.mtime_ns = storable_time(mtime_ns)
-        if isinstance(entry, Folder):
-            entry.is_implied = False
+            node.mtime_ns = storable_time(mtime_ns)
+        if isinstance(node, Folder):
+            node.is_implied = False
 
-    def remove(self, entry: Entry) -> None:
+    def remove(self, node: Node) -> None:
         """A folder must be empty. A file stays readable for whoever has it."""
-        if isinstance(entry, Folder) and entry.children:
+        if isinstance(node, Folder) and node.children:
             raise failure(errno.ENOTEMPTY)
         self._start_change()
-        self._drop(entry)
+        self._drop(node)
 
-    def move(self, entry: Entry, folder: Folder, name: str) -> None:
+    def move(self, node: Node, folder: Folder, name: str) -> None:
         """As rename(2), this replaces a file, or an empty folder."""
-        self._check_move(entry, folder, name)
+        self._check_move(node, folder, name)
         old = folder.children.get(name)
-        if old is entry:
+        if old is node:
             return
-        if old and isinstance(old, Folder) != isinstance(entry, Folder):
+        if old and isinstance(old, Folder) != isinstance(node, Folder):
             raise failure(errno.EISDIR if isinstance(old, Folder) else errno.ENOTDIR)
         if old:
             self.remove(old)
         self._start_change()
-        self._detach(entry)
-        _attach(folder, name, entry)
+        self._detach(node)
+        _attach(folder, name, node)
 
-    def exchange(self, one: Entry, other: Entry) -> None:
+    def exchange(self, one: Node, other: Node) -> None:
         assert one.parent and other.parent
         moves = (other.parent, other.name, one), (one.parent, one.name, other)
-        for folder, name, entry in moves:
-            self._check_move(entry, folder, name)
+        for folder, name, node in moves:
+            self._check_move(node, folder, name)
         self._start_change()
         for move in moves:
             _attach(*move)
 
     def commit(self) -> None:
-        """Store every entry, with the saved version of each file. If this fails, it can be tried again."""
+        """Store every node, with the saved version of each file. If this fails, it can be tried again."""
         if self.changes:
             self.file.check_usable()
             may_block()
             self.contents.store_all()
-            self._commits.commit(entries.records(self.root), self._encoder.codec)
+            self._commits.commit(nodes.records(self.root), self._encoder.codec)
             self.contents.committed()
             self.changes = 0
 
     def _admit(self, folder: Folder, name: str) -> int:
-        """Check that an entry can be added, and return its time."""
+        """Check that a node can be added, and return its time."""
         self._check_place(folder, name)
         if name in folder.children:
             raise failure(errno.EEXIST)
@@ -142,21 +142,21 @@ class Tree(Closing):
         self.contents.make_room(0, in_index=len(name) + RECORD_SIZE)
         return time.time_ns()
 
-    def _add(self, folder: Folder, name: str, entry: Entry) -> None:
+    def _add(self, folder: Folder, name: str, node: Node) -> None:
         self._start_change()
-        _attach(folder, name, entry)
+        _attach(folder, name, node)
         self._count += 1
 
-    def _check_move(self, entry: Entry, folder: Folder, name: str) -> None:
+    def _check_move(self, node: Node, folder: Folder, name: str) -> None:
         self._check_place(folder, name)
-        if isinstance(entry, Folder):
+        if isinstance(node, Folder):
             above: Folder | None = folder
-            while above and above is not entry:
+            while above and above is not node:
                 above = above.parent
             if above:
                 raise OSError(errno.EINVAL, "a folder cannot be moved into itself")
-            if folder.depth >= entry.depth:
-                _check_depth(folder.depth + entry.height)
+            if folder.depth >= node.depth:
+                _check_depth(folder.depth + node.height)
 
     def _check_place(self, folder: Folder, name: str) -> None:
         if folder.is_removed:
@@ -166,15 +166,15 @@ class Tree(Closing):
         if name == STATUS_NAME and folder is self.root:
             raise OSError(errno.EPERM, f"the name {name} is taken by the mount's status")
 
-    def _drop(self, entry: Entry) -> None:
-        self._detach(entry)
-        entry.is_removed = True
+    def _drop(self, node: Node) -> None:
+        self._detach(node)
+        node.is_removed = True
         self._count -= 1
 
-    def _detach(self, entry: Entry) -> None:
-        assert entry.parent
-        del entry.parent.children[entry.name]
-        entry.parent.mtime_ns = time.time_ns()
+    def _detach(self, node: Node) -> None:
+        assert node.parent
+        del node.parent.children[node.name]
+        node.parent.mtime_ns = time.time_ns()
 
     def _start_change(self) -> None:
         self.file.check_usable()
@@ -186,8 +186,8 @@ class Tree(Closing):
             self.file.cut(self._commits.last.stop)
 
 
-def _attach(folder: Folder, name: str, entry: Entry) -> None:
-    folder.attach(name, entry)
+def _attach(folder: Folder, name: str, node: Node) -> None:
+    folder.attach(name, node)
     folder.mtime_ns = time.time_ns()
 
 

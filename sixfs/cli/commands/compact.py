@@ -5,8 +5,8 @@ import os
 import click
 
 from formats import FileSource, sixcy
+from sixfs.actions.archives import refuse_if_mounted
 from sixfs.cli import options
-from sixfs.cli.archives import refuse_if_mounted
 from sixfs.cli.credential_options import passphrase_options
 from sixfs.cli.progress import print_line, progress_bar
 from sixfs.errors import about

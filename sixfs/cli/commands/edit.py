@@ -10,8 +10,8 @@ import click
 from formats import FileSource, Unsupported, safe
 from formats.remote.urls import is_url
 from formats.safe.config import DEFAULT_CONFIG
+from sixfs.actions.assembly import Request
 from sixfs.cli import startup
-from sixfs.cli.assembly import Request
 from sixfs.cli.credential_options import credential_options
 from sixfs.cli.editors import run_editor
 from sixfs.cli.messages import reported, say
@@ -22,7 +22,7 @@ from sixfs.keys.hardening import guard_secrets
 from sixfs.keys.packing import locks_for_new_file
 from sixfs.keys.recipients import LockRequest
 from sixfs.paths import runtime_folder
-from sixfs.tree.views.kinds import SAFE, kind_by_name, recognise
+from sixfs.views.kinds import SAFE, kind_by_name, recognise
 
 
 @click.command("edit")

@@ -25,7 +25,7 @@ from sixfs.keys.relocking import Relocker
 from sixfs.keys.vault.files import vault_key_id
 from sixfs.keys.vault.keyfile import ID_SIZE
 from sixfs.keys.vault.pins import Pins
-from sixfs.tree.views.kinds import SAFE
+from sixfs.views.kinds import SAFE
 
 safe_files = click.argument(
     "files", metavar="FILE.safe...", nargs=-1, required=True, type=click.Path(readable=False)

@@ -9,8 +9,8 @@ import click
 
 from formats.cache import DEFAULT_CAPACITY
 from formats.safe.config import DEFAULT_CONFIG, DEFAULT_PROFILE, PROFILES
+from sixfs.actions.assembly import Request
 from sixfs.cli import options, startup
-from sixfs.cli.assembly import Request
 from sixfs.cli.credential_options import credential_options
 from sixfs.cli.messages import reported, say
 from sixfs.fuse import process

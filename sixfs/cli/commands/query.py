@@ -179,7 +179,7 @@ def _columns(selection: Selection, text: str | None) -> Sequence[int]:
 
 
 def _report(selection: Selection, question: Question) -> str:
-    from sixfs.tree.views.ntcf.report import TOP_VALUES, Report
+    from sixfs.views.ntcf.report import TOP_VALUES, Report
 
     top_values = TOP_VALUES if question.limit is None else question.limit
     return Report(selection, _columns(selection, question.columns), top_values, has_links=False).html()

@@ -1,19 +1,27 @@
 """`sixfs status`."""
 
-import os
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import click
 
+from sixfs.cli import options
 from sixfs.errors import Failure, about
-from sixfs.fuse.control import Mount, mounts
+from sixfs.fuse.control import Mount, mounts, resolved
 from sixfs.text import json_text, printable
+
+ASKED_AT_ONCE = 32
+_STATES = {
+    "dead": "dead: its daemon has ended; 'sixfs unmount' clears it",
+    "silent": "its daemon does not answer; 'sixfs unmount --force' detaches it",
+    "private": "another user's mount",
+}
 
 
 @click.command("status")
-@click.argument("mountpoint", type=click.Path(readable=False), required=False)
+@click.argument("mountpoint", type=options.UntouchedPath(), required=False)
 @click.option("--json", "as_json", is_flag=True, help="Print a JSON list.")
 def command(mountpoint: str | None, as_json: bool) -> None:
     """List the mounts, why recent operations on them failed, and which files are not saved.
@@ -23,7 +31,8 @@ def command(mountpoint: str | None, as_json: bool) -> None:
       sixfs status
       sixfs status ~/secrets --json
     """
-    reports = [_report(mount) for mount in ([_holding(mountpoint)] if mountpoint else mounts())]
+    with ThreadPoolExecutor(ASKED_AT_ONCE) as pool:  # so that the waits for silent daemons do not add up
+        reports = list(pool.map(_report, [_holding(mountpoint)] if mountpoint else mounts()))
     if as_json:
         click.echo(json_text(reports), nl=False)
         return
@@ -33,7 +42,7 @@ def command(mountpoint: str | None, as_json: bool) -> None:
 
 def _holding(path: str) -> Mount:
     with about(path):
-        real = os.path.realpath(path)
+        real = resolved(path)
     around = [mount for mount in reversed(mounts()) if f"{real}/".startswith(f"{mount.mountpoint}/")]
     if not around:
         raise Failure(f"{path}: not a sixfs mount")
@@ -44,8 +53,8 @@ def _report(mount: Mount) -> dict[str, Any]:
     try:
         report = mount.report()
         state = "running" if report else "dead"
-    except OSError:
-        report, state = None, "private"
+    except OSError as error:
+        report, state = None, "silent" if isinstance(error, TimeoutError) else "private"
     known = {"mountpoint": mount.mountpoint, "source": mount.source, "read_only": mount.is_read_only}
     return known | {"state": state, "problems": [], "failed_saves": []} | (report or {})
 
@@ -53,10 +62,7 @@ def _report(mount: Mount) -> dict[str, Any]:
 def _lines(report: dict[str, Any]) -> Iterator[str]:
     yield f"{report['mountpoint']}: {report['source']}"
     if report["state"] != "running":
-        is_dead = report["state"] == "dead"
-        yield (
-            "  dead: its daemon has ended; 'sixfs unmount' clears it" if is_dead else "  another user's mount"
-        )
+        yield f"  {_STATES[report['state']]}"
         return
     yield f"  {'read-only' if report['read_only'] else 'read-write'}, process {report['pid']}"
     if report["new_files"] and not report["read_only"]:

@@ -2,12 +2,13 @@
 
 import click
 
+from sixfs.cli import options
 from sixfs.errors import Failure, about
 from sixfs.fuse import control, unmounting
 
 
 @click.command("unmount")
-@click.argument("mountpoint", type=click.Path(readable=False), required=False)
+@click.argument("mountpoint", type=options.UntouchedPath(), required=False)
 @click.option("--all", "is_all", is_flag=True, help="Unmount all of your sixfs mounts.")
 @click.option("--force", is_flag=True, help="End a busy mount too. A half-written file is set aside.")
 def command(mountpoint: str | None, is_all: bool, force: bool) -> None:

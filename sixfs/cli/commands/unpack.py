@@ -13,7 +13,7 @@ from sixfs.cli.unpacking import Unpacker
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
 from sixfs.keys.vault.access import Keyrings
-from sixfs.tree.views.kinds import KINDS
+from sixfs.views.kinds import KINDS
 
 
 @click.command("unpack")

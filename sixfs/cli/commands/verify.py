@@ -9,7 +9,7 @@ from sixfs.cli.credential_options import credential_options
 from sixfs.cli.progress import print_line, progress_bar
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.vault.access import Keyrings
-from sixfs.tree.views.kinds import KINDS, SIXCY
+from sixfs.views.kinds import KINDS, SIXCY
 
 
 @click.command("verify")

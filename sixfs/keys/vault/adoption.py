@@ -12,13 +12,12 @@ from formats import BytesSource, Damaged, FileSource, FormatError, InvalidInput,
 from formats.safe import Keyring
 from formats.safe.config import DEFAULT_CONFIG
 from formats.safe.editing.editor import Editor
-from formats.safe.editing.journal import JOURNAL_NAME
 from formats.safe.locks.header import read_header
 from formats.safe.payload.layout import read_layout
 from formats.safe.payload.reader import checked_reader
 from formats.source import Progress, chunks
 from formats.storage import leases
-from formats.storage.leftovers import HIDDEN_NAME
+from formats.storage.leftovers import is_private
 from formats.storage.syscalls import if_allowed, parent_of, sync_folder
 from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.keys import keyfiles, salts
@@ -193,11 +192,7 @@ def _named(vault: Vault, path: str) -> Foreign | None:
 
 def _plain_below(top: str, note: Callable[[str], None]) -> Iterator[Foreign]:
     def is_skipped(entry: os.DirEntry[str]) -> bool:
-        is_ours = (
-            entry.name == KEY_FOLDER
-            or HIDDEN_NAME.fullmatch(entry.name)
-            or JOURNAL_NAME.fullmatch(entry.name)
-        )
+        is_ours = entry.name == KEY_FOLDER or is_private(entry.name)
         if not is_ours and belongs_to_a_tool(entry.name) and os.path.dirname(entry.path) != top:
             note(f"{entry.path}: it stays as it is, for git or a sync tool, unless you name it")
         return bool(is_ours) or belongs_to_a_tool(entry.name)

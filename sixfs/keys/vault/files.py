@@ -37,7 +37,7 @@ class VaultKeyring(Keyring):
     def __init__(self, keys: Callable[[], Keys]) -> None:
         """`keys` is called for each file, as a mount outlasts changes to its vault."""
         super().__init__()
-        self._keys = keys
+        self._keys = self.state = keys  # type: ignore[method-assign]
         self._ring_of = lru_cache(maxsize=4)(lambda key: Keyring((), [key], [key.public]))
 
     def unlock(self, header: Header) -> Envelope:

@@ -166,7 +166,7 @@ def _check_new(folder: str, root: str) -> None:
         raise Failure(f"{folder}: already a vault{remedy * is_empty}")
     if around := vault_of(os.path.dirname(root)):
         raise Failure(f"{folder}: inside the vault {around}, and vaults do not nest")
-    for source, mountpoint, is_read_only in mount_table.entries():
+    for source, mountpoint, is_read_only, *_ in mount_table.rows():
         if is_within(root, mountpoint):
             raise Failure(f"{folder}: inside a sixfs mount; make the vault on a disk")
         if is_within(source, root) and not is_read_only:

@@ -104,6 +104,8 @@ class MountedVault:
     def _latest(self) -> tuple[Vault | None, Failure | None]:
         """The vault as it was when it last opened, and why it does not now."""
         names = self._key_files.now()
+        if names == self._names and (vault := self._vault) and not (self._failure or vault.why_read_only):
+            return vault, None
         with self._lock:
             is_unsettled = self._failure or (self._vault and self._vault.why_read_only)
             if names != self._names or (is_unsettled and time.monotonic() > self._read_at + RETRY):

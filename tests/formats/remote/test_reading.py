@@ -152,7 +152,7 @@ def test_two_versions_with_one_size_and_one_second_are_never_mixed(request, kind
     start = source.read_at(0, 10)
     soon.join()
     assert start == source.read_at(90_000, 10) == bytes(10)
-    assert source.entry == requests.stat(url)
+    assert source.resource == requests.stat(url)
 
 
 def test_a_reader_that_skips_a_little_at_a_time_is_fetched_ahead_of(web):

@@ -2,6 +2,9 @@ import itertools
 import os
 
 import pytest
+from sixfs.tree import roots
+from sixfs.tree.mirror.loops import LoopGuard
+from sixfs.tree.mirror.state import Mirror
 
 from formats import safe
 from formats.blocking import may_block
@@ -10,11 +13,8 @@ from formats.storage import capabilities
 from sixfs.keys.policy import InferringPolicy
 from sixfs.keys.readers import Audience, KnownKeys
 from sixfs.keys.sealing import Sealer
-from sixfs.tree import roots
-from sixfs.tree.mirror.loops import LoopGuard
-from sixfs.tree.mirror.state import Mirror
-from sixfs.tree.problems import Problems
-from sixfs.tree.views.protocol import Context
+from sixfs.vfs.problems import Problems
+from sixfs.views.protocol import Context
 from tests.safe_samples import CONFIGS, OURS, THEIRS
 
 

@@ -9,7 +9,7 @@ from sixfs.cli import options
 from sixfs.cli.outputs import is_standard_output
 from sixfs.imports import imported_with_numpy
 from sixfs.keys.vault.finding import refuse_plaintext
-from sixfs.tree.views.kinds import KINDS, SAFE, SIXCY, kind_by_name
+from sixfs.views.kinds import KINDS, SAFE, SIXCY, kind_by_name
 
 
 class ByOutputSuffix(click.Command):

@@ -20,7 +20,7 @@ from sixfs.cli.log_packing import CHECKPOINT_SECONDS, Job, Pace
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import Failure, about
-from sixfs.tree.views.kinds import kind_by_name
+from sixfs.views.kinds import kind_by_name
 
 PATIENCE_SECONDS = 0.5
 READING = (

@@ -12,7 +12,7 @@ from sixfs.cli import options
 from sixfs.cli.commands.pack import safe
 from sixfs.cli.commands.pack.sixcy import ARCHIVE_OPTIONS, Packing, archive_options, inputs_argument
 from sixfs.errors import about
-from sixfs.tree.views.kinds import SIXCY, kind_by_name
+from sixfs.views.kinds import SIXCY, kind_by_name
 
 
 @click.command("pack")

@@ -1,0 +1,309 @@
+"""Puts a mount together: its root, its keys, and whether and how it can be written."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, cast
+
+from formats import FileSource, Locked, Source
+from formats.cache import DEFAULT_CAPACITY, Cache
+from formats.remote.urls import is_url, name_of, shown
+from formats.safe import Keyring
+from formats.safe.config import DEFAULT_CONFIG, Config
+from formats.storage.probing import probed
+from sixfs import mount_table
+from sixfs.actions import stacks
+from sixfs.actions.headers import header_of, headers_near, side_files
+from sixfs.actions.stacks import Only
+from sixfs.errors import BAD_USAGE, Failure
+from sixfs.fuse import control
+from sixfs.fuse.settings import Traits
+from sixfs.keys import defaults
+from sixfs.keys.archives import refuse_unless_encrypted
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.vault import access, git
+from sixfs.keys.vault.finding import vault_of
+from sixfs.keys.vault.heads import open_vault
+from sixfs.keys.vault.mounted import MountedVault, sealer_for
+from sixfs.layers.codecs import Claim
+from sixfs.layers.decode import Decoding
+from sixfs.layers.tables import Tables
+from sixfs.layers.vault.foreign import ADOPT
+from sixfs.stores.disk.loops import LoopGuard
+from sixfs.stores.disk.store import Disk
+from sixfs.vfs.files import file_of
+from sixfs.vfs.filesystem import Filesystem
+from sixfs.vfs.number_record import NumberRecord
+from sixfs.vfs.problems import Problems
+from sixfs.views.kinds import SAFE, SIXCY, Kind, kind_by_name, recognise
+from sixfs.views.layers import MAX_DEPTH, peeled, require_safe
+from sixfs.views.protocol import ContainerModule, Context
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What the options of `sixfs mount` ask for."""
+
+    source: str
+    mountpoint: str | None
+    credentials: Credentials
+    read_only: bool = False
+    write: bool = False
+    recursive: bool = False
+    tables: bool = False
+    fuse_options: frozenset[str] = frozenset()
+    cache_size: int = DEFAULT_CAPACITY
+    idle: int | None = None
+    recipients: tuple[str, ...] = ()
+    config: Config = DEFAULT_CONFIG
+    codec_plugins: tuple[str, ...] = ()
+    notify: bool = False
+    thumbnails: bool = False
+    verify_late: bool = False
+    open_index: bool = False
+    is_quiet: bool = False
+
+    @property
+    def depth(self) -> int:
+        return MAX_DEPTH if self.recursive else 1
+
+    def context(self, keyring: Keyring) -> Context:
+        return Context(keyring, Cache(self.cache_size), self.codec_plugins, verify_late=self.verify_late)
+
+
+class Assembly(NamedTuple):
+    """A filesystem that is ready to be served."""
+
+    fs: Filesystem
+    keyring: Keyring
+    traits: Traits = Traits()
+    new_files: str | None = None
+    """A sentence on who they are locked to."""
+    vault: str | None = None
+    """The real path of the vault that the source is in."""
+    kind: Kind | None = None
+    """The format of a source that is one file, and in no vault."""
+
+
+def assemble(request: Request, source: str, problems: Problems) -> Assembly:
+    """`source` is the real path of the request's, unless that is a URL."""
+    fs = Filesystem(problems)
+    if request.write:
+        return _of_writable_archive(request, source, fs)
+    request = replace(request, read_only=request.read_only or request.tables)
+    assembly = _on_server(request, fs) if is_url(request.source) else _on_disk(request, source, fs)
+    if not request.tables:
+        return assembly
+    if not isinstance(fs.top.inside, Tables):
+        raise Failure(f"{shown(request.source)}: --tables needs a folder", BAD_USAGE)
+    fs.show(fs.remember(fs.top.inside.entry_in(fs.top)))
+    return assembly
+
+
+def decrypts(request: Request, assembly: Assembly) -> bool:
+    """Whether the mount can come to show what is encrypted on a disk or a server."""
+    credentials, may_hold_safe = request.credentials, request.recursive or assembly.kind in (None, SAFE)
+    if credentials.passphrases and (may_hold_safe or assembly.kind is SIXCY):
+        return True
+    if may_hold_safe and (credentials.all_identities or assembly.traits.is_writable):
+        return True
+    return not is_url(request.source) and control.is_decrypted(request.source)
+
+
+def _of_writable_archive(request: Request, source: str, fs: Filesystem) -> Assembly:
+    from sixfs.actions.archives import opened_for_writing
+    from sixfs.stores.archive.store import Archive
+
+    credentials = request.credentials
+    unfit = {
+        "a URL": is_url(request.source),
+        "--read-only": request.read_only,
+        "--recursive": request.recursive,
+        "--tables": request.tables,
+        "--recipient": request.recipients,
+        "--identity": credentials.identity_files,
+        "--sender": credentials.sender_files or credentials.require_sender,
+    }
+    if what := next((what for what, is_given in unfit.items() if is_given), None):
+        raise Failure(f"{shown(request.source)}: --write does not go with {what}", BAD_USAGE)
+    if vault_of(request.source) and not os.path.isdir(source):
+        raise Locked("it would be a plain file in a vault; mount the vault, and the archive inside that")
+    context = request.context(credentials.keyring(source))
+    archive = Archive(fs, opened_for_writing(source, credentials, context, open_index=request.open_index))
+    fs.stack(archive.top, archive)
+    # With no writeback cache every write comes at once, and one that there is no room for fails at once.
+    traits = Traits(is_writable=True, keeps_own_times=True, caches_new_files=False)
+    return Assembly(fs, context.keyring, traits, kind=SIXCY)
+
+
+def _on_server(request: Request, fs: Filesystem) -> Assembly:
+    from formats.remote import requests
+    from formats.remote.ranges import RemoteSource
+    from sixfs.stores.remote import Remote
+
+    name, credentials = shown(request.source), request.credentials
+    if request.recipients:
+        raise Failure(f"{name}: a URL is read-only, so it takes no --recipient", BAD_USAGE)
+    resource, keyring = requests.stat(request.source), credentials.keyring(name.rstrip("/"))
+    decoding = Decoding(fs, request.context(keyring), request.depth, is_remote=True)
+    if not resource.is_folder:
+        subject = _subject(request, RemoteSource(resource), name_of(resource.url))
+        remote = Remote(resource, subject.stored)
+        fs.stack(remote.top, stacks.of_server(remote, decoding, subject))
+        _show_subject(fs, subject)
+        return Assembly(fs, keyring, kind=subject.layers[0])
+    remote = Remote(resource)
+    remote.scan(remote.top)  # so that a failure shows before anything is mounted
+    headers = list(headers_near(remote.top, files=8, folders=8))
+    defaults.for_folder(name, headers, credentials, keyring, (), None, fs.problems.remark)
+    fs.stack(remote.top, stacks.of_server(remote, decoding, None))
+    return Assembly(fs, keyring)
+
+
+def _on_disk(request: Request, source: str, fs: Filesystem) -> Assembly:
+    is_folder = os.path.isdir(source)
+    folder, name = (source, "") if is_folder else os.path.split(source)
+    try:
+        root_fd = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    except PermissionError:
+        if is_folder:
+            raise
+        root_fd = os.open(folder, os.O_PATH | os.O_DIRECTORY)
+    credentials, vault = request.credentials, vault_of(request.source)
+    keyring = access.member_keyring(vault, credentials) if vault else credentials.keyring(source)
+    disk = Disk(fs, root_fd, LoopGuard(mount_table.mountpoints))
+    if not disk.capabilities(disk.top).has_true_inodes:
+        fs.numbering.resume(NumberRecord(folder))
+    decoding = Decoding(fs, request.context(keyring), request.depth)
+    if vault:
+        return _in_vault(request, disk, decoding, vault, source, name)
+    return (
+        _of_folder(request, disk, decoding, source) if is_folder else _of_file(request, disk, decoding, name)
+    )
+
+
+def _of_folder(request: Request, disk: Disk, decoding: Decoding, source: str) -> Assembly:
+    credentials, fs, keyring = request.credentials, decoding.fs, decoding.context.keyring
+    config = None if request.read_only or credentials.require_sender else request.config
+    headers = list(headers_near(disk.top, files=200, folders=2000))
+    sealer, sentence = defaults.for_folder(
+        source, headers, credentials, keyring, request.recipients, config, fs.problems.remark
+    )
+    if sealer and not _allow_saves(disk, decoding):
+        sealer, sentence = None, None
+    fs.stack(disk.top, stacks.of_folder(disk, decoding, sealer))
+    return Assembly(fs, keyring, _traits(disk, decoding), None if request.tables else sentence)
+
+
+def _of_file(request: Request, disk: Disk, decoding: Decoding, name: str) -> Assembly:
+    credentials, fs, keyring, sealer = request.credentials, decoding.fs, decoding.context.keyring, None
+    if request.recipients:
+        raise Failure(
+            f"{request.source}: --recipient is for folders; use 'sixfs lock add' on a file", BAD_USAGE
+        )
+    with FileSource(name, dir_fd=disk.root_fd) as file:
+        subject = _subject(request, file, name)
+        kind = subject.layers[0]
+        can_open_later = kind.is_folder and cast(ContainerModule, kind.module).can_open_later(
+            file, decoding.context
+        )
+    if subject.layers == (SAFE,) and not (request.read_only or credentials.require_sender):
+        sealer = defaults.for_file(
+            partial(header_of, disk.root_fd, name), credentials, keyring, fs.problems.remark
+        )
+        sealer = sealer if _allow_saves(disk, decoding) else None
+    fs.stack(disk.top, stacks.of_folder(disk, decoding, sealer, _only(disk, subject)))
+    _show_subject(fs, subject, can_open_later=can_open_later)
+    return Assembly(
+        fs,
+        keyring,
+        _traits(disk, decoding),
+        f"new files get the LOCKs of {name}" if sealer else None,
+        kind=kind,
+    )
+
+
+def _in_vault(request: Request, disk: Disk, decoding: Decoding, top: str, source: str, name: str) -> Assembly:
+    """The vault's top stays open for as long as the mount lasts."""
+    if request.recipients:
+        raise Failure(
+            f"{request.source}: a vault's files take no --recipient; use 'sixfs vault add'", BAD_USAGE
+        )
+    fs, own, sealer, subject = decoding.fs, decoding.context.keyring, None, None
+    top_fd = os.open(top, os.O_RDONLY | os.O_DIRECTORY)
+    vault = access.check_sender(open_vault(top, top_fd, own), request.credentials)
+    mounted = MountedVault(top, top_fd, own, vault)
+    if name:
+        with FileSource(name, dir_fd=disk.root_fd) as file:
+            subject = _claim_of(file, name, request.depth)
+        if not (subject.layers[0] is SAFE and kind_by_name(name) is SAFE):
+            raise Locked(f"foreign: a plain file; {ADOPT}")
+    if reason := vault.why_read_only:
+        fs.problems.report("", f"read-only, as {reason}")
+    elif not request.read_only and (subject is None or subject.layers == (SAFE,)):
+        access.hold_key(top, top_fd)
+        if _allow_saves(disk, decoding):
+            sealer = sealer_for(mounted, vault, own, request.config)
+            git.write_attributes(top_fd)
+    top_entry, only = disk.top if source == top else None, subject and _only(disk, subject)
+    fs.stack(disk.top, stacks.of_vault(disk, decoding, mounted.keyring, sealer, top_entry, only))
+    if subject:
+        _show_subject(fs, subject)
+    sentence = "new files are locked to the vault, for all of its members" if sealer else None
+    return Assembly(fs, own, _traits(disk, decoding), sentence, top)
+
+
+def _claim_of(file: Source, name: str, depth: int) -> Claim:
+    """Work out how the one file that is mounted is shown. Its magic bytes decide, whatever its name."""
+    kind = recognise(file, name)
+    name_shown, inner = peeled(kind.shown_name(name), 0 if kind.is_folder else depth - 1)
+    return Claim(name, name_shown, (kind, *inner))
+
+
+def _subject(request: Request, file: Source, name: str) -> Claim:
+    subject = _claim_of(file, name, request.depth)
+    if request.credentials.require_sender:
+        require_safe(subject.layers)
+    if subject.layers[0] is SIXCY:
+        refuse_unless_encrypted(file, request.credentials)
+    return subject
+
+
+def _only(disk: Disk, subject: Claim) -> Only:
+    return Only(subject, side_files(disk.top, disk.root_fd, subject) if subject.layers == (SAFE,) else [])
+
+
+def _show_subject(fs: Filesystem, subject: Claim, *, can_open_later: bool = False) -> None:
+    """Open it once, so that damage or a missing key shows before anything is mounted. A container is the root."""
+    entry = fs.lookup(fs.top, subject.shown)
+    if entry and entry.dentries:
+        if subject.layers[0].is_folder:
+            fs.show(entry)
+        if not can_open_later:
+            fs.listing(entry)
+            entry.decoded.content().unlock()
+    elif entry:
+        (file := file_of(fs, entry)).open(os.O_RDONLY)
+        file.close()
+
+
+def _allow_saves(disk: Disk, decoding: Decoding) -> bool:
+    """Make the mount writable, unless no save on its source could be all or nothing."""
+    capabilities = probed(disk.root_fd)
+    disk.top.ref = disk.top.ref._replace(capabilities=capabilities)
+    if reason := capabilities.no_safe_save:
+        remedy = "with rclone, mount it with --vfs-cache-mode writes"
+        decoding.fs.problems.report(
+            "", f"read-only, as the source's filesystem allows no safe save: {reason}; {remedy}"
+        )
+        return False
+    disk.sweeps = decoding.is_writable = True
+    return True
+
+
+def _traits(disk: Disk, decoding: Decoding) -> Traits:
+    """The kernel would show a time that a coarse source cannot keep."""
+    if not decoding.is_writable:
+        return Traits()
+    capabilities = disk.capabilities(disk.top)
+    return Traits(True, capabilities.time_step_ns > 1, True, True, capabilities.name_max - len(SAFE.suffix))

@@ -1,0 +1,89 @@
+"""Ends a daemon that is told to, even if its event loop is stuck in a source that does not answer."""
+
+import os
+import signal
+import socket
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NoReturn
+
+from formats.storage.syscalls import force_unmount
+from sixfs.fuse.control import FUSERMOUNT
+from sixfs.vfs.filesystem import Filesystem
+
+SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+PATIENCE = 10.0
+"""The daemon waits for its saves for as long as the source answers within this many seconds."""
+STEP = 0.25
+REASON = "the mount was stopped, and its source did not answer"
+
+
+def on_signal(fs: Filesystem, stop: Callable[[], None], give_up: Callable[[], None]) -> None:
+    """Have a thread call `stop` at the first signal, and `give_up` if the daemon then gets nowhere.
+
+    Python runs a handler only on the main thread, but it writes to the wake-up descriptor at once.
+    """
+    reading, writing = socket.socketpair()
+    writing.setblocking(False)
+    signal.set_wakeup_fd(writing.detach(), warn_on_full_buffer=False)
+    for number in SIGNALS:
+        signal.signal(number, lambda number, frame: None)
+
+    def wait() -> None:
+        while reading.recv(1)[0] not in SIGNALS:
+            pass
+        stop()
+        _wait_while_saves_go_on(fs)
+        for file in list(fs.drafts):
+            if file.is_unsaved:
+                fs.problems.save_failed(file.entry.path, REASON)
+        if fs.top.inside.has_uncommitted():
+            fs.problems.save_failed("", REASON)
+        give_up()
+
+    threading.Thread(target=wait, name="signals", daemon=True).start()
+
+
+def abandon(mountpoint: str, device: str, code: int, farewell: Callable[[], None]) -> NoReturn:
+    """Cut the mount off, and end the process. A thread that the source holds would keep both alive."""
+    with suppress(OSError):
+        Path("/sys/fs/fuse/connections", device.partition(":")[2], "abort").write_bytes(b"1")
+    for link in Path("/proc/self/fd").glob("*"):
+        with suppress(OSError):
+            if os.readlink(link) == "/dev/fuse":
+                os.dup2(os.open(os.devnull, os.O_RDWR), int(link.name))
+    helper = threading.Thread(target=_detach, args=(mountpoint,), daemon=True)
+    helper.start()
+    helper.join(8 * STEP)
+    farewell()
+    os._exit(code)
+
+
+def _detach(mountpoint: str) -> None:
+    """To start, fusermount3 has to close our files on the source. If it cannot, it must not act later."""
+    with suppress(OSError):
+        if not force_unmount(mountpoint):
+            child = os.posix_spawnp(FUSERMOUNT, [FUSERMOUNT, "-uzq", "--", mountpoint], os.environ)
+            time.sleep(4 * STEP)
+            os.kill(child, signal.SIGKILL)
+
+
+def _wait_while_saves_go_on(fs: Filesystem) -> None:
+    answered = [time.monotonic()]
+
+    def probe() -> None:
+        while True:
+            folders = {file.entry.folder for file in list(fs.drafts)}
+            folders |= {fs.top} if fs.top.inside.has_uncommitted() else set()
+            for folder in folders:
+                with suppress(OSError):
+                    folder.inside.probe(folder)
+            answered[0] = time.monotonic() if folders else answered[0]
+            time.sleep(STEP)
+
+    threading.Thread(target=probe, name="probe", daemon=True).start()
+    while time.monotonic() < answered[0] + PATIENCE:
+        time.sleep(STEP)

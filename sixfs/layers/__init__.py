@@ -1,0 +1,1 @@
+"""Stores over stores. Each adds one feature to whatever it wraps."""

@@ -1,0 +1,76 @@
+"""Translates between a stored name and a shown one: `notes.txt.safe` is shown as `notes.txt`."""
+
+from typing import NamedTuple, Protocol
+
+from formats.storage.leftovers import is_private
+from sixfs.vfs.entries import Entry
+from sixfs.views.kinds import KINDS, SAFE, SLZ
+from sixfs.views.layers import Layers, peeled
+
+_DROPPED = tuple(kind.suffix for kind in KINDS if not kind.is_folder)
+
+
+class Claim(NamedTuple):
+    """An entry's stored name, the name that it wants in the mount, and the formats that wrap its content."""
+
+    stored: str
+    shown: str
+    layers: Layers
+
+    def rank(self) -> tuple[int, str]:
+        """In a collision the lowest rank wins: SAFE, then plain, then .slz, and a lower-case suffix first."""
+        outer = self.layers[0] if self.layers else None
+        return 0 if outer is SAFE else 2 if outer is SLZ else 1, self.stored.swapcase()
+
+
+class NameCodec(Protocol):
+    def decode(self, folder: Entry, stored: str, is_file: bool) -> Claim | None:
+        """The result is None for a name that is never shown."""
+
+    def encode(self, folder: Entry, shown: str, layers: Layers) -> str:
+        """Return the stored name of a new entry. It counts only if it decodes to what was asked for."""
+
+    def guess(self, folder: Entry, shown: str) -> list[str]:
+        """Return the stored names that a lookup tries. Any other that wants `shown` is known from a scan."""
+
+
+class Suffixes:
+    """A file loses the suffix of each format that is decoded, down to `depth` of them."""
+
+    def __init__(self, depth: int, *, only_safe: bool = False) -> None:
+        """With `only_safe`, a file that is not a SAFE file is never decoded, whatever its name."""
+        self._depth, self._only_safe = depth, only_safe
+
+    def decode(self, folder: Entry, stored: str, is_file: bool) -> Claim | None:
+        if stored.startswith(".") and is_private(stored):
+            return None
+        shown, layers = peeled(stored, self._depth if is_file else 0)
+        if self._only_safe and layers and layers[0] is not SAFE:
+            return Claim(stored, stored, ())
+        return Claim(stored, shown, layers)
+
+    def encode(self, folder: Entry, shown: str, layers: Layers) -> str:
+        return shown + "".join([kind.suffix for kind in reversed(layers) if not kind.is_folder])
+
+    def guess(self, folder: Entry, shown: str) -> list[str]:
+        return [shown, *[shown + suffix for suffix in _DROPPED]]
+
+
+class Subject:
+    """For the mount of one file, whose magic bytes say what it is. Other names are left to `codec`."""
+
+    def __init__(self, codec: NameCodec, claim: Claim) -> None:
+        self._codec, self._claim = codec, claim
+
+    def decode(self, folder: Entry, stored: str, is_file: bool) -> Claim | None:
+        is_subject = is_file and not folder.folder and stored == self._claim.stored
+        return self._claim if is_subject else self._codec.decode(folder, stored, is_file)
+
+    def encode(self, folder: Entry, shown: str, layers: Layers) -> str:
+        is_subject = not folder.folder and (shown, layers) == self._claim[1:]
+        return self._claim.stored if is_subject else self._codec.encode(folder, shown, layers)
+
+    def guess(self, folder: Entry, shown: str) -> list[str]:
+        guesses = self._codec.guess(folder, shown)
+        is_subject = not folder.folder and shown == self._claim.shown
+        return list(dict.fromkeys([self._claim.stored, *guesses])) if is_subject else guesses

@@ -1,0 +1,1 @@
+"""SAFE files that can be changed: opening, creating, saving, renaming and conflicts."""

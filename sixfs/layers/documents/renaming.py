@@ -1,0 +1,158 @@
+"""Renaming and deleting among documents, in such a way that a save keeps a file's recipients."""
+
+import errno
+import os
+import stat
+from contextlib import suppress
+from typing import NamedTuple, cast
+
+from formats import FormatError
+from formats.blocking import may_block
+from formats.errors import failure
+from formats.source import chunks
+from formats.storage.syscalls import RENAME_EXCHANGE
+from sixfs.keys.policy import KEEP, Choice, File, Locks, Name
+from sixfs.layers.documents.document import Document
+from sixfs.layers.documents.shared import Shared
+from sixfs.layers.documents.summary import Summary
+from sixfs.vfs.entries import Entry, read_only
+from sixfs.vfs.files import file_of
+from sixfs.vfs.states import Event, State
+from sixfs.views.kinds import SAFE
+
+
+class _Move(NamedTuple):
+    """An entry on its way to another name, as the recipient policy sees it."""
+
+    entry: Entry
+    file: File | None
+    old: Name
+    new: Name
+
+
+def is_read_only(entry: Entry) -> bool:
+    """Whether it is stored as a file, and not as a SAFE file alone. It can still be moved or deleted."""
+    return entry.layers != (SAFE,) and (bool(entry.layers) or stat.S_ISREG(entry.stat.mode))
+
+
+def remove(shared: Shared, entry: Entry) -> None:
+    file = shared.identify(entry)
+    name = file and shared.named(entry.folder, entry.name)
+    shared.names.remove(entry)
+    if file and name and shared.sealer:
+        shared.sealer.policy.left(name, file, None)
+
+
+def rename(shared: Shared, entry: Entry, folder: Entry, name: str, target: Entry | None, flags: int) -> None:
+    may_block()
+    if target is entry:
+        shared.names.rename(entry, folder, name, target, flags)
+        _follow(entry)
+        return
+    if target and (is_read_only(target) or (flags == RENAME_EXCHANGE and is_read_only(entry))):
+        raise read_only()
+    sealer, replaced = shared.writable(), shared.identify(target) if target else None
+    move = _Move(
+        entry, shared.identify(entry), shared.named(entry.folder, entry.name), shared.named(folder, name)
+    )
+    moves, is_exchange = [move], flags == RENAME_EXCHANGE
+    if is_exchange and not all(
+        shared.disk.capabilities(one).has_true_inodes for one in (entry.folder, folder)
+    ):
+        raise failure(errno.EINVAL)  # before the two have taken each other's LOCKs
+    if replaced and not is_exchange:
+        sealer.open_model(replaced.header)  # what cannot be opened cannot be replaced
+        sealer.policy.seen(move.new, replaced)
+    choice = _choice(shared, move, replaced)
+    is_copy = choice.locks is Locks.NEXT_VERSION
+    if not (target and is_copy and not is_exchange and _save_as_next_version(shared, entry, target)):
+        if choice != KEEP and not target:
+            shared.names.claim_like(
+                entry, folder, name
+            )  # or it would get new LOCKs for a name that is refused
+        if target and is_exchange:
+            moves.append(back := _Move(target, replaced, move.new, move.old))
+            # If both were created in this mount, only the first is taken for the editor's copy.
+            _store(shared, target, KEEP if is_copy else _choice(shared, back, move.file), sync=True)
+        _store(shared, entry, choice, sync=is_exchange or bool(target and _is_document(target)))
+        shared.names.rename(entry, folder, name, target, flags)
+        for one in moves:
+            _follow(one.entry)
+    for one in moves:
+        if one.file:
+            sealer.policy.left(one.old, one.file, one.new)
+            with suppress(OSError):
+                if renamed := shared.identify(one.entry):
+                    sealer.policy.seen(one.new, renamed, was=one.file)
+
+
+def _choice(shared: Shared, move: _Move, target: File | None) -> Choice:
+    return shared.writable().policy.rename(move.old, move.new, move.file, target) if move.file else KEEP
+
+
+def _store(shared: Shared, entry: Entry, choice: Choice, *, sync: bool) -> None:
+    """Put a document on disk, with the LOCKs that were chosen for its new name."""
+    if not _is_document(entry):
+        return
+    file = file_of(shared.fs, entry)
+    if choice != KEEP:
+        seal = shared.writable().seal(choice)
+        with file.editing() as document:
+            cast(Document, document).reseal(seal)
+            file.edited(Event.WRITE)
+            file.save(sync=True)
+    elif entry.is_new or sync:
+        file.save(sync=sync)
+        if sync and not file.draft:
+            shared.disk.sync_content(entry)
+
+
+def _save_as_next_version(shared: Shared, entry: Entry, target: Entry) -> bool:
+    """Save a file that was created in this mount as the next version of `target`, as for `sed -i`.
+
+    Blocks that are the same in both keep their ciphertext. The result is False, and nothing has changed, if
+    `target` has no version to build on.
+    """
+    if not _is_document(target) or (target.decoded.fingerprint or 0) == entry.decoded.fingerprint:
+        return False  # the two may be one file, and the last step here would delete it
+    try:
+        editor = shared.editor_of(target)
+    except (FileNotFoundError, PermissionError, FormatError):
+        return False
+    file = file_of(shared.fs, entry)
+    with editor.closed_on_error():
+        if file.state is State.BROKEN:
+            file.save()
+        with file.editing() as draft:
+            document = cast(Document, draft)
+            own, times = document.editor, document.times
+            with shared.fs.problems.saving(target):
+                editor.truncate(0)
+                for chunk in chunks(own):
+                    editor.write_at(editor.size, chunk)
+                editor.save(times=times)
+            editor.target.take_attributes(own.target)
+            editor.target.set_times(times)
+            with file.saving():
+                document.adopt(editor)
+                own.close()
+                shared.names.remove(entry)
+                entry.folder, entry.stored = target.folder, target.stored
+                document.moved()
+                if file.users > 1:
+                    document.keep_snapshot()
+                document.saved(tell_policy=False)
+    with suppress(OSError):  # as after any rename, even if no stored byte had to change
+        os.utime(".", dir_fd=shared.disk.descriptor(entry.folder))
+    return True
+
+
+def _follow(entry: Entry) -> None:
+    if _is_document(entry):
+        entry.decoded.seen_at = -1
+        if isinstance(draft := entry.file and entry.file.draft, Document):
+            draft.moved()
+
+
+def _is_document(entry: Entry) -> bool:
+    return isinstance(entry.decoded, Summary)

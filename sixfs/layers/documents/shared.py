@@ -1,0 +1,108 @@
+"""What the documents of one store share: their disk, their names, their keys and their recipient policy."""
+
+import errno
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+
+from formats import FormatError
+from formats.cache import Cache
+from formats.safe import Keyring
+from formats.safe.editing.editor import Editor
+from formats.safe.editing.stored import StoredFile
+from formats.safe.payload.layout import read_layout
+from formats.storage.place import is_full
+from sixfs.keys.policy import File, Name
+from sixfs.keys.sealing import Sealer
+from sixfs.layers.documents.summary import Summary
+from sixfs.layers.names import Names
+from sixfs.stores.disk.store import GONE, Disk
+from sixfs.vfs.entries import Entry, Refused, Stale
+from sixfs.vfs.files import copy_names
+from sixfs.vfs.filesystem import Filesystem
+from sixfs.views.kinds import SAFE
+
+_NOT_A_FILE = (errno.EISDIR, errno.ELOOP)
+
+
+@dataclass
+class Shared:
+    """The layer, each open document and the renames all work through this."""
+
+    fs: Filesystem
+    disk: Disk
+    names: Names
+    keyring: Keyring
+    cache: Cache
+    sealer: Sealer | None = None
+    """With no way to lock new files, nothing can be changed."""
+    read_only_reason: str = "the mount is read-only"
+
+    def writable(self) -> Sealer:
+        """Return the sealer, or refuse if nothing can be changed. Every change starts here."""
+        if self.sealer is None:
+            raise Refused(errno.EROFS, self.read_only_reason)
+        if reason := self.sealer.why_read_only():
+            raise Refused(errno.EROFS, f"read-only for now: {reason}")
+        return self.sealer
+
+    def stored_file(self, entry: Entry, unchanged: object = None) -> StoredFile:
+        folder = entry.folder
+        try:
+            return StoredFile(
+                self.disk.descriptor(folder), entry.stored, folder.ref.capabilities, unchanged=unchanged
+            )
+        except GONE:
+            raise Stale from None
+        except OSError as error:
+            if error.errno in _NOT_A_FILE:
+                raise Stale from None
+            raise
+
+    def editor_of(self, entry: Entry) -> Editor:
+        fd, capabilities = self.disk.opened(entry.folder), self.disk.capabilities(entry.folder)
+        return Editor.existing(fd, entry.stored, self.keyring, self.cache, capabilities)
+
+    def identify(self, entry: Entry) -> File | None:
+        """Describe a document for the recipient policy, if it has a header. This takes no lock."""
+        summary, sealer = entry.decoded, self.sealer
+        if not (sealer and isinstance(summary, Summary)):
+            return None
+        if summary.unsaved:
+            return sealer.identify(summary.unsaved.envelope().header, summary.unsaved.salt)
+        if self.disk.capabilities(entry.folder).has_true_inodes and (header := summary.header()):
+            return sealer.identify(header, summary.salt)
+        with suppress(FormatError, PermissionError), self.stored_file(entry) as file:
+            layout = read_layout(file.content)
+            return sealer.identify(layout.header, layout.salt)
+        return None
+
+    def named(self, folder: Entry, name: str) -> Name:
+        """Find the documents that a name may be a side file of."""
+        path, neighbours = folder.path_of(name), {}
+        for wanted in self.sealer.policy.neighbours_wanted(path) if self.sealer else ():
+            with suppress(OSError):
+                if (entry := self.fs.lookup(folder, os.path.basename(wanted))) and (
+                    file := self.identify(entry)
+                ):
+                    neighbours[wanted] = file
+        return Name(path, neighbours)
+
+    def name_max(self, folder: Entry) -> int:
+        return self.disk.capabilities(folder).name_max - self.names.overhead(folder, (SAFE,))
+
+    def claim_copy(self, folder: Entry, name: str, label: str) -> tuple[str, str]:
+        """Return a free name for a copy of the document `name`, as it is shown and as it is stored."""
+        names = copy_names(name, label, self.name_max(folder))
+        while True:
+            try:
+                return (shown := next(names)), self.names.claim(folder, shown, (SAFE,))
+            except OSError as error:
+                if error.errno != errno.EEXIST:
+                    raise
+
+    def check_room(self, folder: Entry, dir_fd: int) -> None:
+        """Refuse before the first write, because many programs never look at what `close` returns."""
+        self.disk.reclaimer.catch_up()
+        if is_full(dir_fd, self.disk.capabilities(folder)):
+            raise Refused(errno.ENOSPC, "not opened for writing: the source's disk is full")

@@ -1,0 +1,208 @@
+"""The layer that shows SAFE files decrypted, and lets them be changed. Other files are only read."""
+
+import os
+import stat
+from contextlib import suppress
+from functools import partial
+
+from formats import FormatError
+from formats.blocking import no_return
+from formats.safe import Keyring
+from formats.safe.editing.editor import Editor
+from formats.safe.editing.stored import StoredFile
+from formats.safe.payload.layout import read_layout
+from formats.storage.identity import signature
+from formats.storage.leftovers import age
+from sixfs.keys.sealing import Seal
+from sixfs.layers.documents import renaming
+from sixfs.layers.documents.document import DESCRIPTORS, Document
+from sixfs.layers.documents.shared import Shared
+from sixfs.layers.documents.summary import Plaintext, Summary
+from sixfs.stores.disk.attributes import give_to, stat_of
+from sixfs.stores.disk.keys import key_of
+from sixfs.vfs.entries import Blueprint, Changes, Entry, Stale, read_only
+from sixfs.vfs.store import Draft, Layer, Opened
+from sixfs.views.kinds import SAFE
+
+SETTLED = 2.0
+"""A file that changed fewer seconds ago may change again within the same step of its disk's clock."""
+
+
+class Documents(Layer):
+    """A document is a file whose only format is SAFE. Its `decoded` is a `Summary`."""
+
+    def __init__(self, shared: Shared) -> None:
+        super().__init__(shared.names)
+        self._shared, self._fs, self._disk, self._keyring = shared, shared.fs, shared.disk, shared.keyring
+        self.writable, self.stored_file = shared.writable, shared.stored_file
+
+    def keyring(self) -> Keyring:
+        return self._keyring
+
+    def describe(self, entry: Entry, cheaply: bool = False) -> None:
+        """A file that cannot be read stays listed, and can be deleted."""
+        if entry.layers != (SAFE,):
+            self.inner.describe(entry, cheaply)
+            if stat.S_ISREG(entry.stat.mode):
+                entry.stat = entry.stat._replace(mode=entry.stat.mode & ~0o7222)
+            return
+        layout, size = None, 0
+        try:
+            with self.stored_file(entry) as file:
+                status, size = file.status, file.size
+                entry.key, entry.ref = key_of(entry.folder.ref, status, file.fd), None
+                entry.version, entry.stat = signature(status), stat_of(status, status.st_mode, size)
+                size = (layout := read_layout(file.content)).size
+        except (FormatError, PermissionError):
+            if entry.ref:
+                self.inner.describe(entry, cheaply)
+        entry.stat, entry.decoded, entry.store = entry.stat._replace(size=size), Summary(layout), self
+
+    def current(self, entry: Entry) -> Entry | None:
+        """Without true inodes, only its content tells which version a name holds."""
+        is_plain_to_see = entry.store is not self or self.capabilities(entry.folder).has_true_inodes
+        return self.inner.current(entry) if is_plain_to_see or self._is_stored(entry) else None
+
+    def continues(self, entry: Entry, found: Entry) -> bool:
+        """A backup tool's touch, chmod or hard link must not split an open file, and its locks, in two.
+
+        Nor must rclone, where a read moves the time of a file that awaits its upload.
+        """
+        if entry.store is not self:
+            return self.inner.continues(entry, found)
+        has_true_inodes, file = self.capabilities(entry.folder).has_true_inodes, entry.file
+        if not has_true_inodes and found.version[2:] == entry.version[2:]:  # a made-up number says nothing
+            return True
+        is_open = file and file.users and found.version[:2] == entry.version[:2]
+        if not ((is_open or not has_true_inodes) and self._is_stored(entry)):
+            return False
+        entry.version, entry.stat = found.version, found.stat._replace(size=entry.stat.size)
+        if draft := file and file.draft:
+            entry.stat = draft.stat()
+        return True
+
+    def open(self, entry: Entry, any_version: bool = False) -> Opened:
+        if entry.store is not self:
+            opener = partial(StoredFile, capabilities=self.capabilities(entry.folder))
+            return self._disk.open(entry, any_version, opener if entry.layers[:1] == (SAFE,) else None)
+        summary, fs = entry.decoded, self._fs
+        file = self.stored_file(entry, summary.settled)
+        plaintext = Plaintext(file, summary, self._shared.cache, fs.descriptors)
+        try:
+            state = self._keyring.state()
+            if not (file.is_unchanged and summary.is_checked and summary.keys is state):
+                self._check(entry, file, plaintext, state)
+            if summary.seen_at != fs.moves:
+                self._tell_policy(entry)
+        except BaseException:
+            plaintext.close()
+            raise
+        return plaintext
+
+    def prefetch(self, entry: Entry) -> None:
+        """Open a document's LOCKs, which takes only the header that a listing saw."""
+        summary = entry.decoded
+        if entry.store is self and not summary.cek and (header := summary.header()):
+            state = self._keyring.state()
+            summary.unlocked(self._keyring.unlock(header), self._keyring, state)
+
+    def check_writable(self) -> None:
+        self.writable()
+
+    def new_editor(self, folder: Entry, name: str, blueprint: Blueprint, seal: Seal) -> Editor:
+        shared = self._shared
+        stored, fd = shared.names.claim(folder, name, (SAFE,)), self._disk.opened(folder)
+        shared.check_room(folder, fd)
+        no_return()
+        mode, capabilities = stat.S_IMODE(blueprint.mode), self.capabilities(folder)
+        editor = Editor.new(
+            fd,
+            stored,
+            seal.envelope,
+            mode=mode,
+            salt=seal.salt,
+            cache=shared.cache,
+            capabilities=capabilities,
+        )
+        with editor.closed_on_error():
+            give_to(blueprint.caller, fd, editor.fd)
+        return editor
+
+    def create(self, folder: Entry, name: str, blueprint: Blueprint) -> tuple[Entry, Draft]:
+        """The file is not on disk before its first save."""
+        sealer = self.writable()
+        choice = sealer.policy.create(self._shared.named(folder, name))
+        seal = sealer.seal(choice)
+        with self._fs.descriptors.taking(DESCRIPTORS):
+            editor = self.new_editor(folder, name, blueprint, seal)
+        status = os.fstat(editor.fd)
+        entry = Entry(folder, editor.name, stat_of(status, status.st_mode, 0), signature(status), None)
+        entry.name, entry.layers, entry.decoded, entry.store = name, (SAFE,), Summary(None), self
+        entry.key, entry.is_new = key_of(folder.ref, status, editor.fd), True
+        document = Document(self._shared, entry, editor, seal)
+        document.replaces_older = choice.replaces_older
+        document.keep_snapshot()
+        return entry, document
+
+    def edit(self, entry: Entry) -> Draft:
+        if entry.store is not self:
+            raise read_only()
+        if not self._is_current(entry):
+            raise Stale
+        with self._fs.descriptors.taking(DESCRIPTORS):
+            try:
+                editor = self._shared.editor_of(entry)
+            except FileNotFoundError:  # a network filesystem's cache still showed it
+                raise Stale from None
+            if hash(editor.fingerprint) != entry.decoded.fingerprint:
+                editor.close()
+                raise Stale
+        return Document(self._shared, entry, editor)
+
+    def change(self, entry: Entry, changes: Changes) -> None:
+        if renaming.is_read_only(entry):
+            raise read_only()
+        if not (
+            entry.file and entry.file.users and self._shared.sealer
+        ):  # the kernel sets a time at each flush
+            self.writable()
+        if isinstance(draft := entry.file and entry.file.draft, Document):
+            draft.change(changes)
+            return
+        if entry.store is self and not self._is_current(entry):
+            raise Stale
+        self.inner.change(entry, changes)
+
+    def remove(self, entry: Entry) -> None:
+        renaming.remove(self._shared, entry)
+
+    def rename(self, entry: Entry, folder: Entry, name: str, target: Entry | None, flags: int) -> None:
+        renaming.rename(self._shared, entry, folder, name, target, flags)
+
+    def _check(self, entry: Entry, file: StoredFile, plaintext: Plaintext, state: object) -> None:
+        found, has_true_inodes = signature(file.status), file.capabilities.has_true_inodes
+        if has_true_inodes and found != entry.version:
+            raise Stale
+        plaintext.check(plaintext.layout(), self._keyring, state)
+        if has_true_inodes and file.content is file and age(file.status) > SETTLED:
+            entry.decoded.settled = found
+
+    def _tell_policy(self, entry: Entry) -> None:
+        shared, moves = self._shared, self._fs.moves
+        if shared.sealer and (file := shared.identify(entry)):
+            shared.sealer.policy.seen(shared.named(entry.folder, entry.name), file, is_opened=True)
+            if shared.sealer.policy.lacks_readers(file):
+                return
+        entry.decoded.seen_at = moves
+
+    def _is_current(self, entry: Entry) -> bool:
+        found = None if entry.is_dropped else self.inner.current(entry)
+        return found is entry or (found is not None and self.continues(entry, found))
+
+    def _is_stored(self, entry: Entry) -> bool:
+        """Whether the content says that the name still holds this version."""
+        if isinstance(draft := entry.file and entry.file.draft, Document):
+            return draft.editor.is_current()
+        with suppress(OSError, FormatError), self.stored_file(entry) as file:
+            return bool(hash(read_layout(file.content).fingerprint) == entry.decoded.fingerprint)
+        return False

@@ -1,0 +1,1 @@
+"""What a vault adds to a folder of SAFE files."""

@@ -1,0 +1,1 @@
+"""An archive that is mounted with --write."""

@@ -1,0 +1,1 @@
+"""A folder on a disk, or on any filesystem that the kernel has mounted."""

@@ -1,1 +1,0 @@
-"""SAFE files that change through the mount: creating, saving, renaming and conflicts."""

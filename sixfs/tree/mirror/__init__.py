@@ -1,1 +1,0 @@
-"""A folder on disk as the mount shows it: names, lookups, and the versions of its files."""

@@ -1,1 +1,0 @@
-"""A file or a folder on a server, read-only."""
