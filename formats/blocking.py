@@ -10,7 +10,7 @@ draft changes call `no_return()`, and from there on the call runs to its end whe
 
 import threading
 
-_hurried_threads: set[int] = set()
+hurried_threads: set[int] = set()
 
 
 class WouldBlock(BaseException):
@@ -18,23 +18,23 @@ class WouldBlock(BaseException):
 
 
 def may_block() -> None:
-    if threading.get_ident() in _hurried_threads:
+    if threading.get_ident() in hurried_threads:
         raise WouldBlock
 
 
 def no_return() -> None:
     """Something is about to change. For the rest of this `hurried()` block, `may_block()` never raises."""
-    _hurried_threads.discard(threading.get_ident())
+    hurried_threads.discard(threading.get_ident())
 
 
 class hurried:
     """Wraps one call, which the caller is ready to make again."""
 
     def __enter__(self) -> None:
-        _hurried_threads.add(threading.get_ident())
+        hurried_threads.add(threading.get_ident())
 
     def __exit__(self, *exception: object) -> None:
-        _hurried_threads.discard(threading.get_ident())
+        hurried_threads.discard(threading.get_ident())
 
 
 class Lock:

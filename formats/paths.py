@@ -1,7 +1,8 @@
-"""Opens paths of any length, and holds descriptors of folders."""
+"""Reaches paths of any length, and holds descriptors of folders."""
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 
 StrPath = str | os.PathLike[str]
 
@@ -20,24 +21,37 @@ class Descriptor(int):
         close(self)
 
 
-def shortened(path: StrPath, dir_fd: int | None = None) -> tuple[int | None, str]:
-    """Return a folder's descriptor and a path from there, which is short enough for one system call."""
+class _Alias(str):
+    """A path through /proc, and the descriptor that it needs."""
+
+    folder: Descriptor
+
+
+def reachable(path: StrPath) -> str:
+    """Return a path that the kernel takes, however deep `path` is. It holds for as long as it is kept.
+
+    If a folder on the way is missing, the result leads nowhere either.
+    """
     rest = os.fspath(path)
     while len(rest) >= PATH_MAX // 4 and len(raw := os.fsencode(rest)) >= PATH_MAX:
-        if (cut := raw.rfind(b"/", 1, PATH_MAX)) < 0:
-            break
-        dir_fd = Descriptor(os.open(raw[:cut], SEARCHABLE, dir_fd=dir_fd))
-        rest = os.fsdecode(raw[cut:].lstrip(b"/")) or "."
-    return dir_fd, rest
+        cut = raw.rfind(b"/", PATH_MAX // 2, PATH_MAX)
+        try:
+            folder = Descriptor(os.open(raw[:cut], SEARCHABLE))
+        except FileNotFoundError:
+            return ""
+        except OSError:
+            return rest
+        rest = _Alias(f"/proc/self/fd/{folder}/{os.fsdecode(raw[cut + 1 :])}")
+        rest.folder = folder
+    return rest
 
 
-def open_path(path: StrPath, flags: int, dir_fd: int | None = None) -> int:
-    """As `os.open`, but a path may be as deep as a filesystem can be."""
-    dir_fd, rest = shortened(path, dir_fd)
-    return os.open(rest, flags, dir_fd=dir_fd)
-
-
-def status_of(path: StrPath, *, follow_symlinks: bool = True) -> os.stat_result:
-    """As `os.stat`, at any depth."""
-    dir_fd, rest = shortened(path)
-    return os.stat(rest, dir_fd=dir_fd, follow_symlinks=follow_symlinks)
+def make_folders(path: str) -> None:
+    """As `os.makedirs`, at any depth."""
+    missing = []
+    while path and not os.path.lexists(reachable(path)):
+        missing.append(path)
+        path = os.path.dirname(path)
+    for folder in reversed(missing):
+        with suppress(FileExistsError):  # as for `a/..`
+            os.mkdir(reachable(folder))

@@ -9,12 +9,12 @@ from typing import Protocol, Self
 
 from formats.blocking import may_block
 from formats.errors import Damaged
+from formats.paths import StrPath, reachable
 
 __all__ = ["BytesSource", "FileSource", "Source", "chunks"]
 
 CHUNK_SIZE = 1 << 20
 
-StrPath = str | os.PathLike[str]
 Progress = Callable[[int], None]
 """Called with the number of bytes dealt with since the last call."""
 
@@ -85,6 +85,7 @@ class FileSource(Closing):
         """A descriptor is duplicated. With `dir_fd`, `path` is a name in it, and no symlink is followed."""
         # O_NONBLOCK, or opening a FIFO would wait for a writer.
         flags = os.O_RDONLY | os.O_NONBLOCK | (0 if dir_fd is None else os.O_NOFOLLOW)
+        path = reachable(path) if dir_fd is None and not isinstance(path, int) else path
         try:
             self.fd = os.dup(path) if isinstance(path, int) else os.open(path, flags, dir_fd=dir_fd)
         except BlockingIOError:  # a save holds a lease, which only a regular file can have
@@ -106,7 +107,8 @@ class FileSource(Closing):
         self.size = max(self.size, os.fstat(self.fd).st_size)
 
     def close(self) -> None:
-        super().close()
+        if self._stack:
+            super().close()
         fd, self.fd = self.fd, -1  # a late read must fail, not reach whichever file gets the number next
         if fd >= 0:
             os.close(fd)

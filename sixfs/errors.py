@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from formats import FormatError, InvalidInput, Locked
+from formats.paths import StrPath
 from formats.remote.urls import shown
-from formats.source import StrPath
 
 FAILED = 1
 BAD_USAGE = 2

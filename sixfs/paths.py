@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Literal
 
+from formats.storage.folders import DiskEntry, entries_below
 from sixfs import mount_table
 
 MAX_HOPS = 40
@@ -39,25 +40,12 @@ def upwards(path: str) -> Iterator[str]:
         yield (path := above)
 
 
-def entries_below(
-    top: str, is_skipped: Callable[[os.DirEntry[str]], bool], on_error: Callable[[OSError], None]
-) -> Iterator[os.DirEntry[str]]:
-    """Yield all but the folders, in order of name. No symlink is followed, and no sixfs mount is entered."""
-    mounted, folders = set(mount_table.mountpoints()), [(top, os.path.realpath(top))]
-    while folders:
-        folder, real = folders.pop()
-        try:
-            with os.scandir(folder) as listing:
-                found = sorted(listing, key=lambda entry: entry.name)
-        except OSError as error:
-            on_error(error)
-            continue
-        below = []
-        for entry in found:
-            if os.path.join(real, entry.name) in mounted or is_skipped(entry):
-                continue
-            if entry.is_dir(follow_symlinks=False):
-                below.append((entry.path, os.path.join(real, entry.name)))
-            else:
-                yield entry
-        folders.extend(reversed(below))
+def files_below(
+    top: str, is_skipped: Callable[[DiskEntry], bool], on_error: Callable[[OSError], None]
+) -> Iterator[DiskEntry]:
+    """Yield all but the folders, in order of name. No symlink is followed, and no sixfs mount is touched."""
+    mounted, real = set(mount_table.mountpoints()), os.path.join(os.path.realpath(top), "")
+    found = entries_below(
+        top, is_skipped, on_error, wants=lambda below, name: real + below + name not in mounted
+    )
+    return (entry for entry in found if not entry.is_folder)

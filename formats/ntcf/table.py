@@ -24,8 +24,9 @@ from formats.ntcf.rendering.lines import ROW_STYLES
 from formats.ntcf.rendering.reports import RowsReport
 from formats.ntcf.schema import Schema
 from formats.ntcf.store import FileStore
+from formats.paths import StrPath
 from formats.remote import opened
-from formats.source import Closing, Progress, Source, StrPath, is_remote
+from formats.source import Closing, Progress, Source, is_remote
 
 
 class View:

@@ -4,8 +4,9 @@ from contextlib import AbstractContextManager
 from typing import cast
 
 from formats import source
+from formats.paths import StrPath
 from formats.remote.urls import is_url
-from formats.source import Source, StrPath
+from formats.source import Source
 
 __all__ = ["open"]
 

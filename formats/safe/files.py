@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO
 
 from formats import remote
+from formats.paths import StrPath
 from formats.remote.urls import is_url
 from formats.safe.config import DEFAULT_PROFILE, FIELDS, PROFILES, Config, attribute
 from formats.safe.editing.editor import Editor
@@ -17,7 +18,7 @@ from formats.safe.locks.keywrap import Lock
 from formats.safe.locks.recipients import LockPlan, new_envelope
 from formats.safe.payload.layout import read_layout
 from formats.safe.payload.reader import Reader, unlocked_reader
-from formats.source import FileSource, Source, StrPath, chunks
+from formats.source import FileSource, Source, chunks
 from formats.storage.modes import as_open_as_replaced
 from formats.storage.pending import refuse_to_replace
 from formats.storage.syscalls import copy_attributes, parent_of, sync_folder

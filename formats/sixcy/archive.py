@@ -8,6 +8,7 @@ from itertools import chain
 from formats.blocking import may_block
 from formats.cache import Cache
 from formats.errors import Damaged, FormatError
+from formats.paths import StrPath
 from formats.remote import opened
 from formats.sixcy.blocks import MAX_KEY_TRIALS, QUICK_SIZE, Blocks, unknown_codec
 from formats.sixcy.codecs import Plaintext
@@ -21,7 +22,7 @@ from formats.sixcy.plugins import registry
 from formats.sixcy.recovery import Scan
 from formats.sixcy.superblock import SIZE, Superblock, read_superblock
 from formats.sixcy.verification import blocks_before, verify_blocks, verify_recovery_map
-from formats.source import Closing, Progress, Source, StrPath, is_remote
+from formats.source import Closing, Progress, Source, is_remote
 
 QUICK_REFS = 16
 

@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager, nullcontext
 from typing import Any, BinaryIO
 
 from formats.cache import Cache
+from formats.paths import StrPath
 from formats.sixcy.archive import Archive
 from formats.sixcy.codecs import uuid_text
 from formats.sixcy.editing.compaction import reclaimable
@@ -19,7 +20,7 @@ from formats.sixcy.superblock import VERSION, check_encrypted
 from formats.sixcy.writing.partial import partial_file
 from formats.sixcy.writing.settings import Settings
 from formats.sixcy.writing.writer import Writer
-from formats.source import Source, StrPath, is_remote
+from formats.source import Source, is_remote
 
 DEFAULT_SETTINGS = Settings()
 

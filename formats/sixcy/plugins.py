@@ -8,8 +8,8 @@ from ctypes import CFUNCTYPE, POINTER, c_char_p, c_int32, c_uint8, c_uint32, c_v
 from typing import Any
 
 from formats.errors import Damaged, InvalidInput, Unsupported
+from formats.paths import StrPath
 from formats.sixcy.codecs import BUILT_IN, Codec, uuid_text
-from formats.source import StrPath
 
 ABI_VERSION = 1
 ENTRY_POINT = "sixcy_codec_register"

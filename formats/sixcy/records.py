@@ -11,6 +11,7 @@ from formats.sixcy.members import REF, UNKNOWN_TIME, Member, MemberType, raw
 
 FOLDER_MARKER = ".sixfs-folder"
 """A folder's record names an empty file inside it, which does no harm to a reader that ignores metadata."""
+LONGEST_PATH = limits.MAX_NAME_LENGTH - len(FOLDER_MARKER)
 MAX_TARGET_SIZE = 4095
 MODES = range(0o10000)
 TIMES = range(UNKNOWN_TIME + 1, -UNKNOWN_TIME)
@@ -143,7 +144,7 @@ def check_name(name: str) -> None:
         length = len(raw(name))
     except UnicodeEncodeError:
         raise InvalidInput(f"the name {name!a} is neither Unicode text nor a file name") from None
-    if length >= limits.MAX_NAME_LENGTH - len(FOLDER_MARKER):
+    if length >= LONGEST_PATH:
         raise _long_name()
 
 

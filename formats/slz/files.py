@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO
 
 from formats.cache import Cache
+from formats.paths import StrPath
 from formats.remote import opened
 from formats.slz.decoding import MAX_DICTIONARY, checked_pages, make_plan
 from formats.slz.header import VERSION
@@ -15,7 +16,7 @@ from formats.slz.layout import Layout
 from formats.slz.reader import Reader
 from formats.slz.settings import Settings
 from formats.slz.writer import Writer
-from formats.source import CHUNK_SIZE, FileSource, Source, StrPath
+from formats.source import CHUNK_SIZE, FileSource, Source
 from formats.storage.advisory import flock
 from formats.storage.pending import created
 from formats.storage.syscalls import copy_attributes

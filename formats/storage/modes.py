@@ -4,7 +4,7 @@ import os
 import stat
 from contextlib import suppress
 
-from formats.source import StrPath
+from formats.paths import StrPath
 
 PRIVATE = 0o7700
 ANY = 0o7777

@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from formats.blocking import no_return
-from formats.source import Closing, StrPath
+from formats.paths import StrPath, reachable
+from formats.source import Closing
 from formats.storage.advisory import flock
 from formats.storage.capabilities import Capabilities, capabilities_of
 from formats.storage.leftovers import temporary_name
@@ -100,11 +101,11 @@ def _create_nameless(dir_fd: int, mode: int) -> int | None:
 
 def refuse_to_replace(path: StrPath, *, overwrite: bool) -> None:
     """Fail before the work rather than after it. Nothing but a regular file is ever replaced."""
-    if os.path.isdir(path):
+    if os.path.isdir(short := reachable(path)):
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), os.fspath(path))
-    if os.path.exists(path) and not os.path.isfile(path):
+    if os.path.exists(short) and not os.path.isfile(short):
         raise OSError(errno.EINVAL, "not a regular file", os.fspath(path))
-    if os.path.lexists(path) and not overwrite:
+    if os.path.lexists(short) and not overwrite:
         raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), os.fspath(path))
 
 

@@ -2,13 +2,16 @@
 
 import errno
 import os
+import resource
 from contextlib import suppress
 
 from formats.blocking import may_block
 from formats.source import Closing
 from formats.storage.capabilities import Capabilities, capabilities_of
 from formats.storage.pending import PendingFile
+from formats.storage.syscalls import filesystem_type
 
+FAT = 0x4D44
 LEAST_ROOM = 64 << 10
 """A disk that has no room for this many bytes is plainly full."""
 
@@ -53,6 +56,15 @@ def free_bytes(fd: int) -> int | None:
     except OSError:
         return None
     return space.f_bavail * space.f_frsize if space.f_blocks else None
+
+
+def largest_file(fd: int) -> int:
+    """The most that a file can hold there. FAT ends at 4 GiB, and `ulimit -f` anywhere."""
+    limit, most = (
+        resource.getrlimit(resource.RLIMIT_FSIZE)[0],
+        (1 << (32 if filesystem_type(fd) == FAT else 63)) - 1,
+    )
+    return most if limit == resource.RLIM_INFINITY else min(limit, most)
 
 
 def is_full(dir_fd: int, capabilities: Capabilities) -> bool:

@@ -1,8 +1,7 @@
 """A file that several processes may read and change at the same time.
 
-They take turns through the commit lock, a flock. It is held exclusively while a version is committed or
-recovered, and shared while the file is being opened, so nobody starts on a half-written file. It is not taken
-on a filesystem that is not local, where it would keep no other machine out.
+They take turns through the commit lock, a flock. It is held while a version is committed or recovered. It is
+not taken on a filesystem that is not local, where it would keep no other machine out.
 
 A file is changed in place only under a write lease. If any other program has it open, such as one that makes
 a backup, it is replaced instead, and that program keeps its version.

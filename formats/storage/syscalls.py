@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from formats.blocking import no_return
-from formats.source import StrPath
+from formats.paths import READABLE, StrPath, reachable
 
 RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
@@ -20,7 +20,8 @@ AT_EMPTY_PATH, AT_STATX_FORCE_SYNC, STATX_BASIC_STATS = 0x1000, 0x2000, 0x7FF
 MAX_HANDLE_SZ = 128
 MFD_CLOEXEC = 1
 MNT_FORCE, MNT_DETACH, UMOUNT_NOFOLLOW = 1, 2, 8
-FS_IOC_GETFLAGS, FS_CASEFOLD_FL = 0x80006601 | struct.calcsize("l") << 16, 0x40000000
+FS_IOC_GETFLAGS = 0x80006601 | struct.calcsize("l") << 16
+FS_IMMUTABLE_FL, FS_APPEND_FL, FS_CASEFOLD_FL = 0x10, 0x20, 0x40000000
 SYS_PIDFD_OPEN, SYS_OPENAT2 = 434, 437
 RESOLVE_NO_XDEV, RESOLVE_NO_SYMLINKS, RESOLVE_BENEATH = 1, 4, 8
 
@@ -53,7 +54,7 @@ def force_unmount(path: str) -> bool:
     return bool(_libc.umount2(os.fsencode(path), MNT_FORCE | MNT_DETACH | UMOUNT_NOFOLLOW) == 0)
 
 
-def open_beneath(dir_fd: int, path: bytes, flags: int = os.O_RDONLY | os.O_DIRECTORY) -> int | None:
+def open_beneath(dir_fd: int, path: bytes, flags: int = READABLE) -> int | None:
     """Open a folder by openat2(2), past no symlink and no mount point. If that fails, the result is None."""
     how = _OPEN_HOW.pack(flags | os.O_CLOEXEC, 0, RESOLVE_NO_XDEV | RESOLVE_NO_SYMLINKS | RESOLVE_BENEATH)
     fd: int = _libc.syscall(SYS_OPENAT2, dir_fd, path, how, _OPEN_HOW_SIZE)
@@ -124,14 +125,12 @@ def filesystem_type(fd: int) -> int:
     return 0 if _libc.fstatfs(fd, fields) else int(fields[0]) & 0xFFFFFFFF
 
 
-def folds_case(fd: int) -> bool:
-    """Whether a folder of ext4, F2FS or tmpfs has been set to ignore the case of names."""
+def inode_flags(fd: int) -> int:
+    """Return the flags that `lsattr` shows, or 0 if the filesystem has none."""
     try:
-        return bool(
-            int.from_bytes(fcntl.ioctl(fd, FS_IOC_GETFLAGS, bytes(8))[:4], sys.byteorder) & FS_CASEFOLD_FL
-        )
+        return int.from_bytes(fcntl.ioctl(fd, FS_IOC_GETFLAGS, bytes(8))[:4], sys.byteorder)
     except OSError:
-        return False
+        return 0
 
 
 def file_handle(dir_fd: int, name: str) -> bytes | None:
@@ -153,7 +152,7 @@ def write_at(fd: int, offset: int, data: bytes | bytearray | memoryview) -> None
 def parent_of(path: StrPath) -> Iterator[tuple[int, str]]:
     """A descriptor of the folder that holds `path`, and the name in it."""
     folder, name = os.path.split(os.fspath(path))
-    fd = os.open(folder or ".", os.O_RDONLY | os.O_DIRECTORY)
+    fd = os.open(reachable(folder or "."), READABLE)
     try:
         yield fd, name
     finally:

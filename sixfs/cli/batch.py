@@ -7,17 +7,19 @@ from functools import cache
 from typing import NamedTuple
 
 from formats import Source
+from formats.paths import reachable
 from formats.remote import requests
 from formats.remote.protocol import Resource
 from formats.remote.urls import is_url, name_of, shown
 from formats.remote.walking import files_below
+from formats.storage.folders import DiskEntry
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import Failure, about
 from sixfs.keys.archives import refuse_unless_encrypted
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.vault.finding import VERSION_STORES, is_hidden
-from sixfs.paths import entries_below
+from sixfs.paths import files_below as files_on_disk
 from sixfs.views.kinds import Kind, kind_by_name
 
 
@@ -85,20 +87,17 @@ class Batch:
         yield from items
 
     def _items_on_disk(self, argument: str, kinds: Collection[Kind]) -> list[Item]:
-        entries = entries_below(
+        entries = files_on_disk(
             argument,
             _is_skipped,
             lambda error: self.failed(Failure(f"{error.filename}: {error.strerror}")),
         )
-        paths = [
-            one.path
-            for one in entries
-            if one.is_file(follow_symlinks=False) and kind_by_name(one.name) in kinds
+        return [
+            Item(one.path, one.below) for one in entries if one.is_file and kind_by_name(one.name) in kinds
         ]
-        return [Item(path, os.path.relpath(path, argument)) for path in paths]
 
 
-def _is_skipped(entry: os.DirEntry[str]) -> bool:
+def _is_skipped(entry: DiskEntry) -> bool:
     if entry.name in VERSION_STORES:
         say(f"{entry.path}: skipped, as it holds a sync tool's old versions; name it to include them")
     return is_hidden(entry.path)
@@ -108,10 +107,10 @@ def _is_folder(argument: str) -> bool:
     if is_url(argument):
         with about(argument):
             return requests.stat(argument).is_folder
-    return argument != "-" and os.path.isdir(argument)
+    return argument != "-" and os.path.isdir(reachable(argument))
 
 
 def _size(path: str) -> int:
     with suppress(OSError):
-        return os.path.getsize(path)
+        return os.path.getsize(reachable(path))
     return 0

@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 from typing import NamedTuple
 
 from formats import Damaged, FormatError
-from formats.paths import Descriptor, open_path
+from formats.paths import Descriptor, reachable
 from formats.source import Progress, chunks
 from formats.storage.modes import ANY, as_open_as, as_open_as_replaced
 from formats.storage.syscalls import (
@@ -64,11 +64,11 @@ def extract(
     an entry that has none of its own. No entry is more open than one that it replaces.
     """
     extraction = _Extraction(overwrite, progress, may_fork, mask)
-    if os.path.isdir(target):
+    if os.path.isdir(reachable(target)):
         fd = _folder(os.path.realpath(target))
         extraction.check(root, fd, "")
         extraction.merge(root, fd, "")
-    elif os.path.lexists(os.path.normpath(target)):
+    elif os.path.lexists(reachable(os.path.normpath(target))):
         raise NotADirectoryError(errno.ENOTDIR, "exists, and is not a folder", target)
     else:
         with parent_of(target.rstrip("/")) as (dir_fd, name):
@@ -293,7 +293,7 @@ def _in_the_way(message: str) -> OSError:
 
 
 def _folder(name: str, dir_fd: int | None = None) -> Descriptor:
-    return Descriptor(open_path(name, _FOLDER, dir_fd))
+    return Descriptor(os.open(reachable(name), _FOLDER, dir_fd=dir_fd))
 
 
 class _naming:

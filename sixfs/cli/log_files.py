@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, BinaryIO
 
-from formats.source import StrPath
+from formats.paths import StrPath
 from sixfs.cli.credential_options import Given
 from sixfs.cli.messages import say
 from sixfs.errors import NO_KEY, Failure

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from formats import FileSource, FormatError, Source
+from formats.paths import reachable
 from formats.storage import modes
 from formats.storage.pending import created
 from formats.storage.syscalls import if_allowed
@@ -37,11 +38,13 @@ def mask_for(output: str, inputs: Iterable[str], group: int | None = None) -> in
     if is_standard_output(output):
         return mask
     with about(output):
-        group = modes.group_in(os.path.dirname(output.rstrip("/")) or ".") if group is None else group
+        group = (
+            modes.group_in(reachable(os.path.dirname(output.rstrip("/")) or ".")) if group is None else group
+        )
     devices = set()
     for name in inputs:
         with suppress(OSError):  # reading it will tell
-            status = os.stat(path := 0 if name == "-" else name)
+            status = os.stat(path := 0 if name == "-" else reachable(name))
             if stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode):
                 mask &= modes.as_open_as(path, status, group)
                 if status.st_dev not in devices and is_decrypted("/dev/stdin" if name == "-" else name):
@@ -64,11 +67,11 @@ def narrow(output: str, inputs: Iterable[str], mask: int = modes.ANY) -> None:
 @contextmanager
 def created_like(model: str, output: str, *, overwrite: bool) -> Iterator[BinaryIO]:
     """A new file that gets the group, mode and times of `model`, as with xz, if that names a plain file."""
-    if model == "-" or not os.path.isfile(model):
+    if model == "-" or not os.path.isfile(reachable(model)):
         with created(output, overwrite=overwrite, mode=0o666 & mask_for(output, [model])) as stream:
             yield stream
         return
-    status = os.stat(model)
+    status = os.stat(reachable(model))
     with created(output, overwrite=overwrite, mode=0o600) as stream:
         fd = stream.fileno()
         with if_allowed():
@@ -96,7 +99,7 @@ def keep_encrypted(output: str, content: Source | None = None) -> None:
 
 
 def is_encrypted(path: str) -> bool:
-    if os.path.isfile(path):  # to open a FIFO would wake its writer
+    if os.path.isfile(reachable(path)):  # to open a FIFO would wake its writer
         with suppress(OSError, FormatError), FileSource(path) as file:
             return _holds_encrypted(file)
     return False

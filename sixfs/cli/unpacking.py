@@ -9,6 +9,7 @@ from functools import cache
 from typing import BinaryIO
 
 from formats import Source
+from formats.paths import make_folders, reachable
 from formats.remote.protocol import RemoteError
 from formats.remote.urls import is_url, name_of, shown
 from formats.safe.payload.layout import read_layout
@@ -57,7 +58,7 @@ class Unpacker:
             if outputs.is_standard_output(output):
                 output = "-"
             else:
-                self._claim(output, file, make_folders=bool(into))
+                self._claim(output, file, makes_folders=bool(into))
             # A file gets its name only after the last check.
             is_late = self.verify_late or output != "-"
             content: Content | None = kind.module.view(
@@ -82,8 +83,8 @@ class Unpacker:
                 with about(path):
                     if self.overwrite:
                         with suppress(FileNotFoundError):
-                            os.unlink(path)
-                    os.symlink(target, path)
+                            os.unlink(reachable(path))
+                    os.symlink(target, reachable(path))
             except Failure as failure:
                 yield failure
 
@@ -104,7 +105,11 @@ class Unpacker:
         if output != "-":
             with about(output):
                 refuse_to_replace(output, overwrite=self.overwrite)
-            if file != "-" and os.path.exists(output) and os.path.samefile(file, output):
+            if (
+                file != "-"
+                and os.path.exists(reachable(output))
+                and os.path.samefile(reachable(file), reachable(output))
+            ):
                 raise Failure(f"{output}: this is the input; choose another name", BAD_USAGE)
         source = content.open()
         if output != "-":
@@ -126,16 +131,16 @@ class Unpacker:
         mode = 0o600 if kind is SAFE else 0o666 & outputs.mask_for(output, [file])
         return created(output, overwrite=self.overwrite, mode=mode)
 
-    def _claim(self, output: str, file: str, *, make_folders: bool) -> None:
+    def _claim(self, output: str, file: str, *, makes_folders: bool) -> None:
         folder = os.path.dirname(output) or "."
-        self._check_folder(output if os.path.isdir(output) else folder)
+        self._check_folder(output if os.path.isdir(reachable(output)) else folder)
         if (other := self._written.setdefault(os.path.abspath(output), file)) != file:
             raise Failure(f"{file}: {output} is the output of {other} already")
-        if make_folders and not os.path.isdir(folder):
-            if os.path.lexists(folder):
+        if makes_folders and not os.path.isdir(reachable(folder)):
+            if os.path.lexists(reachable(folder)):
                 raise Failure(f"{folder}: not a folder; with several files, OUT has to be one")
             with about(folder):
-                os.makedirs(folder)
+                make_folders(folder)
 
 
 def _default_output(file: str, kind: Kind) -> str:

@@ -5,13 +5,14 @@ import os
 import sys
 import traceback
 from collections.abc import Callable
+from threading import get_ident
 from typing import TypeVar, TypeVarTuple
 
 import trio
 from pyfuse3 import FUSEError
 
 from formats import FormatError, InvalidInput, Locked
-from formats.blocking import WouldBlock, hurried
+from formats.blocking import WouldBlock, hurried, hurried_threads
 from sixfs.vfs.entries import Refused
 
 WORKERS = 96
@@ -29,11 +30,13 @@ _ahead: list[Callable[[], object]] = []  # one at most
 
 
 async def call(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+    hurried_threads.add(loop := get_ident())  # as `hurried` does, but every request comes this way
     try:
-        with _hurry:
-            return function(*arguments)
+        return function(*arguments)
     except WouldBlock:
         pass
+    finally:
+        hurried_threads.discard(loop)
     return await on_worker(function, *arguments)
 
 

@@ -40,13 +40,13 @@ Handler = Callable[Concatenate["Operations", int, Rest], Coroutine[Any, Any, T]]
 
 
 def guarded(
-    *, by_handle: bool = False, changes: bool = False
+    *, by_handle: bool = False, changes: bool = False, catches_up: bool = False
 ) -> Callable[[Handler[Rest, T]], Handler[Rest, T]]:
     """Turn whatever a handler raises into a `FUSEError`, since any other exception would end the mount.
 
     The reason is reported under the path that the handler's first arguments give: an inode or a handle, and
-    perhaps a name. A request about an inode first takes in what other programs have changed. A handler that
-    `changes` something is refused once the mount is ending.
+    perhaps a name. A handler that `changes` something is refused once the mount is ending. One that goes by
+    what is remembered first `catches_up` with what other programs have changed.
     """
 
     def guard(handler: Handler[Rest, T]) -> Handler[Rest, T]:
@@ -57,7 +57,7 @@ def guarded(
             try:
                 if changes:
                     self.refuse_if_ending()
-                if not by_handle and (self.events.poll(0) or self.fs.invalidation.urgent):
+                if catches_up and (self.events.poll(0) or self.fs.invalidation.urgent):
                     self.notices.wake()
                     await call(self.fs.catch_up)
                 return await handler(self, number, *rest, **named)
@@ -130,7 +130,7 @@ class Operations(pyfuse3.Operations):
         if self.is_ending:
             raise Refused(errno.EROFS, "the mount is ending")
 
-    @guarded()
+    @guarded(catches_up=True)
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         folder, text = self.inodes[parent_inode].entry, name.decode(ENCODING, "surrogateescape")
         if text == STATUS_NAME and parent_inode == pyfuse3.ROOT_INODE:
@@ -242,14 +242,14 @@ class Operations(pyfuse3.Operations):
     async def link(self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext) -> NoReturn:
         raise FUSEError(errno.EPERM)  # as on FAT: git, GIO and editors then rename or copy instead
 
-    @guarded(changes=True)
+    @guarded(changes=True, catches_up=True)
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
         await call(namespace.remove, self.fs, self.inodes[parent_inode].entry, os.fsdecode(name))
 
     async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
         await self.unlink(parent_inode, name, ctx)
 
-    @guarded(changes=True)
+    @guarded(changes=True, catches_up=True)
     async def rename(
         self,
         parent_inode_old: int,
@@ -272,7 +272,7 @@ class Operations(pyfuse3.Operations):
             if (moved := folder.dentries.children.get(name)) and (inode := self.inodes.get(moved.inode)):
                 self.notices.changed(inode)
 
-    @guarded()
+    @guarded(catches_up=True)
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         known, thread = self.inodes[inode], ctx.pid
         file = known.entry.file or file_of(self.fs, known.entry)
@@ -343,7 +343,7 @@ class Operations(pyfuse3.Operations):
             if handle.is_writable or handle.inode.has_own_times:
                 self.notices.changed(handle.inode)
 
-    @guarded()
+    @guarded(catches_up=True)
     async def opendir(self, inode: int, ctx: RequestContext) -> int:
         if self._indexers and not self._indexers.has_passed(ctx.pid):
             await call(self._indexers.refuse, ctx.pid)

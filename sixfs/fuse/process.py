@@ -21,6 +21,7 @@ def end_with_parent() -> None:
 
 
 def prepare_to_serve() -> None:
+    gc.set_threshold(10_000)  # most of what a listing allocates stays, and has no cycle
     os.umask(0)  # the kernel has already applied the caller's
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(OSError, ValueError):

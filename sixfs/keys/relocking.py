@@ -9,6 +9,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from formats import FileSource, FormatError, Locked, safe
+from formats.paths import reachable
 from formats.safe import Config, Keyring, Passphrase, PublicKey, Recipient
 from formats.safe.derive import SHA_256
 from formats.safe.editing.editor import Editor
@@ -164,7 +165,7 @@ class Relocker:
             else rekey_other(side)
             for side in sides
         ]
-        if os.stat(file).st_nlink > 1:
+        if os.stat(reachable(file)).st_nlink > 1:
             said.append(f"{file} has other hard links, which keep the old version under the old key")
         editor.reseal(envelope)
         self._rekeyed.add(os.path.realpath(file))
@@ -224,7 +225,11 @@ class Relocker:
         return any(Keyring(passphrases, self.keyring.identities, self.keyring.senders).ways_in(header))
 
     def _check(self, file: str, remedy: str) -> None:
-        if root := vault_of(file) if os.path.islink(file) else self._vault_of(os.path.dirname(file) or "."):
+        if (
+            root := vault_of(file)
+            if os.path.islink(reachable(file))
+            else self._vault_of(os.path.dirname(file) or ".")
+        ):
             raise Failure(f"{file}: in the vault {root}, a file has no LOCKs of its own; {remedy}", BAD_USAGE)
         self._check_idle(file)
 
@@ -241,7 +246,7 @@ class _Folder:
     def __init__(self, path: str) -> None:
         self._by_document: dict[str, list[_Neighbour]] = defaultdict(list)
         with suppress(OSError):
-            for name in sorted(name for name in os.listdir(path) if name.endswith(SUFFIX)):
+            for name in sorted(name for name in os.listdir(reachable(path)) if name.endswith(SUFFIX)):
                 self._read(os.path.join(path, name))
 
     def beside(self, path: str) -> list[_Neighbour]:
@@ -253,7 +258,9 @@ class _Folder:
         with suppress(OSError, FormatError), FileSource(path) as file:
             neighbour = _Neighbour(path, read_layout(file).header)
             for document in (
-                [] if os.path.islink(path) else owners_of(os.path.basename(path).removesuffix(SUFFIX))
+                []
+                if os.path.islink(reachable(path))
+                else owners_of(os.path.basename(path).removesuffix(SUFFIX))
             ):
                 self._by_document[document].append(neighbour)
 

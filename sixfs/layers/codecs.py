@@ -53,7 +53,7 @@ class Suffixes:
         return shown + "".join([kind.suffix for kind in reversed(layers) if not kind.is_folder])
 
     def guess(self, folder: Entry, shown: str) -> list[str]:
-        return [shown, *[shown + suffix for suffix in _DROPPED]]
+        return [shown, *map(shown.__add__, _DROPPED)]
 
 
 class Subject:

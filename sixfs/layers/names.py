@@ -39,6 +39,7 @@ class _Notes:
         """The names behind the numbered ones of the last scan, since a long name is cut for its number."""
         self.kept: dict[str, tuple[str, float]] = {}
         """By stored name, a numbered name that stays as it is, and until when."""
+        self.has_collisions = False
         self.scanned_at = -math.inf
         self.version: object = None
         self.is_watched = False
@@ -52,35 +53,38 @@ class Names(Layer):
         super().__init__(inner)
         self._codec = codec
         self._notes: WeakKeyDictionary[Entry, _Notes] = WeakKeyDictionary()
-        self._listed: tuple[Entry | None, dict[str, str]] = None, {}  # the last scan's uncontested names
+        self._listed: tuple[Entry | None, dict[str, Claim]] = None, {}  # the last scan's uncontested names
 
     def scan(self, folder: Entry) -> dict[str, int]:
         notes, changes = self._notes_on(folder), folder.dentries.changes
         is_watched, version = folder.trust >= SUSPECT, folder.version
-        kinds, alone, contested = dict[str, int](), dict[str, str](), dict[str, None]()
+        kinds, alone, contested = dict[str, int](), dict[str, Claim](), dict[str, None]()
         for stored, kind in self.inner.scan(folder).items():
             if claim := self._learn(folder, stored, kind == stat.S_IFREG):
                 if claim.shown in kinds or stored in notes.kept:
                     contested[claim.shown] = None
-                kinds[claim.shown], alone[claim.shown] = kind, stored
+                kinds[claim.shown], alone[claim.shown] = kind, claim
         notes.scanned_at, notes.version, notes.is_watched = time.monotonic(), version, is_watched
         for name in contested:
             del alone[name]
-            for alias, entry in self._by_shown_name(folder, name).items():
+            for alias, entry in self._by_shown_name(folder, notes, name).items():
                 kinds[alias], notes.wanted[alias] = stat.S_IFMT(entry.stat.mode), name
         self._listed = (folder, alone) if changes == folder.dentries.changes else (None, {})
         return kinds
 
     def lookup(self, folder: Entry, name: str, is_listed: bool = False) -> Entry | None:
         listed, alone = self._listed
-        if is_listed and listed is folder and (stored := alone.pop(name, None)):
-            entry = self.inner.lookup(folder, stored, True)
+        if is_listed and listed is folder and (claim := alone.pop(name, None)):
+            entry = self.inner.lookup(folder, claim.stored, True)
+            if entry and claim.layers and stat.S_ISREG(entry.stat.mode):
+                _, entry.name, entry.layers = claim
+                return entry
             if entry and self._claimed(entry).name == name:
                 return entry
         notes = self._notes_on(folder, up_to_date=True)
-        entry = self._by_shown_name(folder, name, is_asked_for=True).get(name)
+        entry = self._by_shown_name(folder, notes, name, is_asked_for=True).get(name)
         if entry is None and (wanted := _without_number(name)):
-            entry = self._by_shown_name(folder, notes.wanted.get(name, wanted)).get(name)
+            entry = self._by_shown_name(folder, notes, notes.wanted.get(name, wanted)).get(name)
         return entry
 
     def watch(self, folder: Entry, changed: Changed) -> bool:
@@ -94,7 +98,7 @@ class Names(Layer):
     def claim(self, folder: Entry, name: str, layers: Layers, *, is_file: bool = True) -> str:
         """Choose a new entry's stored name. It must not take the place of any other, shown or hidden."""
         stored = self._encoded(folder, name, layers, is_file)
-        if self.lookup(folder, name):
+        if name not in folder.dentries.misses and self.lookup(folder, name):
             raise failure(errno.EEXIST)
         self.inner.reserve(folder, stored)
         self._touch(folder, stored)
@@ -175,16 +179,25 @@ class Names(Layer):
 
     def _touch(self, folder: Entry, stored: str) -> Claim | None:
         """An entry of this name may have come or gone."""
-        if self._listed[0] is folder:
-            self._listed = None, {}
+        self._forget_scan(folder)
         return self._learn(folder, stored, True)
 
+    def _forget_scan(self, folder: Entry) -> None:
+        if self._listed[0] is folder:
+            self._listed = None, {}
+
     def _changed(self, changed: Changed, folder: Entry, stored: str | None) -> None:
+        """Whoever has the name may have lost it to another claim, which no look at its own file would show."""
         if stored is None:
             self._listed = None, {}
-        elif (claim := self._touch(folder, stored)) and claim.shown != stored:
-            changed(folder, claim.shown)
-        changed(folder, stored)
+            changed(folder, None)
+            return
+        claim = self._touch(folder, stored)
+        for name in {stored, claim.shown if claim else stored}:
+            known = folder.dentries.children.get(name)
+            if known and known.stored != stored:
+                changed(known, None)
+            changed(folder, name)
 
     def _claimed(self, entry: Entry) -> Entry:
         """Give an entry of the inner store the name that it wants, which is empty if it is never shown."""
@@ -192,10 +205,12 @@ class Names(Layer):
         _, entry.name, entry.layers = claim or ("", "", ())
         return entry
 
-    def _claimants(self, folder: Entry, name: str, *, is_asked_for: bool = False) -> list[Entry]:
+    def _claimants(
+        self, folder: Entry, notes: _Notes, name: str, *, is_asked_for: bool = False
+    ) -> list[Entry]:
         """A mount point claims no name. Only a lookup that would find nothing else is told of it."""
         found, refusal = [], None
-        for stored in (*self._codec.guess(folder, name), *self._notes_on(folder).unusual.get(name, ())):
+        for stored in (*self._codec.guess(folder, name), *notes.unusual.get(name, ())):
             try:
                 if (entry := self.inner.lookup(folder, stored)) and self._claimed(entry).name == name:
                     found.append(entry)
@@ -207,19 +222,23 @@ class Names(Layer):
             raise refusal
         return found
 
-    def _by_shown_name(self, folder: Entry, name: str, *, is_asked_for: bool = False) -> dict[str, Entry]:
+    def _by_shown_name(
+        self, folder: Entry, notes: _Notes, name: str, *, is_asked_for: bool = False
+    ) -> dict[str, Entry]:
         """Return the entries that want `name`, under the names that they get."""
-        found, kept = self._claimants(folder, name, is_asked_for=is_asked_for), self._notes_on(folder).kept
+        found, kept = self._claimants(folder, notes, name, is_asked_for=is_asked_for), notes.kept
         if len(found) < 2 and not kept:
             return {name: found[0]} if found else {}
+        notes.has_collisions = True
         found.sort(key=lambda entry: Claim(entry.stored, name, entry.layers).rank())
         shown = {kept[entry.stored][0]: entry for entry in found if entry.stored in kept}
-        others = self._notes_on(folder).wanted
         aliases = (numbered(name, number) for number in itertools.count(2))
         free = (
             one
             for one in aliases
-            if one not in shown and others.get(one, name) == name and not self._claimants(folder, one)
+            if one not in shown
+            and notes.wanted.get(one, name) == name
+            and not self._claimants(folder, notes, one)
         )
         for entry, alias in zip(
             [one for one in found if one.stored not in kept], itertools.chain([name], free), strict=False
@@ -235,12 +254,15 @@ class Names(Layer):
         An editor that renames `x.txt` away expects that name to be free, and `rm -r` expects `x (2).txt` to
         be where it was listed.
         """
-        claim = self._codec.decode(entry.folder, entry.stored, _is_file(entry))
-        shown = self._by_shown_name(entry.folder, claim.shown) if claim else {}
+        notes = self._notes_on(entry.folder)
+        claim = (
+            self._codec.decode(entry.folder, entry.stored, _is_file(entry)) if notes.has_collisions else None
+        )
+        shown = self._by_shown_name(entry.folder, notes, claim.shown) if claim else {}
         return {one.stored: alias for alias, one in shown.items() if claim and alias != claim.shown}
 
     def _left(self, folder: Entry, stored: str, aliases: dict[str, str]) -> None:
-        self._touch(folder, stored)
+        self._forget_scan(folder)
         if aliases:
             notes, until = self._notes_on(folder), time.monotonic() + SAVE_WINDOW
             notes.kept |= {other: (alias, until) for other, alias in aliases.items()}

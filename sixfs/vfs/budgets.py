@@ -24,7 +24,7 @@ class Descriptors:
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         with self._lock:
             if self._taken + count > limit - min(SPARE_DESCRIPTORS, limit // 2):
-                raise Refused(errno.EMFILE, "too many files are open; raise 'ulimit -Hn' before you mount")
+                raise Refused(errno.EMFILE, "Too many open files; raise 'ulimit -Hn' before you mount")
             self._taken += count
 
     @contextmanager

@@ -63,6 +63,7 @@ class Filesystem:
         if known and (known.trust is FRESH or known.pins or known.is_new):
             return known
         changes, version = dentries.changes, known and known.version
+        inside = known.dentries.changes if known and known.dentries else 0
         is_watched = folder.trust >= SUSPECT
         found = folder.inside.lookup(folder, name, is_listed)
         if found and found.version is None:
@@ -88,7 +89,8 @@ class Filesystem:
             if found.stat.size is None:
                 return found
             known = self.remember(found)
-        self._trust(known, is_watched and not found.is_volatile, changes)
+        known.is_volatile = found.is_volatile
+        self._trust(known, is_watched and not found.is_volatile, changes + inside)
         return self._open_twin(known) if dentries.open else known
 
     def listing(self, folder: Entry) -> list[str]:
@@ -171,10 +173,12 @@ class Filesystem:
                     entries.pop(entry, None)
 
     def _look_again(self, entry: Entry) -> None:
-        if entry is self.top:
-            changes = entry.dentries.changes
-            self.is_current(entry)
-            self._trust(entry, True, changes)
+        """Most suspects are as they were, and then nothing else can have come to have their name."""
+        inside = entry.dentries.changes if entry.dentries else 0
+        changes = (entry.folder or entry).dentries.changes + inside
+        if (entry.trust is SUSPECT or entry is self.top) and (self.is_current(entry) or entry is self.top):
+            if not entry.pins:
+                self._trust(entry, not entry.is_volatile, changes)
         elif entry is self.root:
             if self.top.trust < SUSPECT:
                 self._look_again(self.top)
@@ -183,6 +187,7 @@ class Filesystem:
             self.lookup(entry.folder, entry.name, is_listed=True)
 
     def _continues(self, entry: Entry, found: Entry) -> bool:
+        entry.is_volatile |= found.is_volatile
         if found.version == entry.version:
             return True
         before = entry.stat
@@ -195,7 +200,7 @@ class Filesystem:
         return True
 
     def _trust(self, entry: Entry, holds: bool, changes: int) -> None:
-        """`changes` is what the count of its folder was before the store was asked."""
+        """`changes` is what its own count and its folder's added up to before the store was asked."""
         folder, is_settled = entry.folder or entry, True
         if holds and entry.dentries and entry.trust < SUSPECT:
             holds = entry.inside.watch(entry, self.invalidation.changed)
@@ -207,7 +212,8 @@ class Filesystem:
                 self.invalidation.distrust(entry)
             elif entry.trust is not LOST or not entry.dentries:
                 entry.trust = FRESH
-                if not is_settled or changes != folder.dentries.changes:
+                inside = entry.dentries.changes if entry.dentries else 0
+                if not is_settled or changes != folder.dentries.changes + inside:
                     self.invalidation.suspect(entry)
 
     def _open_twin(self, entry: Entry) -> Entry:

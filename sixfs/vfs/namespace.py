@@ -1,8 +1,6 @@
 """The operations that give a name or take it away, for any store."""
 
 import errno
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 
 from formats.blocking import no_return
 from formats.errors import failure
@@ -40,10 +38,10 @@ def make(fs: Filesystem, folder: Entry, name: str, blueprint: Blueprint) -> Entr
 def remove(fs: Filesystem, folder: Entry, name: str) -> None:
     folder.inside.check_writable()
     entry = _existing(fs, folder, name)
-    with _changing(fs, entry):
-        _let_go(fs, entry)
+    with (file := file_of(fs, entry)).lock, file:
+        _let_go(file)
         entry.store.remove(entry)
-        _removed(fs, entry)
+        _removed(fs, file)
 
 
 def rename(fs: Filesystem, folder: Entry, name: str, new_folder: Entry, new_name: str, flags: int) -> None:
@@ -57,18 +55,21 @@ def rename(fs: Filesystem, folder: Entry, name: str, new_folder: Entry, new_name
     if target:
         target.store.check_writable()
     is_respelled = target is not None and not flags and entry.store.is_same_entry(entry, target)
-    with _changing(fs, entry, target):
+    first, second = sorted([file_of(fs, entry), replaced := file_of(fs, target or entry)], key=id)
+    with first.lock, second.lock, first, second:
         if target and not (flags or is_respelled):
-            _let_go(fs, target)
+            _let_go(replaced)
         entry.store.rename(entry, new_folder, new_name, entry if is_respelled else target, flags)
         with fs.lock:
+            if target:
+                entry.is_volatile = target.is_volatile = entry.is_volatile or target.is_volatile
             if folder.dentries.children.get(entry.name) is entry:
                 del folder.dentries.children[entry.name]
             fs.invalidation.touch(folder)
             if target and flags == RENAME_EXCHANGE:
                 _moved(fs, target, name)
             elif target and not is_respelled:
-                _removed(fs, target)
+                _removed(fs, replaced)
             elif target and target is not entry:
                 fs.invalidation.unlist(target)
             _moved(fs, entry, new_name)
@@ -80,30 +81,21 @@ def _existing(fs: Filesystem, folder: Entry, name: str) -> Entry:
     raise failure(errno.ENOENT)
 
 
-@contextmanager
-def _changing(fs: Filesystem, *entries: Entry | None) -> Iterator[None]:
-    with ExitStack() as stack:
-        for entry in sorted(set(filter(None, entries)), key=id):
-            file = file_of(fs, entry)
-            stack.enter_context(file.lock)
-            stack.enter_context(file)
-        yield
-
-
-def _let_go(fs: Filesystem, entry: Entry) -> None:
-    if entry.dentries and any(child.is_new for child in entry.dentries.entries()):
+def _let_go(file: OpenFile) -> None:
+    if (dentries := file.entry.dentries) and any(child.is_new for child in dentries.entries()):
         raise failure(errno.ENOTEMPTY)
-    file_of(fs, entry).let_go()
+    file.let_go()
 
 
-def _removed(fs: Filesystem, entry: Entry) -> None:
+def _removed(fs: Filesystem, file: OpenFile) -> None:
+    entry = file.entry
     no_return()
     fs.problems.forget_failed_save_of(entry)
     fs.numbering.release(entry.number)
     with fs.lock:
         fs.invalidation.unlist(entry)
         fs.invalidation.touch(entry.folder)
-    file_of(fs, entry).removed()
+    file.removed()
 
 
 def _moved(fs: Filesystem, entry: Entry, name: str) -> None:

@@ -168,8 +168,8 @@ def test_a_bug_in_a_handler_gives_eio_and_its_place_but_not_its_message(mount, s
     write(source / "f.safe", b"secret")
     script = """if True:
         from sixfs.cli.main import main
-        from sixfs.vfs.files import OpenFile
-        OpenFile.read = lambda self, offset, length, read=OpenFile.read: {}[bytes(read(self, offset, length))]
+        from sixfs.layers.documents.summary import Plaintext
+        Plaintext.view_at = lambda self, offset, length: {}[self.read_at(offset, length)]
         main()
     """
     command = [sys.executable, "-c", script, "mount", "-f", source, tmp_path / "mount", *key]

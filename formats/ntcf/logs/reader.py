@@ -26,7 +26,8 @@ from formats.ntcf.logs.streams import codec_name
 from formats.ntcf.logs.times import Clock
 from formats.ntcf.parallel import in_order
 from formats.ntcf.schema import Schema
-from formats.source import Closing, Progress, StrPath
+from formats.paths import StrPath
+from formats.source import Closing, Progress
 
 Opener = Callable[[StrPath], AbstractContextManager[BinaryIO]]
 

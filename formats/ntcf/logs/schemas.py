@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from formats.errors import InvalidInput
 from formats.ntcf.schema import Column, Schema, Type
-from formats.source import StrPath
+from formats.paths import StrPath
 
 MAX_FILE_SIZE = 4 << 20
 TYPES = {str(type): type for type in Type}

@@ -14,7 +14,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from formats.ntcf.logs.fields import Fields
 from formats.ntcf.logs.lines import NO_LINES
-from formats.source import Closing, StrPath, pread_exactly
+from formats.paths import StrPath
+from formats.source import Closing, pread_exactly
 
 MEMORY_SIZE = 128 << 20
 COLUMN_WEIGHT = 1024

@@ -16,6 +16,7 @@ from formats.remote.ranges import RemoteSource
 from formats.remote.urls import is_url, shown
 from formats.remote.walking import files_below, is_left_out
 from formats.source import FileSource
+from formats.storage.folders import entries_below
 
 SUFFIX = ".ntcf"
 
@@ -69,17 +70,13 @@ def _on_server(name: str, path: str, resource: Resource) -> Found:
     return Found(name, path, resource, partial(RemoteSource, resource), resource.mtime_ns, is_remote=True)
 
 
-def _names_on_disk(top: str, wanted: Wanted) -> Iterator[str]:
-    folders = [""]
-    while folders:
-        folder = folders.pop()
-        with Placed(file=(path := os.path.join(top, folder))), os.scandir(path) as listing:
-            entries = [resource for resource in listing if not is_left_out(resource.name)]
-        for resource in entries:
-            if resource.is_dir(follow_symlinks=False):
-                folders.append(os.path.join(folder, resource.name))
-            elif resource.is_file(follow_symlinks=False) and wanted(resource.name):
-                yield os.path.join(folder, resource.name)
+def _names_on_disk(top: str, wanted: Wanted) -> list[str]:
+    def fail(error: OSError) -> None:
+        with Placed(file=error.filename):
+            raise error
+
+    found = entries_below(top, on_error=fail, wants=lambda below, name: not is_left_out(name))
+    return [entry.below for entry in found if entry.is_file and wanted(entry.name)]
 
 
 @dataclass(frozen=True, slots=True)

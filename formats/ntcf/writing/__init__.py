@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, BinaryIO
 from formats.errors import InvalidInput
 from formats.ntcf.schema import Schema
 from formats.ntcf.writing.settings import SEGMENT_ROWS, ZSTD_LEVEL, Settings
-from formats.source import StrPath
+from formats.paths import StrPath
 from formats.storage.pending import created
 
 if TYPE_CHECKING:

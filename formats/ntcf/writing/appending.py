@@ -11,7 +11,8 @@ from formats.ntcf.footer import read_footer, read_header
 from formats.ntcf.schema import Schema
 from formats.ntcf.writing.settings import Settings
 from formats.ntcf.writing.writer import StreamSink, Writer
-from formats.source import FileSource, StrPath
+from formats.paths import StrPath
+from formats.source import FileSource
 from formats.storage.advisory import flock
 from formats.storage.pending import created
 from formats.storage.syscalls import write_at

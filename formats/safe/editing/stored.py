@@ -1,6 +1,5 @@
 """A SAFE file on disk with its journal: patched in place, and recovered when it is opened."""
 
-import fcntl
 import os
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
@@ -12,7 +11,7 @@ from formats.safe.editing.journal import Journal, Patched, journal_name
 from formats.safe.payload.layout import Patch
 from formats.source import FileSource, Source
 from formats.storage import leases
-from formats.storage.capabilities import Capabilities
+from formats.storage.capabilities import Capabilities, capabilities_of
 from formats.storage.identity import signature
 from formats.storage.leftovers import age
 from formats.storage.shared import SharedFile
@@ -25,6 +24,7 @@ LONGEST_SAVE = 60
 class StoredFile(SharedFile):
     """The one way to open a SAFE file on disk."""
 
+    _patched: Patched | None = None
     is_unchanged = False
     """Whether it has the signature that was expected, so that no save has touched it since."""
 
@@ -41,19 +41,18 @@ class StoredFile(SharedFile):
 
         `unchanged` is a signature under which the file is known to be whole.
         """
-        super().__init__(name if fresh is None else fresh, dir_fd, capabilities)
-        self._patched: Patched | None = None
+        FileSource.__init__(self, name if fresh is None else fresh, dir_fd=dir_fd)
+        self.capabilities = capabilities or capabilities_of(self.fd)
         self.is_unchanged = signature(self.status) == unchanged
         if fresh is not None or self.is_unchanged:
             return
         try:
-            with self.commit_lock(fcntl.LOCK_SH):
-                self.refresh()
-                interrupted = has_journal(dir_fd, name)
-            if interrupted:
+            if has_journal(dir_fd, name):  # its save has died, or has the lock
                 may_block()
                 with self.commit_lock():
                     self.recover(dir_fd, name)
+            else:  # and now that the file is open, no save can get the lease to patch it
+                self.refresh()
         except BaseException:
             self.close()
             raise
@@ -62,6 +61,17 @@ class StoredFile(SharedFile):
     def content(self) -> Source:
         """This file, or its view through a journal that could not be applied."""
         return self._patched or self
+
+    def read_and_close(self) -> bytes:
+        """Return all of a small file. If it has been cut short meanwhile, its checks will tell."""
+        try:
+            return (
+                self._patched.read_at(0, self._patched.size)
+                if self._patched
+                else os.pread(self.fd, self.size, 0)
+            )
+        finally:
+            self.close()
 
     def can_patch(self) -> bool:
         """A file that is being read through a journal cannot be given a second one."""

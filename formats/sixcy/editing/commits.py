@@ -39,6 +39,8 @@ class Commits:
         self._superblock, index = archive.last_commit()
         self.last = range(index.offset, end_of_commit(file, index))
         """Where the last commit's INDEX and map lie."""
+        self.index_size = index.orig_size
+        """That of the last INDEX, unpacked."""
         checkpoints = few_checkpoints(file, index)
         used = {ref.archive_offset for member in archive.members if member.size for ref in member.refs}
         if max(used, default=0) >= index.offset:
@@ -75,6 +77,7 @@ class Commits:
                 file.overwrite(0, bytes(superblock))
             file.sync()
             before, self.last, self._superblock = self.last, range(start, file.size), superblock
+            self.index_size = read_header(file, start).orig_size
             self._retire(before)
 
     def _awaits_retirement(self, before: range) -> bool:

@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 from formats.cache import Cache
 from formats.errors import Damaged
+from formats.paths import StrPath
 from formats.sixcy import superblock
 from formats.sixcy.archive import Archive
 from formats.sixcy.editing.conventions import encoder_for
@@ -24,7 +25,7 @@ from formats.sixcy.recovery_map import end_of_commit
 from formats.sixcy.verification import naming
 from formats.sixcy.writing.blocks import KEY_CHECK, KEY_CHECK_SIZE, Block, Encoder
 from formats.sixcy.writing.index import patch, write_index, write_recovery_map
-from formats.source import Progress, StrPath, read_exact
+from formats.source import Progress, read_exact
 from formats.storage.pending import PendingFile
 from formats.storage.syscalls import copy_attributes, sync_folder
 

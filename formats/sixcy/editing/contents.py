@@ -18,10 +18,15 @@ from formats.sixcy.extents import lay_out
 from formats.sixcy.writing.blocks import Encoder
 from formats.sixcy.writing.settings import BLOCK_SIZES
 from formats.source import chunks, view_at
-from formats.storage.place import LEAST_ROOM, free_bytes
+from formats.storage.place import LEAST_ROOM
 
 RECORD_SIZE = 128
 """About the most that a record or a ref adds to the compressed INDEX, besides a name."""
+LONGEST_REF = 230
+"""The most that a ref takes in the INDEX before that is compressed."""
+MANY_DRAFTS = 64
+SMALL_CHUNK = 64 << 10
+"""Each draft has a chunk in memory. So beyond `MANY_DRAFTS`, new content is cut this small."""
 PLENTY = 512 << 20
 PLENTY_LASTS = 0.1
 """A disk with that much to spare is not asked again for this many seconds."""
@@ -33,7 +38,7 @@ class Contents:
         self._store = ChunkStore(file, archive, encoder)
         self._chunk_size = chunk_size_of(archive)
         self._drafts: set[Draft] = set()
-        self._index_growth = 0
+        self._index_growth, self._index_bound = 0, commits.index_size
         self._plenty_until = 0.0
 
     def close(self) -> None:
@@ -77,6 +82,15 @@ class Contents:
 
     def committed(self) -> None:
         self._index_growth = 0
+        self._index_bound = (
+            self._commits.index_size + sum(_refs(one, one.size) for one in self._drafts) * LONGEST_REF
+        )
+
+    def lengthen_index(self, size: int) -> None:
+        """Refuse a change that could take the INDEX past its limit, since no commit would be possible then."""
+        if size > 0 and self._index_bound + size > limits.INDEX.most:
+            raise OSError(errno.ENOSPC, f"an archive's index holds at most {limits.INDEX.most >> 20} MiB")
+        self._index_bound += max(size, 0)
 
     def make_room(self, size: int, *, in_index: int = 0) -> None:
         """Refuse a change that the next commit might have no room for, while its program can be told."""
@@ -97,10 +111,9 @@ class Contents:
         needed = size + self._store.unstored_size + len(self._commits.last) + self._index_growth + LEAST_ROOM
         for draft in self._drafts:
             needed += draft.size_in_memory
-        free = free_bytes(self._file.fd)
-        if free is None or free > needed + PLENTY:
+        if (room := self._file.room()) > needed + PLENTY:
             self._plenty_until = now + PLENTY_LASTS
-        return free is None or needed <= free
+        return needed <= room
 
     def _start_change(self, file: File, draft: Draft, size: int, written: int) -> None:
         """The draft is to have `size` bytes, of which `written` are new. If not, the file stays as it is."""
@@ -108,12 +121,14 @@ class Contents:
             raise failure(errno.EFBIG)
         if written or size > draft.size:
             self.make_room(written, in_index=max(0, size - draft.size) * RECORD_SIZE // draft.block_size)
+        self.lengthen_index((_refs(draft, size) - _refs(draft, draft.size)) * LONGEST_REF)
         no_return()
         file.draft_mtime_ns, file.draft = time.time_ns(), draft
         self._drafts.add(draft)
 
     def _empty_draft(self) -> Draft:
-        return Draft(self._store, (), self._chunk_size, self._commits.fresh_id)
+        size = self._chunk_size if len(self._drafts) < MANY_DRAFTS else min(self._chunk_size, SMALL_CHUNK)
+        return Draft(self._store, (), size, self._commits.fresh_id)
 
     def _new_draft(self, file: File) -> Draft:
         if not file.size:
@@ -132,3 +147,7 @@ class Contents:
             self.make_room(len(data) + draft.size_in_memory)
             draft.write_at(draft.size, data)
         return draft
+
+
+def _refs(draft: Draft, size: int) -> int:
+    return -(-size // draft.block_size)

@@ -6,15 +6,19 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+from formats.blocking import may_block
 from formats.cache import Cache
 from formats.errors import Conflict, Damaged
+from formats.paths import StrPath
 from formats.sixcy import superblock
 from formats.sixcy.archive import Archive
 from formats.sixcy.encryption import Passphrases
-from formats.source import FileSource, StrPath
+from formats.source import FileSource, pread_exactly
 from formats.storage.advisory import flocked
 from formats.storage.capabilities import capabilities_of
 from formats.storage.lockfiles import lock_file
+from formats.storage.pending import close_quietly
+from formats.storage.place import free_bytes, largest_file
 from formats.storage.probing import SECOND, probed
 from formats.storage.syscalls import fresh_status, if_allowed, parent_of, start_writeback, write_at
 
@@ -32,8 +36,9 @@ class LockedFile(FileSource):
                 self.close()
             self._resources.push(stack.pop_all())
         self._failure: Exception | None = None
+        self._largest = largest_file(self.fd)
         with self.closed_on_error():
-            self._superblock = self.read_at(0, superblock.SIZE)
+            self._superblock = super().read_at(0, superblock.SIZE)
 
     def archive(self, passphrase: Passphrases, plugins: Iterable[StrPath], cache: Cache) -> Archive:
         archive = Archive(self, passphrase, plugins, cache)
@@ -41,6 +46,11 @@ class LockedFile(FileSource):
             remedy = "a damaged archive is never changed; mount it to read, and copy its files out"
             raise Damaged(f"{remedy}: {archive.recovered}")
         return archive
+
+    def room(self) -> int:
+        """How much can be appended, by the disk's free space and by the largest file that we may write."""
+        free = free_bytes(self.fd)
+        return self._largest - self.size if free is None else min(free, self._largest - self.size)
 
     def append(self, data: bytes | memoryview) -> None:
         """If this fails, the file is as it was."""
@@ -103,6 +113,21 @@ class LockedFile(FileSource):
             self._failure = Conflict()
             self.check_usable()
 
+    def check_writable(self) -> None:
+        """Raise whatever a write would meet now, but for a lack of room."""
+        with self._turn():
+            pass
+
+    def read_at(self, offset: int, length: int) -> bytes:
+        try:
+            return super().read_at(offset, length)
+        except OSError:
+            if self.capabilities.is_local or self.fd < 0:
+                raise
+            may_block()
+            self._reopen(may_be_longer=True)
+            return super().read_at(offset, length)
+
     def _lock(self) -> bool:
         fd = os.open(self.name, os.O_RDWR | os.O_NONBLOCK, dir_fd=self.dir_fd)
         try:
@@ -110,7 +135,8 @@ class LockedFile(FileSource):
         finally:
             os.close(fd)
         with self.closed_on_error():
-            self._resources.enter_context(flocked(self.fd, fcntl.LOCK_EX))
+            self._resources.callback(close_quietly, holder := os.dup(self.fd))  # which outlasts `_reopen`
+            self._resources.enter_context(flocked(holder, fcntl.LOCK_EX))
             self.status = fresh_status(self.fd)
             self.size = self.status.st_size
             return os.path.samestat(self.status, os.stat(self.name, dir_fd=self.dir_fd))
@@ -128,13 +154,30 @@ class LockedFile(FileSource):
             self.sync()
 
     def _is_unchanged(self) -> bool:
-        """Without true inodes, the name is opened again, which also makes a client drop what it cached."""
         with suppress(FileNotFoundError, Damaged):
-            if self.capabilities.has_true_inodes:
-                status = os.fstat(self.fd)
-                size = status.st_size if status.st_nlink else None
-            else:
-                with FileSource(self.name, dir_fd=self.dir_fd) as named:
-                    size = fresh_status(named.fd).st_size
-            return size == self.size and self.read_at(0, superblock.SIZE) == self._superblock
+            if not self.capabilities.has_true_inodes:
+                return self._reopen()
+            status = os.fstat(self.fd)
+            return bool(status.st_nlink) and status.st_size == self.size and self._has_our_superblock(self.fd)
         return False
+
+    def _reopen(self, *, may_be_longer: bool = False) -> bool:
+        """Go on with the file that has the name, if that is as we left it.
+
+        To open it makes a client drop what it has cached. And once a connection has been lost and made again,
+        the old descriptor is dead. Nothing went with it, since every write to a server is synced.
+        """
+        fd = os.open(self.name, os.O_RDWR | os.O_NONBLOCK | os.O_NOFOLLOW, dir_fd=self.dir_fd)
+        try:
+            size = fresh_status(fd).st_size
+            is_ours = (
+                size >= self.size if may_be_longer else size == self.size
+            ) and self._has_our_superblock(fd)
+            if is_ours and not self.capabilities.is_local:
+                os.dup2(fd, self.fd, inheritable=False)
+            return is_ours
+        finally:
+            close_quietly(fd)
+
+    def _has_our_superblock(self, fd: int) -> bool:
+        return pread_exactly(fd, 0, superblock.SIZE) == self._superblock

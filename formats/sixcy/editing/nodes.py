@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from formats import walking
 from formats.sixcy import placement
 from formats.sixcy.archive import Archive
 from formats.sixcy.editing.chunks import Chunk
@@ -31,6 +32,15 @@ class Node:
     @property
     def has_record(self) -> bool:
         return True
+
+    @property
+    def names(self) -> list[str]:
+        """Those on its path."""
+        names, node = [], self
+        while node.parent:
+            names.append(node.name)
+            node = node.parent
+        return names[::-1]
 
     def member(self, name: str = "") -> Member:
         return Member(
@@ -87,15 +97,6 @@ class Folder(Node):
             isinstance(child, File) and child.is_new for child in self.children.values()
         )
 
-    @property
-    def depth(self) -> int:
-        return self.parent.depth + 1 if self.parent else 0
-
-    @property
-    def height(self) -> int:
-        """How many levels of folders it has, its own included."""
-        return 1 + max((one.height for one in self.children.values() if isinstance(one, Folder)), default=0)
-
     def attach(self, name: str, node: Node) -> None:
         node.parent, node.name = self, name
         self.children[name] = node
@@ -132,16 +133,15 @@ def load(archive: Archive, mtime_ns: int, fresh_ids: Iterator[int]) -> Folder:
 
 def walk(folder: Folder) -> Iterator[tuple[str, Node]]:
     """Every node below `folder` with its path, a folder before its content."""
-    waiting = [("", iter(folder.children.items()))]
-    while waiting:
-        prefix, children = waiting[-1]
-        for name, node in children:
-            yield prefix + name, node
-            if isinstance(node, Folder):
-                waiting.append((f"{prefix}{name}/", iter(node.children.items())))
-                break
-        else:
-            waiting.pop()
+
+    def content(item: tuple[str, Node]) -> list[tuple[str, Node]]:
+        path, node = item
+        prefix = path and f"{path}/"
+        return (
+            [(prefix + name, one) for name, one in node.children.items()] if isinstance(node, Folder) else []
+        )
+
+    return walking.walk(content(("", folder)), content)
 
 
 def records(root: Folder) -> Iterator[Record]:

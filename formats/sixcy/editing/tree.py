@@ -4,11 +4,13 @@ import errno
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from os.path import commonprefix
 
 from formats.blocking import may_block, no_return
 from formats.cache import Cache
 from formats.errors import FormatError, failure
 from formats.names import NAME_MAX, STATUS_NAME
+from formats.paths import StrPath
 from formats.sixcy import limits
 from formats.sixcy.editing import conventions, nodes
 from formats.sixcy.editing.commits import Commits
@@ -18,8 +20,12 @@ from formats.sixcy.editing.nodes import File, Folder, Node, Symlink
 from formats.sixcy.encryption import Passphrases
 from formats.sixcy.members import raw
 from formats.sixcy.placement import MAX_DEPTH
-from formats.sixcy.records import check_target, storable_time
-from formats.source import Closing, StrPath
+from formats.sixcy.records import LONGEST_PATH, check_target, storable_time
+from formats.source import Closing
+
+LONGEST_RECORD = 400
+LONGEST_SPELLING = 9
+"""The most that a record takes in the INDEX besides its name and its refs, and that a byte of its name does."""
 
 
 class Tree(Closing):
@@ -38,6 +44,7 @@ class Tree(Closing):
             self._resources.callback(self.contents.close)
             self.root = nodes.load(archive, file.status.st_mtime_ns, iter(commits.fresh_id, None))
         self._count = 1 + sum(1 for _ in nodes.walk(self.root))
+        self._is_in_doubt = False
         self.changes = 0
         """How many there have been since the last commit."""
 
@@ -50,14 +57,13 @@ class Tree(Closing):
         return file
 
     def add_folder(self, folder: Folder, name: str, mode: int | None) -> Folder:
-        _check_depth(folder.depth + 1)
-        new = Folder(self._commits.fresh_id(), mode, self._admit(folder, name))
+        new = Folder(self._commits.fresh_id(), mode, self._admit(folder, name, is_folder=True))
         self._add(folder, name, new)
         return new
 
     def add_symlink(self, folder: Folder, name: str, target: str) -> Symlink:
         check_target(name, target)
-        link = Symlink(self._commits.fresh_id(), None, self._admit(folder, name))
+        link = Symlink(self._commits.fresh_id(), None, self._admit(folder, name, target=target))
         link.target = target
         self._add(folder, name, link)
         return link
@@ -127,19 +133,30 @@ class Tree(Closing):
         if self.changes:
             self.file.check_usable()
             may_block()
+            self._is_in_doubt = True
             self.contents.store_all()
             self._commits.commit(nodes.records(self.root), self._encoder.codec)
             self.contents.committed()
-            self.changes = 0
+            self.changes, self._is_in_doubt = 0, False
 
-    def _admit(self, folder: Folder, name: str) -> int:
+    def check_writable(self) -> None:
+        """Refuse a change that no commit could take. A server is asked only after a commit has failed."""
+        if self._is_in_doubt or self.file.capabilities.has_true_inodes:
+            self.file.check_writable()
+        else:
+            self.file.check_usable()
+
+    def _admit(self, folder: Folder, name: str, *, is_folder: bool = False, target: str = "") -> int:
         """Check that a node can be added, and return its time."""
         self._check_place(folder, name)
         if name in folder.children:
             raise failure(errno.EEXIST)
         if self._count >= limits.MAX_MEMBERS:
             raise OSError(errno.ENOSPC, f"an archive holds at most {limits.MAX_MEMBERS:,} members")
-        self.contents.make_room(0, in_index=len(name) + RECORD_SIZE)
+        _check_path(path := "/".join([*folder.names, name]), is_folder=is_folder)
+        self.check_writable()
+        self.contents.make_room(0, in_index=len(name) + len(target) + RECORD_SIZE)
+        self.contents.lengthen_index(LONGEST_RECORD + LONGEST_SPELLING * len(raw(path + target)))
         return time.time_ns()
 
     def _add(self, folder: Folder, name: str, node: Node) -> None:
@@ -155,8 +172,17 @@ class Tree(Closing):
                 above = above.parent
             if above:
                 raise OSError(errno.EINVAL, "a folder cannot be moved into itself")
-            if folder.depth >= node.depth:
-                _check_depth(folder.depth + node.height)
+        old, new = raw("/".join(node.names)), raw(path := "/".join([*folder.names, name]))
+        if new.isascii() and len(new) <= len(old) and new.count(b"/") <= old.count(b"/"):
+            return  # so no path below it comes nearer to a limit
+        moved = [(path, node)]
+        if isinstance(node, Folder):
+            moved += [(f"{path}/{below}", one) for below, one in nodes.walk(node)]
+        for path, one in moved:
+            _check_path(path, is_folder=isinstance(one, Folder))
+        self.contents.lengthen_index(
+            LONGEST_SPELLING * (len(new) - len(commonprefix([old, new]))) * len(moved)
+        )
 
     def _check_place(self, folder: Folder, name: str) -> None:
         if folder.is_removed:
@@ -177,7 +203,7 @@ class Tree(Closing):
         node.parent.mtime_ns = time.time_ns()
 
     def _start_change(self) -> None:
-        self.file.check_usable()
+        self.check_writable()
         no_return()
         self.changes += 1
 
@@ -191,6 +217,8 @@ def _attach(folder: Folder, name: str, node: Node) -> None:
     folder.mtime_ns = time.time_ns()
 
 
-def _check_depth(depth: int) -> None:
-    if depth > MAX_DEPTH:
+def _check_path(path: str, *, is_folder: bool) -> None:
+    if path.count("/") + is_folder > MAX_DEPTH:
         raise OSError(errno.ENAMETOOLONG, f"an archive's folders nest at most {MAX_DEPTH} deep")
+    if len(raw(path)) >= LONGEST_PATH:
+        raise OSError(errno.ENAMETOOLONG, f"a path in an archive has fewer than {LONGEST_PATH:,} bytes")

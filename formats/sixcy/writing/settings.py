@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from formats.errors import InvalidInput
+from formats.paths import StrPath
 from formats.sixcy import limits
 from formats.sixcy.codecs import Codec
 from formats.sixcy.plugins import registry
-from formats.source import StrPath
 
 BLOCK_SIZES = range(1 << 10, limits.BLOCK.free + 1)
 PLUGIN_LEVELS = range(-(1 << 31), 1 << 31)

@@ -6,10 +6,17 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
+from formats.errors import LimitExceeded
+from formats.paths import reachable
+from formats.sixcy.placement import MAX_DEPTH
+from formats.storage.folders import entries_below
+
 SMALL_READ = 16 << 10
 
 
-class Entry(NamedTuple):
+class Input(NamedTuple):
+    """An entry on disk, and the name that it is to have in the archive."""
+
     path: str
     name: str
     status: os.stat_result
@@ -17,7 +24,9 @@ class Entry(NamedTuple):
 
     def chunks(self, size: int) -> Iterator[bytes]:
         """What has become a symlink or a FIFO since it was listed is neither followed nor waited for."""
-        fd = os.open(self.path, os.O_RDONLY | (0 if self.is_top else os.O_NOFOLLOW | os.O_NONBLOCK))
+        fd = os.open(
+            reachable(self.path), os.O_RDONLY | (0 if self.is_top else os.O_NOFOLLOW | os.O_NONBLOCK)
+        )
         expected = self.status.st_size
         try:
             if 0 < expected < size and len(whole := _start_of(fd, expected + 1)) == expected:
@@ -51,20 +60,20 @@ def full_chunks(read: Callable[[int], bytes], size: int, name: object, expected:
             yield b"".join(parts)
 
 
-def walk(path: str, name: str, exclude: Iterable[os.stat_result] = ()) -> Iterator[Entry]:
+def walk(path: str, name: str, exclude: Iterable[os.stat_result] = ()) -> Iterator[Input]:
     """`path`, and all below it by name, a folder before its content. Only `path` is followed if a symlink."""
     status = os.stat(path)
     if not name and not stat.S_ISDIR(status.st_mode):
         name = os.path.basename(path)
-    waiting = [Entry(path, name, status, is_top=True)]
     excluded = {(one.st_dev, one.st_ino) for one in exclude}
-    while waiting:
-        entry = waiting.pop()
-        if (entry.status.st_dev, entry.status.st_ino) in excluded:
-            continue
-        yield entry
-        if stat.S_ISDIR(entry.status.st_mode):
-            prefix = f"{entry.name}/" if entry.name else ""
-            folder = os.path.join(entry.path, "")
-            for child in sorted(os.listdir(entry.path), reverse=True):
-                waiting.append(Entry(folder + child, prefix + child, os.lstat(folder + child)))
+    if (status.st_dev, status.st_ino) in excluded:
+        return
+    yield Input(path, name, status, is_top=True)
+    if stat.S_ISDIR(status.st_mode):
+        prefix = f"{name}/" if name else ""
+        for one in entries_below(path, lambda one: (one.status.st_dev, one.status.st_ino) in excluded):
+            if (prefix + one.below).count("/") + one.is_folder > MAX_DEPTH:
+                raise LimitExceeded(
+                    f"{path} has folders deeper than {MAX_DEPTH}, which is an archive's limit"
+                )
+            yield Input(one.path, prefix + one.below, one.status)

@@ -14,6 +14,7 @@ from typing import BinaryIO
 from blake3 import blake3
 
 from formats.errors import InvalidInput, LimitExceeded
+from formats.paths import StrPath, reachable
 from formats.sixcy import limits
 from formats.sixcy.codecs import NONE
 from formats.sixcy.encryption import Cipher
@@ -34,7 +35,7 @@ from formats.sixcy.writing.blocks import KEY_CHECK, Block, BlockWriter, Encoder
 from formats.sixcy.writing.index import patch, write_index, write_recovery_map
 from formats.sixcy.writing.settings import Settings
 from formats.sixcy.writing.trees import full_chunks, walk
-from formats.source import Progress, StrPath
+from formats.source import Progress
 from formats.storage import modes
 
 
@@ -110,12 +111,12 @@ class Writer:
         special = []
         for entry in walk(os.fspath(path), name, exclude):
             if stat.S_IFMT(entry.status.st_mode) in (stat.S_IFREG, stat.S_IFDIR):
-                self.mask &= modes.as_open_as(entry.path, entry.status, group)
+                self.mask &= modes.as_open_as(reachable(entry.path), entry.status, group)
             mode, mtime_ns = stat.S_IMODE(entry.status.st_mode), entry.status.st_mtime_ns
             if stat.S_ISDIR(entry.status.st_mode):
                 self.add_folder(entry.name, mode=mode, mtime_ns=mtime_ns)
             elif stat.S_ISLNK(entry.status.st_mode):
-                self.add_symlink(entry.name, os.readlink(entry.path), mtime_ns=mtime_ns)
+                self.add_symlink(entry.name, os.readlink(reachable(entry.path)), mtime_ns=mtime_ns)
             elif not (stat.S_ISREG(entry.status.st_mode) or entry.is_top):
                 special.append(entry.path)
             else:

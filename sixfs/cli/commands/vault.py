@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import click
 
+from formats.paths import reachable
 from formats.safe.locks.steps import KDFS
 from sixfs.cli import key_options, options
 from sixfs.cli.credential_options import credential_options
@@ -201,7 +202,7 @@ def adopt(folder: str, files: tuple[str, ...], dry_run: bool, yes: bool, credent
     with access.writing(root, credentials) as vault:
         found = adoption.find(vault, files, credentials)
         for one in found:
-            target = f" to {os.readlink(one.path)}" if one.kind is adoption.Kind.SYMLINK else ""
+            target = f" to {os.readlink(reachable(one.path))}" if one.kind is adoption.Kind.SYMLINK else ""
             print_line(f"{os.path.relpath(one.path, root)}: {one.kind.value}{target}")
         if not found:
             say("there is nothing to adopt")

@@ -9,6 +9,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from formats import BytesSource, Damaged, FileSource, FormatError, InvalidInput, Locked, Source, safe
+from formats.paths import reachable
 from formats.safe import Keyring
 from formats.safe.config import DEFAULT_CONFIG
 from formats.safe.editing.editor import Editor
@@ -17,6 +18,7 @@ from formats.safe.payload.layout import read_layout
 from formats.safe.payload.reader import checked_reader
 from formats.source import Progress, chunks
 from formats.storage import leases
+from formats.storage.folders import DiskEntry
 from formats.storage.leftovers import is_private
 from formats.storage.syscalls import if_allowed, parent_of, sync_folder
 from sixfs.errors import BAD_USAGE, Failure, about
@@ -27,7 +29,7 @@ from sixfs.keys.vault import access, files, members, pins
 from sixfs.keys.vault.files import VaultKeyring
 from sixfs.keys.vault.finding import KEY_FOLDER, belongs_to_a_tool
 from sixfs.keys.vault.heads import Vault
-from sixfs.paths import entries_below, is_within
+from sixfs.paths import files_below, is_within
 
 
 class Kind(Enum):
@@ -48,7 +50,7 @@ def find(vault: Vault, named: Sequence[str], credentials: Credentials) -> list[F
     note = credentials.warn
     for path in [_located(vault.root, text) for text in named] or [vault.root]:
         with about(path):
-            if stat.S_ISDIR(os.lstat(path).st_mode):
+            if stat.S_ISDIR(os.lstat(reachable(path)).st_mode):
                 found |= {one.path: one for one in _plain_below(path, note)}
             elif one := _named(vault, path):
                 found[path] = one
@@ -155,9 +157,9 @@ def _is_needed_to_open(path: str, own: list[str], vault: Vault, credentials: Cre
     if any(is_within(real, one) for one in own):
         return True
     with suppress(OSError, FormatError):
-        content = keyfiles.read_key_file(path) if os.path.isfile(path) else b""
+        content = keyfiles.read_key_file(reachable(path)) if os.path.isfile(reachable(path)) else b""
         if b"PRIVATE KEY" in content:
-            return members.holds_key_of(path, vault.head.members)
+            return members.holds_key_of(reachable(path), vault.head.members)
         return keyfiles.first_line(content) in credentials.passphrases
     return False
 
@@ -165,7 +167,7 @@ def _is_needed_to_open(path: str, own: list[str], vault: Vault, credentials: Cre
 def _located(root: str, text: str) -> str:
     """A path counts from here or from the vault's top, as it is on disk or as the mount shows it."""
     candidates = [os.path.join(start, text.rstrip("/") + end) for start in ("", root) for end in ("", SUFFIX)]
-    for candidate in filter(os.path.lexists, candidates):
+    for candidate in (one for one in candidates if os.path.lexists(reachable(one))):
         path = os.path.normpath(
             os.path.join(os.path.realpath(os.path.dirname(candidate)), os.path.basename(candidate))
         )
@@ -177,7 +179,7 @@ def _located(root: str, text: str) -> str:
 
 
 def _named(vault: Vault, path: str) -> Foreign | None:
-    status = os.lstat(path)
+    status = os.lstat(reachable(path))
     if stat.S_ISLNK(status.st_mode):
         return Foreign(path, Kind.SYMLINK, status.st_size)
     with FileSource(path) as file:
@@ -191,19 +193,19 @@ def _named(vault: Vault, path: str) -> Foreign | None:
 
 
 def _plain_below(top: str, note: Callable[[str], None]) -> Iterator[Foreign]:
-    def is_skipped(entry: os.DirEntry[str]) -> bool:
+    def is_skipped(entry: DiskEntry) -> bool:
         is_ours = entry.name == KEY_FOLDER or is_private(entry.name)
         if not is_ours and belongs_to_a_tool(entry.name) and os.path.dirname(entry.path) != top:
             note(f"{entry.path}: it stays as it is, for git or a sync tool, unless you name it")
         return bool(is_ours) or belongs_to_a_tool(entry.name)
 
     unnamed = []
-    for entry in entries_below(top, is_skipped, lambda error: note(f"{error.filename}: {error.strerror}")):
-        if entry.is_symlink():
-            yield Foreign(entry.path, Kind.SYMLINK, entry.stat(follow_symlinks=False).st_size)
-        elif entry.is_file() and not entry.name.lower().endswith(SUFFIX):
-            yield Foreign(entry.path, Kind.PLAIN, entry.stat().st_size)
-        elif entry.is_file() and not _has_a_vaults_lock(entry.path):
+    for entry in files_below(top, is_skipped, lambda error: note(f"{error.filename}: {error.strerror}")):
+        if stat.S_ISLNK(entry.status.st_mode):
+            yield Foreign(entry.path, Kind.SYMLINK, entry.status.st_size)
+        elif entry.is_file and not entry.name.lower().endswith(SUFFIX):
+            yield Foreign(entry.path, Kind.PLAIN, entry.status.st_size)
+        elif entry.is_file and not _has_a_vaults_lock(entry.path):
             unnamed.append(entry.path)
     for path in unnamed:
         note(f"{path}: it lacks the vault's LOCK, and is adopted only if you name it")

@@ -5,6 +5,9 @@ import re
 import stat
 from contextlib import suppress
 
+from formats.paths import reachable
+from formats.storage.folders import DiskEntry, listing
+from formats.walking import walk
 from sixfs import mount_table
 from sixfs.errors import BAD_USAGE, NO_KEY, Failure, about
 from sixfs.keys.side_names import SUFFIX
@@ -35,7 +38,7 @@ def vault_of(path: str) -> str | None:
 
 def the_vault_of(path: str) -> str:
     with about(path):
-        os.lstat(path)
+        os.lstat(reachable(path))
     if root := vault_of(path):
         return root
     raise Failure(f"{path}: not a vault, nor inside one; 'sixfs vault init' makes one")
@@ -81,10 +84,18 @@ def is_hidden(path: str, dir_fd: int | None = None) -> bool:
 
 def holds_safe_files(path: str, dir_fd: int | None = None) -> bool | None:
     """Whether there is one among the files nearest to this folder. The result is None if it has no file."""
+
+    def content(folder: DiskEntry) -> list[DiskEntry]:
+        return listing(folder.path, "/", on_error=lambda error: None) if folder.is_folder else []
+
+    path = path if dir_fd is None else f"/proc/self/fd/{dir_fd}/{path}"
     with suppress(OSError):
-        for _, _, files, _ in os.fwalk(path, dir_fd=dir_fd):
-            if names := [name for name in files if not name.startswith(".sixfs-")]:
-                return any(name.endswith(SUFFIX) for name in names)
+        for folder in walk([DiskEntry(path, "", "", os.lstat(reachable(path)))], content):
+            files = [
+                one.name for one in content(folder) if not (one.is_folder or one.name.startswith(".sixfs-"))
+            ]
+            if files:
+                return any(name.endswith(SUFFIX) for name in files)
     return None
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from formats.safe import Identity, Keyring, PublicKey
 from formats.safe.locks.steps import KDFS
+from formats.storage.folders import DiskEntry
 from formats.storage.syscalls import sync_folder
 from sixfs import mount_table
 from sixfs.errors import BAD_USAGE, NO_KEY, Failure, about
@@ -20,7 +21,7 @@ from sixfs.keys.vault.finding import KEY_FOLDER, has_key_folder, vault_of
 from sixfs.keys.vault.heads import key_folder, key_has_changed, read_key_folder
 from sixfs.keys.vault.keyfile import KeyFile, Member
 from sixfs.keys.vault.pins import Pins, Standing
-from sixfs.paths import entries_below, is_within
+from sixfs.paths import files_below, is_within
 
 NewPassphrase = Callable[[], bytes]
 """It is called only once the vault has opened, so that the old passphrase is asked for first."""
@@ -172,14 +173,14 @@ def _check_new(folder: str, root: str) -> None:
         if is_within(source, root) and not is_read_only:
             raise Failure(f"{folder}: it is mounted at {mountpoint}; unmount it first")
 
-    def refuse_a_vault(entry: os.DirEntry[str]) -> bool:
+    def refuse_a_vault(entry: DiskEntry) -> bool:
         if entry.name == KEY_FOLDER:
             raise Failure(
                 f"{folder}: it holds the vault {os.path.dirname(entry.path)}, and vaults do not nest"
             )
         return False
 
-    for _ in entries_below(root, refuse_a_vault, lambda error: None):
+    for _ in files_below(root, refuse_a_vault, lambda error: None):
         pass
 
 

@@ -58,8 +58,8 @@ class MountedVault:
         """Without `vault`, it is opened when a file first needs it."""
         self._root, self._root_fd, self._own_keyring = root, root_fd, keyring
         self._key_files = KeyFileNames(root_fd)
-        self._lock = Lock()  # guards the four fields below, and lets all who wait share one reading
-        self._vault = vault
+        self._lock = Lock()  # guards the five fields below, and lets all who wait share one reading
+        self._vault, self._sound = vault, _if_sound(vault)
         self._names = list(vault.folder.versions) if vault else None
         self._failure: Failure | None = None
         self._read_at = time.monotonic()
@@ -96,6 +96,9 @@ class MountedVault:
         return all(one.id_start == vault.head.id[:8] or one.version in known for one in labels)
 
     def _keys(self) -> Keys:
+        """Every open asks for these."""
+        if self._key_files.now() == self._names and (sound := self._sound):
+            return sound.keys
         vault, failure = self._latest()
         if vault is None or isinstance(failure, Untrusted):
             raise Locked(str(failure))
@@ -104,11 +107,10 @@ class MountedVault:
     def _latest(self) -> tuple[Vault | None, Failure | None]:
         """The vault as it was when it last opened, and why it does not now."""
         names = self._key_files.now()
-        if names == self._names and (vault := self._vault) and not (self._failure or vault.why_read_only):
-            return vault, None
+        if names == self._names and self._sound:
+            return self._sound, None
         with self._lock:
-            is_unsettled = self._failure or (self._vault and self._vault.why_read_only)
-            if names != self._names or (is_unsettled and time.monotonic() > self._read_at + RETRY):
+            if names != self._names or (not self._sound and time.monotonic() > self._read_at + RETRY):
                 may_block()
                 try:
                     self._vault, self._failure = (
@@ -117,8 +119,13 @@ class MountedVault:
                     )
                 except Failure as failure:
                     self._failure = failure
+                self._sound = None if self._failure else _if_sound(self._vault)
                 self._names, self._read_at = names, time.monotonic()
             return self._vault, self._failure
+
+
+def _if_sound(vault: Vault | None) -> Vault | None:
+    return None if vault is None or vault.why_read_only else vault
 
 
 class VaultPolicy:

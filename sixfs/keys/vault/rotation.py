@@ -25,7 +25,7 @@ from sixfs.keys.vault.files import Keys, VaultKeyring
 from sixfs.keys.vault.finding import KEY_FOLDER, hidden_names
 from sixfs.keys.vault.keyfile import KeyFile, Member
 from sixfs.keys.vault.pins import Pins
-from sixfs.paths import entries_below
+from sixfs.paths import files_below
 
 LATER_NS = 2 * 10**9
 """A converted file's time moves by this much. Its size is the same, so rsync would not see it otherwise."""
@@ -216,13 +216,13 @@ def _each_file(change: access.Change, bar: Bar, label: str, outcome: Outcome) ->
             raise error
 
     sizes = {}
-    for entry in entries_below(root, lambda entry: entry.path in hidden, note):
+    for entry in files_below(root, lambda entry: entry.path in hidden, note):
         with outcome.noting(entry.path):
             if entry.name.startswith(".sixfs-"):  # what a stopped run was writing
                 with parent_of(entry.path) as (dir_fd, name):
                     sweep(dir_fd, name, capabilities_of(dir_fd))
-            if entry.name.lower().endswith(SUFFIX) and entry.is_file(follow_symlinks=False):
-                sizes[entry.path] = entry.stat(follow_symlinks=False).st_size
+            if entry.name.lower().endswith(SUFFIX) and entry.is_file:
+                sizes[entry.path] = entry.status.st_size
     with bar(label, sum(sizes.values())) as progress:
         for path, size in sizes.items():
             if path not in outcome.failed and path not in outcome.foreign:

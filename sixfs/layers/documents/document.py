@@ -1,6 +1,5 @@
 """A SAFE file that is open for writing: its editor, its saves, and what follows when one meets a conflict."""
 
-import errno
 import os
 import stat
 import time
@@ -24,7 +23,7 @@ from sixfs.layers.documents.unfinished import UnfinishedCopy
 from sixfs.stores.disk.attributes import apply_changes, stat_of
 from sixfs.stores.disk.keys import noted_key
 from sixfs.stores.disk.store import GONE
-from sixfs.vfs.entries import Changes, Entry, Refused, Stat
+from sixfs.vfs.entries import Changes, Entry, Stat
 from sixfs.vfs.files import UNFINISHED
 from sixfs.vfs.store import Draft
 
@@ -37,6 +36,7 @@ class Document(Draft):
 
     _times: Times | None = None  # what the mount shows, for the next save to store
     _unfinished: UnfinishedCopy | None = None
+    _is_outdated = False  # whether the save that is being prepared would be under a retired key
 
     def __init__(self, shared: Shared, entry: Entry, editor: Editor, seal: Seal | None = None) -> None:
         """A new file has a `seal`."""
@@ -78,12 +78,9 @@ class Document(Draft):
         sealer, choice, is_empty = shared.writable(), KEEP, empty or not editor.size
         if not entry.is_removed:
             with suppress(*GONE):
-                if not os.access(
-                    ".", os.W_OK, dir_fd=(fd := shared.disk.descriptor(self._folder)), effective_ids=True
-                ):
-                    raise Refused(errno.EACCES, "its folder is read-only, and a safe save needs a file there")
+                shared.check_replaceable(self._folder, None if editor.is_new or not is_opening else editor.fd)
                 if is_opening:
-                    shared.check_room(self._folder, fd)
+                    shared.check_room(self._folder, shared.disk.descriptor(self._folder))
         self.keep_snapshot()
         if not (entry.is_removed or (editor.is_new and not editor.size)) and (file := shared.identify(entry)):
             name = shared.named(entry.folder, entry.name)
@@ -148,7 +145,9 @@ class Document(Draft):
     def prepare_save(self, *, sync: bool) -> None:
         if self.editor.modified:
             self.editor.prepare_save(sync=sync or self.replaces_older)
-        if sync or (self.editor.modified and self._is_outdated()):
+        sealer = self._shared.sealer if self.editor.modified else None
+        self._is_outdated = bool(sealer and sealer.is_outdated(self.editor.keys.envelope.header))
+        if sync or self._is_outdated:
             may_block()
 
     def save(self, *, sync: bool) -> None:
@@ -157,7 +156,7 @@ class Document(Draft):
         if not editor.modified:
             if sync:
                 editor.sync()
-        elif self._is_outdated():
+        elif self._is_outdated:
             self._keep_both("the vault's key has changed")
         else:
             try:
@@ -240,9 +239,6 @@ class Document(Draft):
     def _fit_budget(self) -> None:
         has_room = self._shared.fs.memory.left > min(self.editor.size, MEMORY_LIMIT)
         self.editor.target.memory_limit = MEMORY_LIMIT if has_room else LARGEST_COPY
-
-    def _is_outdated(self) -> bool:
-        return bool(self._shared.sealer and self._shared.sealer.is_outdated(self.editor.keys.envelope.header))
 
     def _keep_both(self, cause: str | None = None) -> Editor:
         """Leave the name to the other writer's version, and carry on in a conflict copy."""

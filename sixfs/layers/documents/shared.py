@@ -2,6 +2,7 @@
 
 import errno
 import os
+import stat
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from formats.safe.editing.editor import Editor
 from formats.safe.editing.stored import StoredFile
 from formats.safe.payload.layout import read_layout
 from formats.storage.place import is_full
+from formats.storage.syscalls import FS_APPEND_FL, FS_IMMUTABLE_FL, inode_flags
 from sixfs.keys.policy import File, Name
 from sixfs.keys.sealing import Sealer
 from sixfs.layers.documents.summary import Summary
@@ -55,7 +57,7 @@ class Shared:
         except GONE:
             raise Stale from None
         except OSError as error:
-            if error.errno in _NOT_A_FILE:
+            if error.errno in _NOT_A_FILE and error.filename == entry.stored:
                 raise Stale from None
             raise
 
@@ -100,6 +102,19 @@ class Shared:
             except OSError as error:
                 if error.errno != errno.EEXIST:
                     raise
+
+    def check_replaceable(self, folder: Entry, fd: int | None) -> None:
+        """Refuse to start on changes that could never be saved in this folder, or over the file `fd`."""
+        if not os.access(".", os.W_OK, dir_fd=(dir_fd := self.disk.descriptor(folder)), effective_ids=True):
+            raise Refused(errno.EACCES, "its folder is read-only, and a safe save needs a file there")
+        if fd is not None and self.disk.capabilities(folder).has_true_inodes:
+            if inode_flags(fd) & (FS_IMMUTABLE_FL | FS_APPEND_FL):
+                raise Refused(errno.EPERM, "it is immutable or append-only, so no save could replace it")
+            above = os.fstat(dir_fd)
+            if above.st_mode & stat.S_ISVTX and os.geteuid() not in (0, above.st_uid, os.fstat(fd).st_uid):
+                raise Refused(
+                    errno.EPERM, "it is another user's in a sticky folder, so no save could replace it"
+                )
 
     def check_room(self, folder: Entry, dir_fd: int) -> None:
         """Refuse before the first write, because many programs never look at what `close` returns."""

@@ -46,17 +46,17 @@ class Documents(Layer):
             if stat.S_ISREG(entry.stat.mode):
                 entry.stat = entry.stat._replace(mode=entry.stat.mode & ~0o7222)
             return
-        layout, size = None, 0
+        layout, status, size = None, entry.ref, 0
         try:
             with self.stored_file(entry) as file:
                 status, size = file.status, file.size
                 entry.key, entry.ref = key_of(entry.folder.ref, status, file.fd), None
-                entry.version, entry.stat = signature(status), stat_of(status, status.st_mode, size)
                 size = (layout := read_layout(file.content)).size
         except (FormatError, PermissionError):
             if entry.ref:
                 self.inner.describe(entry, cheaply)
-        entry.stat, entry.decoded, entry.store = entry.stat._replace(size=size), Summary(layout), self
+        entry.version, entry.stat = signature(status), stat_of(status, status.st_mode, size)
+        entry.decoded, entry.store = Summary(layout), self
 
     def current(self, entry: Entry) -> Entry | None:
         """Without true inodes, only its content tells which version a name holds."""

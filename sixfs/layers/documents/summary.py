@@ -1,6 +1,6 @@
 """What is remembered of one version of a SAFE file, and reading that version."""
 
-from formats import BytesSource, Source
+from formats import BytesSource
 from formats.cache import Cache
 from formats.safe import Keyring
 from formats.safe.editing.stored import StoredFile
@@ -66,18 +66,14 @@ class Plaintext(Opened):
     def __init__(self, file: StoredFile, summary: Summary, cache: Cache, budget: Descriptors) -> None:
         """It takes the file over."""
         self.source, self._summary, self._cache, self._budget = self, summary, cache, budget
-        self._stored: Source = file.content
-        try:
-            if file.size <= LARGEST_COPY:
-                self._stored = BytesSource(self._stored.read_at(0, LARGEST_COPY))
-            else:
-                if not file.capabilities.is_local:
-                    file.set_aside(if_small=True)
-                budget.take(1)
-                self._file = file
-        finally:
-            if not self._file:
-                file.close()
+        if file.size <= LARGEST_COPY:
+            self._copy = file.read_and_close()
+            return
+        with file.closed_on_error():
+            if not file.capabilities.is_local:
+                file.set_aside(if_small=True)
+            budget.take(1)
+        self._file = file
 
     @property
     def size(self) -> int:
@@ -89,7 +85,7 @@ class Plaintext(Opened):
             self._file.close()
 
     def layout(self) -> Layout:
-        layout = read_layout(self._stored)
+        layout = read_layout(self._file.content if self._file else BytesSource(self._copy))
         if hash(layout.fingerprint) != self._summary.fingerprint:
             raise Stale
         return layout

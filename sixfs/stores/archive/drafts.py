@@ -77,7 +77,7 @@ class MemberDraft(Draft):
 
     def begin(self, *, empty: bool, is_opening: bool) -> bool:
         self._check_whole()
-        self._tree.file.check_usable()
+        self._tree.check_writable()
         if empty:
             self.truncate(0)
         return False

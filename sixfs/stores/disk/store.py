@@ -5,7 +5,7 @@ import os
 import stat
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from itertools import islice
 
@@ -35,6 +35,7 @@ QUICK_ENTRIES = 2000
 """A folder with fewer is read in a few milliseconds."""
 QUICK_TO_DELETE = 1 << 20
 """The time that a filesystem takes to free a file grows with its size."""
+KEPT_FOLDERS = 16
 SILLY_PATIENCE = 0.5
 SETTLING = 2.0
 """On a remote source, a new time alone counts as a change only after this many seconds."""
@@ -44,7 +45,7 @@ GONE = FileNotFoundError, NotADirectoryError
 class Disk(Store):
     """An entry's version is its `signature`. Each request walks from the top, so others can change all of it.
 
-    Only the last folder that was used stays open, and only while a watch would tell of its move.
+    Only the last few folders stay open, for a moment, and only while a watch would tell of their move.
     """
 
     def __init__(self, fs: Filesystem, root_fd: int, loop_guard: LoopGuard) -> None:
@@ -53,7 +54,7 @@ class Disk(Store):
         """Whether a listing clears away the temporary files of writers that have died."""
         self._fs, self._loop_guard = fs, loop_guard
         self._lock = threading.RLock()  # held to rename, and to walk, so that no path is used after its end
-        self._kept: tuple[Entry | None, Descriptor | None] = None, None
+        self._kept: dict[Entry, Descriptor] = {}
         self._watcher: Watcher | None = None
         status = os.fstat(root_fd)
         self.top = entries.top(self, stat_of(status, status.st_mode, status.st_size), signature(status), None)
@@ -61,18 +62,19 @@ class Disk(Store):
 
     def descriptor(self, folder: Entry) -> int:
         """Return a descriptor through which the folder's entries can be reached."""
-        kept, fd = self._kept
-        if kept is not folder or fd is None:
+        if (fd := self._kept.get(folder)) is None:
             with self._lock:
-                fd = self._walk(folder, SEARCHABLE, *self._kept)
+                fd = self._walk(folder, SEARCHABLE, self._kept)
                 if folder.trust >= SUSPECT:
-                    self._kept = folder, fd
+                    if len(self._kept) == KEPT_FOLDERS:
+                        del self._kept[next(iter(self._kept))]
+                    self._kept[folder] = fd
         return fd
 
     def opened(self, folder: Entry) -> int:
         """Return a descriptor of the folder that has this path now, which can be read and synced too."""
         with self._lock:
-            return self._walk(folder, READABLE)
+            return self._walk(folder, READABLE, {})
 
     def capabilities(self, folder: Entry) -> Capabilities:
         return folder.ref.capabilities  # type: ignore[no-any-return]
@@ -81,7 +83,7 @@ class Disk(Store):
         capabilities = self.capabilities(folder)
         if not capabilities.has_true_inodes:
             may_block()
-        fd = self.opened(folder)
+        fd = Descriptor(os.open(".", READABLE, dir_fd=self.descriptor(folder)))
         if not os.fstat(fd).st_nlink:
             raise Refused(errno.ENOENT, "the folder has been deleted")
         with os.scandir(fd) as listing:
@@ -199,10 +201,13 @@ class Disk(Store):
         if not self.capabilities(folder).has_true_inodes:
             return False
         try:
-            if syscalls.folds_case(fd := self.opened(folder)):
+            with self._lock:
+                self._kept.pop(folder, None)
+                fd = self._walk(folder, READABLE, self._kept)
+            if syscalls.inode_flags(fd) & syscalls.FS_CASEFOLD_FL:
                 return False
             if folder is self.top:
-                self._watcher = self._watcher or Watcher(self.root_fd, self._forget_descriptor)
+                self._watcher = self._watcher or Watcher(self.root_fd, self._forget_descriptors)
             if self._watcher:
                 self._watcher.add(folder, fd, changed)
         except OSError as error:
@@ -220,7 +225,7 @@ class Disk(Store):
             self._watcher.read()
 
     def keep_house(self) -> None:
-        self._forget_descriptor()
+        self._forget_descriptors()
         self.reopen_root()
         if self._watcher:
             self._watcher.check_mounts()
@@ -237,13 +242,13 @@ class Disk(Store):
             if create and not os.path.lexists(path):
                 os.mkdir(path, stat.S_IMODE(status.st_mode))
             os.dup2(Descriptor(os.open(path, READABLE | os.O_NOFOLLOW)), self.root_fd, inheritable=False)
-            self._forget_descriptor()
+            self._forget_descriptors()
 
     def space(self) -> os.statvfs_result:
         return os.fstatvfs(self.root_fd)
 
     def close(self) -> None:
-        self._forget_descriptor()
+        self._forget_descriptors()
         if self._watcher:
             self._watcher.close()
 
@@ -337,19 +342,17 @@ class Disk(Store):
         ):
             os.fsync(file.fd)
 
-    def _walk(
-        self, folder: Entry, flags: int, near: Entry | None = None, fd: int | None = None
-    ) -> Descriptor:
-        """`fd` is that of the folder `near`, from which the way may be shorter."""
+    def _walk(self, folder: Entry, flags: int, near: Mapping[Entry, int]) -> Descriptor:
+        """Start from the nearest of the open folders `near`, or else from the top."""
         names = []
-        while folder.folder and folder is not near:
+        while folder.folder and folder not in near:
             names.append(folder.stored)
             folder = folder.folder
-        return walk(fd if fd and folder is near else self.root_fd, names[::-1], self._loop_guard, flags)
+        return walk(near.get(folder, self.root_fd), names[::-1], self._loop_guard, flags)
 
-    def _forget_descriptor(self) -> None:
+    def _forget_descriptors(self) -> None:
         with self._lock:
-            self._kept = None, None
+            self._kept.clear()
 
     def _may_be_fetching(self, entry: Entry, found: Entry) -> bool:
         """Until rclone has uploaded a file, each read moves its time. Decoding it anew would never end."""
@@ -360,7 +363,8 @@ class Disk(Store):
     def _clear_out(self, folder: Entry) -> None:
         """Delete sixfs's own journals and temporary files, if the folder holds nothing else."""
         capabilities = self.capabilities(folder)
-        self._forget_descriptor()
+        with self._lock:
+            self._kept.pop(folder, None)
         with suppress(OSError):
             names, deadline = os.listdir(fd := self.opened(folder)), time.monotonic() + SILLY_PATIENCE
             while any(_is_silly(name, capabilities) for name in names) and time.monotonic() < deadline:

@@ -19,6 +19,7 @@ from sixfs.vfs.store import Changed
 _NAMES = flags.CREATE | flags.DELETE | flags.MOVED_FROM | flags.MOVED_TO
 _MASK = _NAMES | flags.ATTRIB | flags.MODIFY | flags.CLOSE_WRITE | flags.EXCL_UNLINK | flags.ONLYDIR
 """A write through `mmap` is not reported, but the close that follows it is."""
+_MOVES = int(flags.MOVED_FROM | flags.MOVED_TO | flags.DELETE)
 _FOLDERS, _GONE, _OVERFLOW = int(flags.ISDIR), int(flags.IGNORED), int(flags.Q_OVERFLOW)
 
 
@@ -62,10 +63,11 @@ class Watcher:
                 if mask & _OVERFLOW:
                     self.distrust_all()
                 elif (watch := self._watches.get(number)) and (folder := watch[0]()):
-                    if mask & (_FOLDERS | _GONE):
+                    if mask & _FOLDERS and mask & _MOVES:
                         self._on_move()
                     if mask & _GONE:
                         self._watches.pop(number, None)
+                        self._on_move()
                         watch[1](folder, None)
                     else:
                         watch[1](folder, name)

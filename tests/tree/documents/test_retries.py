@@ -5,14 +5,14 @@ import os
 import threading
 
 import pytest
+from sixfs.tree.documents.document import Document
+from sixfs.tree.nodes import Caller, Changes
 
 from formats import blocking, safe
 from formats.blocking import WouldBlock, hurried, may_block, no_return
 from formats.safe.editing import draft, editor
 from formats.safe.payload import armor, reader
 from formats.storage import capabilities
-from sixfs.tree.documents.document import Document
-from sixfs.tree.nodes import Caller, Changes
 from tests.safe_samples import noise, read, write
 
 OLD, NEW = noise(300_000), noise(200_000, 1)
@@ -149,7 +149,7 @@ def test_wherever_a_call_is_given_up_every_byte_is_saved_once(new_tree, monkeypa
     for number in itertools.count():
         call = Loop(*new_tree(safe.PROFILES[profile], kind))
         write(call.folder / "f.safe", OLD, safe.PROFILES[profile])
-        monkeypatch.setattr(blocking, "_hurried_threads", Hurry(number))
+        monkeypatch.setattr(blocking, "hurried_threads", Hurry(number))
         expected = work(call)
         assert {path.stem[:13]: read(path) for path in call.folder.iterdir()} == expected
         if not call.retries:
