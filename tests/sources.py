@@ -26,6 +26,8 @@ class Disk:
     path: Path
     behind: Path
     """The folder as another machine sees it. On a local disk, it is `path`."""
+    pid: int = 0
+    """That of sshfs."""
 
     @property
     def has_modes(self):
@@ -45,6 +47,7 @@ def disk_of(kind, folder, size="512M"):
     """Mount a new filesystem in `folder`. `kind` is one of `MATRIX`, "rclone" or "rclone with no cache"."""
     needs_root()
     top, image, server = folder / "disk", folder / "image", folder / "server"
+    pid = 0
     top.mkdir()
     with ExitStack() as stack:
         if kind in ("ext4", "exfat", "ntfs"):
@@ -66,7 +69,7 @@ def disk_of(kind, folder, size="512M"):
             run("mkntfs", "-q", "-F", "-f", image)
             stack.enter_context(_served(top, "lowntfs-3g", "-o", "ignore_case,no_detach", image, top))
         elif kind == "sshfs":
-            stack.enter_context(sshfs(server, top))
+            pid = stack.enter_context(sshfs(server, top)).pid
         else:
             cache = [
                 "--vfs-cache-mode",
@@ -76,18 +79,18 @@ def disk_of(kind, folder, size="512M"):
             ]
             stack.enter_context(_served(top, "rclone", "mount", "--config", "/dev/null", *cache, server, top))
         (top / "source").mkdir()
-        yield Disk(kind, top / "source", server / "source")
+        yield Disk(kind, top / "source", server / "source", pid)
 
 
 @contextmanager
-def sshfs(server, top):
+def sshfs(server, top, *options):
     """sshfs talks to an SFTP server through a pipe, in place of ssh."""
     program = next(filter(os.path.exists, SFTP_SERVERS), None) or missing("sftp-server")
     ssh = top.with_name(f"{top.name}-ssh")
-    ssh.write_text(f"#!/bin/sh\nexec {program}\n")
+    ssh.write_text(f"#!/bin/sh\necho $$ > {ssh}.pid\nexec {program}\n")
     ssh.chmod(0o755)
-    with _served(top, "sshfs", "-f", "-o", f"ssh_command={ssh}", f"local:{server}", top):
-        yield top
+    with _served(top, "sshfs", "-f", *options, "-o", f"ssh_command={ssh}", f"local:{server}", top) as daemon:
+        yield daemon
 
 
 @contextmanager
@@ -100,7 +103,7 @@ def _served(top, *command):
         watchdog.start()
         try:
             eventually(lambda: os.path.ismount(top), within=30)
-            yield
+            yield daemon
         finally:
             watchdog.cancel()
             run("umount", "--lazy", top, code=None)

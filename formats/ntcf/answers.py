@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from formats.errors import InvalidInput
-from formats.ntcf.query.filters import find_column, find_columns
+from formats.ntcf.filtering.filters import find_column, find_columns
 from formats.ntcf.query.numeric import number_type
 from formats.ntcf.query.ranking import Ranking
 from formats.ntcf.query.selection import Selection

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from formats.ntcf import arrays
+from formats.ntcf import arrays, escaping, spelling
 from formats.ntcf.arrays import Array
 from formats.ntcf.decoding.chunk import EARLIEST, LATEST, zone
 from formats.ntcf.footer import VERSION
@@ -12,7 +12,6 @@ from formats.ntcf.many.union import Union
 from formats.ntcf.query.numeric import numeric
 from formats.ntcf.query.ranking import Ranking
 from formats.ntcf.query.selection import Selection
-from formats.ntcf.rendering import escaping, spelling
 from formats.ntcf.schema import Type, legible
 from formats.ntcf.store import FileStore, Store
 

@@ -13,11 +13,11 @@ from formats.ntcf.arrays import Numbers
 from formats.ntcf.decoding.chunk import decode_chunk, decode_values
 from formats.ntcf.decoding.few_rows import FEW
 from formats.ntcf.decoding.indexes import Index
+from formats.ntcf.filtering.filters import Filter, parse_filter
 from formats.ntcf.footer import ChunkEntry, Directory, Zones
 from formats.ntcf.limits import MAX_CHUNK_SIZE, MAX_ROW_SIZE, MAX_SEGMENT_SIZE, check_limit
 from formats.ntcf.outline import Outline
 from formats.ntcf.parallel import in_order_from_server, in_order_if_slow, in_turn
-from formats.ntcf.query.filters import Filter, parse_filter
 from formats.ntcf.schema import Schema, Type
 from formats.ntcf.stretches import Stretches
 from formats.ntcf.vector import Block, Handful, Values, Vector, longest_row, row_bound, size_of

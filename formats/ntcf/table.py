@@ -12,11 +12,11 @@ from formats.cache import Cache
 from formats.errors import InvalidInput
 from formats.ntcf import answers, verification
 from formats.ntcf.facts import table_facts
+from formats.ntcf.filtering.filters import find_column
 from formats.ntcf.many.catalog import Catalog
 from formats.ntcf.many.members import Found
 from formats.ntcf.many.runs import NO_EXTRA
 from formats.ntcf.outline import Outline
-from formats.ntcf.query.filters import find_column
 from formats.ntcf.query.notes import notes_on
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.query.totals import Measure

@@ -147,11 +147,11 @@ def _on_server(request: Request, fs: Filesystem) -> Assembly:
     resource, keyring = requests.stat(request.source), credentials.keyring(name.rstrip("/"))
     decoding = Decoding(fs, request.context(keyring), request.depth, is_remote=True)
     if not resource.is_folder:
-        subject = _subject(request, RemoteSource(resource), name_of(resource.url))
-        remote = Remote(resource, subject.stored)
-        fs.stack(remote.top, stacks.of_server(remote, decoding, subject))
-        _show_subject(fs, subject)
-        return Assembly(fs, keyring, kind=subject.layers[0])
+        claim = _checked_claim(request, RemoteSource(resource), name_of(resource.url))
+        remote = Remote(resource, claim.stored)
+        fs.stack(remote.top, stacks.of_server(remote, decoding, claim))
+        _show_file(fs, claim)
+        return Assembly(fs, keyring, kind=claim.layers[0])
     remote = Remote(resource)
     remote.scan(remote.top)  # so that a failure shows before anything is mounted
     headers = list(headers_near(remote.top, files=8, folders=8))
@@ -202,18 +202,18 @@ def _of_file(request: Request, disk: Disk, decoding: Decoding, name: str) -> Ass
             f"{request.source}: --recipient is for folders; use 'sixfs lock add' on a file", BAD_USAGE
         )
     with FileSource(name, dir_fd=disk.root_fd) as file:
-        subject = _subject(request, file, name)
-        kind = subject.layers[0]
+        claim = _checked_claim(request, file, name)
+        kind = claim.layers[0]
         can_open_later = kind.is_folder and cast(ContainerModule, kind.module).can_open_later(
             file, decoding.context
         )
-    if subject.layers == (SAFE,) and not (request.read_only or credentials.require_sender):
+    if claim.layers == (SAFE,) and not (request.read_only or credentials.require_sender):
         sealer = defaults.for_file(
             partial(header_of, disk.root_fd, name), credentials, keyring, fs.problems.remark
         )
         sealer = sealer if _allow_saves(disk, decoding) else None
-    fs.stack(disk.top, stacks.of_folder(disk, decoding, sealer, _only(disk, subject)))
-    _show_subject(fs, subject, can_open_later=can_open_later)
+    fs.stack(disk.top, stacks.of_folder(disk, decoding, sealer, _only(disk, claim)))
+    _show_file(fs, claim, can_open_later=can_open_later)
     return Assembly(
         fs,
         keyring,
@@ -229,26 +229,26 @@ def _in_vault(request: Request, disk: Disk, decoding: Decoding, top: str, source
         raise Failure(
             f"{request.source}: a vault's files take no --recipient; use 'sixfs vault add'", BAD_USAGE
         )
-    fs, own, sealer, subject = decoding.fs, decoding.context.keyring, None, None
+    fs, own, sealer, claim = decoding.fs, decoding.context.keyring, None, None
     top_fd = os.open(top, os.O_RDONLY | os.O_DIRECTORY)
     vault = access.check_sender(open_vault(top, top_fd, own), request.credentials)
     mounted = MountedVault(top, top_fd, own, vault)
     if name:
         with FileSource(name, dir_fd=disk.root_fd) as file:
-            subject = _claim_of(file, name, request.depth)
-        if not (subject.layers[0] is SAFE and kind_by_name(name) is SAFE):
+            claim = _claim_of(file, name, request.depth)
+        if not (claim.layers[0] is SAFE and kind_by_name(name) is SAFE):
             raise Locked(f"foreign: a plain file; {ADOPT}")
     if reason := vault.why_read_only:
         fs.problems.report("", f"read-only, as {reason}")
-    elif not request.read_only and (subject is None or subject.layers == (SAFE,)):
+    elif not request.read_only and (claim is None or claim.layers == (SAFE,)):
         access.hold_key(top, top_fd)
         if _allow_saves(disk, decoding):
             sealer = sealer_for(mounted, vault, own, request.config)
             git.write_attributes(top_fd)
-    top_entry, only = disk.top if source == top else None, subject and _only(disk, subject)
+    top_entry, only = disk.top if source == top else None, claim and _only(disk, claim)
     fs.stack(disk.top, stacks.of_vault(disk, decoding, mounted.keyring, sealer, top_entry, only))
-    if subject:
-        _show_subject(fs, subject)
+    if claim:
+        _show_file(fs, claim)
     sentence = "new files are locked to the vault, for all of its members" if sealer else None
     return Assembly(fs, own, _traits(disk, decoding), sentence, top)
 
@@ -260,24 +260,24 @@ def _claim_of(file: Source, name: str, depth: int) -> Claim:
     return Claim(name, name_shown, (kind, *inner))
 
 
-def _subject(request: Request, file: Source, name: str) -> Claim:
-    subject = _claim_of(file, name, request.depth)
+def _checked_claim(request: Request, file: Source, name: str) -> Claim:
+    claim = _claim_of(file, name, request.depth)
     if request.credentials.require_sender:
-        require_safe(subject.layers)
-    if subject.layers[0] is SIXCY:
+        require_safe(claim.layers)
+    if claim.layers[0] is SIXCY:
         refuse_unless_encrypted(file, request.credentials)
-    return subject
+    return claim
 
 
-def _only(disk: Disk, subject: Claim) -> Only:
-    return Only(subject, side_files(disk.top, disk.root_fd, subject) if subject.layers == (SAFE,) else [])
+def _only(disk: Disk, claim: Claim) -> Only:
+    return Only(claim, side_files(disk.top, disk.root_fd, claim) if claim.layers == (SAFE,) else [])
 
 
-def _show_subject(fs: Filesystem, subject: Claim, *, can_open_later: bool = False) -> None:
-    """Open it once, so that damage or a missing key shows before anything is mounted. A container is the root."""
-    entry = fs.lookup(fs.top, subject.shown)
+def _show_file(fs: Filesystem, claim: Claim, *, can_open_later: bool = False) -> None:
+    """Open it once, so that damage or a missing key shows before the mount. A container is the root."""
+    entry = fs.lookup(fs.top, claim.shown)
     if entry and entry.dentries:
-        if subject.layers[0].is_folder:
+        if claim.layers[0].is_folder:
             fs.show(entry)
         if not can_open_later:
             fs.listing(entry)

@@ -23,7 +23,7 @@ def header_of(dir_fd: int, name: str) -> Header:
 
 
 def headers_near(top: Entry, *, files: int, folders: int) -> Iterator[Header]:
-    """Yield the usable headers among so many `files`, from so many `folders` nearest the top of a bare store."""
+    """Yield the usable headers of so many `files`, in so many `folders` nearest the top of a bare store."""
     store = top.inside
     for folder, name in islice(_safe_files(top, folders), files):
         with suppress(OSError, FormatError):
@@ -37,15 +37,15 @@ def headers_near(top: Entry, *, files: int, folders: int) -> Iterator[Header]:
                     yield header
 
 
-def side_files(top: Entry, dir_fd: int, subject: Claim) -> list[str]:
+def side_files(top: Entry, dir_fd: int, mounted: Claim) -> list[str]:
     """Find the swap, backup and conflict files that an earlier mount left, for editors to recover."""
     found, codec = [], Suffixes(1)
     with suppress(PermissionError):
         for stored in os.listdir(dir_fd):
             claim = codec.decode(top, stored, True)
-            if claim and claim.layers == (SAFE,) and subject.shown in owners_of(claim.shown):
+            if claim and claim.layers == (SAFE,) and mounted.shown in owners_of(claim.shown):
                 with suppress(OSError, FormatError):
-                    if readers_of(header_of(dir_fd, stored)) == readers_of(header_of(dir_fd, subject.stored)):
+                    if readers_of(header_of(dir_fd, stored)) == readers_of(header_of(dir_fd, mounted.stored)):
                         found.append(stored)
     return found
 

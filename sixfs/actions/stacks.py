@@ -10,7 +10,7 @@ from formats.safe import Keyring
 from sixfs.imports import imported_with_numpy
 from sixfs.keys.sealing import Sealer
 from sixfs.keys.vault.mounted import MountedVault
-from sixfs.layers.codecs import Claim, NameCodec, Subject, Suffixes
+from sixfs.layers.codecs import ByMagic, Claim, NameCodec, Suffixes
 from sixfs.layers.decode import Decode, Decoding
 from sixfs.layers.documents.shared import Shared
 from sixfs.layers.documents.store import Documents
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 class Only(NamedTuple):
     """The one file that a mount is of, and the stored names of the side files that are shown with it."""
 
-    subject: Claim
+    claim: Claim
     side_files: list[str]
 
 
@@ -63,11 +63,11 @@ def of_vault(
     return _decoded(Foreign(EncryptedLinks(documents), ADOPT), disk, decoding, only)
 
 
-def of_server(remote: Store, decoding: Decoding, subject: Claim | None) -> Store:
+def of_server(remote: Store, decoding: Decoding, claim: Claim | None) -> Store:
     needs_sender = decoding.context.keyring.require_sender
-    store: Store = Names(remote, _codec(decoding, subject, only_safe=needs_sender))
+    store: Store = Names(remote, _codec(decoding, claim, only_safe=needs_sender))
     store = Decode(Foreign(store, UNTRUSTED) if needs_sender else store, decoding)
-    return store if subject else Tables(store, decoding, partial(_search, "on_server", decoding))
+    return store if claim else Tables(store, decoding, partial(_search, "on_server", decoding))
 
 
 def _of_vault_below(disk: Disk, decoding: Decoding, top: Entry) -> Store:
@@ -89,17 +89,17 @@ def _documents(
     only_safe: bool,
 ) -> Documents:
     if only:
-        store = OneFile(store, only.subject.stored, only.side_files)
-    names = Names(store, _codec(decoding, only and only.subject, only_safe=only_safe))
+        store = OneFile(store, only.claim.stored, only.side_files)
+    names = Names(store, _codec(decoding, only and only.claim, only_safe=only_safe))
     reason = (
         "a vault is read-only here; mount it by itself" if decoding.is_writable else "the mount is read-only"
     )
     return Documents(Shared(decoding.fs, disk, names, keyring, decoding.context.cache, sealer, reason))
 
 
-def _codec(decoding: Decoding, subject: Claim | None, *, only_safe: bool) -> NameCodec:
+def _codec(decoding: Decoding, claim: Claim | None, *, only_safe: bool) -> NameCodec:
     suffixes = Suffixes(decoding.depth, only_safe=only_safe)
-    return Subject(suffixes, subject) if subject else suffixes
+    return ByMagic(suffixes, claim) if claim else suffixes
 
 
 def _decoded(store: Store, disk: Disk, decoding: Decoding, only: Only | None) -> Store:

@@ -7,9 +7,8 @@ from typing import BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from formats.ntcf import arrays
+from formats.ntcf import arrays, spelling
 from formats.ntcf.answers import Answer
-from formats.ntcf.rendering import spelling
 from formats.ntcf.rendering.batches import with_numbers
 from formats.ntcf.rendering.lines import CSV, JSONL, PIECE_SIZE, RAW_CSV, TSV, VALUES, Lines
 from formats.ntcf.schema import Type

@@ -1,4 +1,4 @@
-"""Calls into the filesystem: inline where that is quick, on a worker otherwise, with any failure as an errno."""
+"""Calls into the filesystem: inline if that is quick, or else on a worker, with a failure as an errno."""
 
 import errno
 import os

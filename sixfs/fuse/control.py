@@ -43,7 +43,7 @@ class Mount:
         return Connection.to(self.device, self.user) if self.user == os.geteuid() else None
 
     def report(self, connection: Connection | None = None) -> dict[str, Any] | None:
-        """Ask the daemon. The result is None if it has died. If it does not answer, this raises `TimeoutError`."""
+        """The result is None if the daemon has died. If that does not answer, this raises `TimeoutError`."""
         try:
             with nullcontext(connection) if connection else self.connect() or nullcontext() as daemon:
                 return (daemon and daemon.report()) or self._read_status_file()

@@ -143,7 +143,7 @@ async def _keep_house(operations: Operations, settings: Settings) -> None:
             if file.is_autosave_due():
                 autosaving.add(file)
                 operations.background.start_soon(_autosave, operations, file, autosaving)
-        operations.fs.top.inside.keep_house()
+        await call(operations.fs.top.inside.keep_house)
         await operations.retries.expire()
         for file, inode in {
             h.file: h.inode for h in handles.values() if h.file.opened and h.file.opened.grows

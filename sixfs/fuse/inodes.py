@@ -1,4 +1,4 @@
-"""The entries that the kernel knows, by number, each with a ready reply. Only the event loop changes these."""
+"""The entries that the kernel knows, by number, each with a ready reply. Only the loop changes these."""
 
 import errno
 import itertools

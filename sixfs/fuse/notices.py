@@ -1,4 +1,4 @@
-"""Makes the kernel forget: what another program has changed, times of its own, and what does not fit in memory."""
+"""Makes the kernel forget: what others have changed, times of its own, and what does not fit in memory."""
 
 import os
 import select

@@ -66,7 +66,7 @@ def guarded(
                     raise
                 name = rest[0] if rest and isinstance(rest[0], bytes) else b""
                 raise FUSEError(
-                    self.report(error, self.subject(number, by_handle), os.fsdecode(name))
+                    self.report(error, self.entry_of(number, by_handle), os.fsdecode(name))
                 ) from None
 
         return guarded_handler
@@ -97,7 +97,7 @@ class Operations(pyfuse3.Operations):
         self._ahead = ReadAhead(self.inodes)
         self._indexers = Indexers() if settings.bars_indexers else None
 
-    def subject(self, number: int, is_handle: bool) -> Entry:
+    def entry_of(self, number: int, is_handle: bool) -> Entry:
         """The root stands in for what the kernel has let go of meanwhile."""
         if is_handle and (listing := self.listings.get(number)):
             return listing.folder
@@ -142,6 +142,8 @@ class Operations(pyfuse3.Operations):
         else:
             entry = await call(self.fs.lookup, folder, text)
         if entry:
+            if entry.dentries:
+                self.fs.invalidation.outdated.discard(entry)
             return self.inodes.remember(entry)
         if len(name) > self._traits.name_max:
             raise FUSEError(errno.ENAMETOOLONG)
@@ -159,6 +161,7 @@ class Operations(pyfuse3.Operations):
         self._refuse_if_cut_off(entry.file)  # which fails a write before it is cached
         if entry.dentries and entry.trust is not FRESH:
             await call(self.fs.refresh, entry)
+            self.fs.invalidation.outdated.discard(entry)  # since this reply tells
         return self.inodes.remember(entry, 0)
 
     @guarded()
@@ -366,7 +369,7 @@ class Operations(pyfuse3.Operations):
 
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
         try:
-            space = self.fs.top.inside.space()
+            space = await call(self.fs.top.inside.space)
         except OSError as error:
             raise FUSEError(explain(error)[0]) from None
         reply = pyfuse3.StatvfsData()

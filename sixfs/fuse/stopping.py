@@ -24,16 +24,24 @@ REASON = "the mount was stopped, and its source did not answer"
 def on_signal(fs: Filesystem, stop: Callable[[], None], give_up: Callable[[], None]) -> None:
     """Have a thread call `stop` at the first signal, and `give_up` if the daemon then gets nowhere.
 
-    Python runs a handler only on the main thread, but it writes to the wake-up descriptor at once.
+    Python runs a handler only on the main thread, but it writes to the wake-up descriptor at once. And a
+    signal stays pending while the thread that the kernel chose for it waits for a FUSE or network source.
     """
     reading, writing = socket.socketpair()
+    reading.settimeout(4 * STEP)
     writing.setblocking(False)
     signal.set_wakeup_fd(writing.detach(), warn_on_full_buffer=False)
     for number in SIGNALS:
         signal.signal(number, lambda number, frame: None)
 
+    def has_come() -> bool:
+        try:
+            return reading.recv(1)[0] in SIGNALS
+        except TimeoutError:
+            return signal.sigtimedwait(SIGNALS, 0) is not None
+
     def wait() -> None:
-        while reading.recv(1)[0] not in SIGNALS:
+        while not has_come():
             pass
         stop()
         _wait_while_saves_go_on(fs)

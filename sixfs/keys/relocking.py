@@ -53,7 +53,7 @@ class Relocker:
     _rekeyed: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self._folder = cache(_Folder)
+        self._folder = cache(_Neighbours)
         self._plans = cache(self._plan)
         self._vault_of = cache(vault_of)
 
@@ -240,7 +240,7 @@ class Relocker:
             )
 
 
-class _Folder:
+class _Neighbours:
     """The SAFE files of one folder, as they were when the command first looked."""
 
     def __init__(self, path: str) -> None:

@@ -56,21 +56,21 @@ class Suffixes:
         return [shown, *map(shown.__add__, _DROPPED)]
 
 
-class Subject:
+class ByMagic:
     """For the mount of one file, whose magic bytes say what it is. Other names are left to `codec`."""
 
     def __init__(self, codec: NameCodec, claim: Claim) -> None:
         self._codec, self._claim = codec, claim
 
     def decode(self, folder: Entry, stored: str, is_file: bool) -> Claim | None:
-        is_subject = is_file and not folder.folder and stored == self._claim.stored
-        return self._claim if is_subject else self._codec.decode(folder, stored, is_file)
+        is_mounted = is_file and not folder.folder and stored == self._claim.stored
+        return self._claim if is_mounted else self._codec.decode(folder, stored, is_file)
 
     def encode(self, folder: Entry, shown: str, layers: Layers) -> str:
-        is_subject = not folder.folder and (shown, layers) == self._claim[1:]
-        return self._claim.stored if is_subject else self._codec.encode(folder, shown, layers)
+        is_mounted = not folder.folder and (shown, layers) == self._claim[1:]
+        return self._claim.stored if is_mounted else self._codec.encode(folder, shown, layers)
 
     def guess(self, folder: Entry, shown: str) -> list[str]:
         guesses = self._codec.guess(folder, shown)
-        is_subject = not folder.folder and shown == self._claim.shown
-        return list(dict.fromkeys([self._claim.stored, *guesses])) if is_subject else guesses
+        is_mounted = not folder.folder and shown == self._claim.shown
+        return list(dict.fromkeys([self._claim.stored, *guesses])) if is_mounted else guesses

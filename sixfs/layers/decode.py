@@ -1,4 +1,4 @@
-"""Shows a file as what is inside it: a container as a folder, and a compressed or encrypted file as content."""
+"""Shows a file as what is inside it: a container as a folder, and any other format as its content."""
 
 import errno
 import re
@@ -41,7 +41,7 @@ class Decoding:
 
 
 class Decode(Layer):
-    """It takes the entries that have `layers`, and that no inner layer has taken. Their `decoded` is a version.
+    """It takes the entries with `layers` that no inner layer has taken. Their `decoded` is a version.
 
     Decoded content is a `Source`, so a container among an archive's members needs only another such layer.
     """
@@ -117,8 +117,8 @@ class Decode(Layer):
         return None if entry.decoded else self.inner.prefetch(entry)
 
     def keep_house(self) -> None:
-        self._shared.kept_open.keep(None)
         self.inner.keep_house()
+        self._shared.kept_open.keep(None)
 
     def remove(self, entry: Entry) -> None:
         if is_folder(entry.layers):

@@ -39,6 +39,8 @@ class _Notes:
         """The names behind the numbered ones of the last scan, since a long name is cut for its number."""
         self.kept: dict[str, tuple[str, float]] = {}
         """By stored name, a numbered name that stays as it is, and until when."""
+        self.listed: dict[str, Claim] = {}
+        """The uncontested claims of a scan, for the lookups that follow it. Only the last scan's are kept."""
         self.has_collisions = False
         self.scanned_at = -math.inf
         self.version: object = None
@@ -53,7 +55,7 @@ class Names(Layer):
         super().__init__(inner)
         self._codec = codec
         self._notes: WeakKeyDictionary[Entry, _Notes] = WeakKeyDictionary()
-        self._listed: tuple[Entry | None, dict[str, Claim]] = None, {}  # the last scan's uncontested names
+        self._last_scanned = _Notes()
 
     def scan(self, folder: Entry) -> dict[str, int]:
         notes, changes = self._notes_on(folder), folder.dentries.changes
@@ -69,19 +71,20 @@ class Names(Layer):
             del alone[name]
             for alias, entry in self._by_shown_name(folder, notes, name).items():
                 kinds[alias], notes.wanted[alias] = stat.S_IFMT(entry.stat.mode), name
-        self._listed = (folder, alone) if changes == folder.dentries.changes else (None, {})
+        self._last_scanned.listed, self._last_scanned = {}, notes
+        notes.listed = alone if changes == folder.dentries.changes else {}
         return kinds
 
     def lookup(self, folder: Entry, name: str, is_listed: bool = False) -> Entry | None:
-        listed, alone = self._listed
-        if is_listed and listed is folder and (claim := alone.pop(name, None)):
+        notes = self._notes_on(folder)
+        if is_listed and (claim := notes.listed.pop(name, None)):
             entry = self.inner.lookup(folder, claim.stored, True)
             if entry and claim.layers and stat.S_ISREG(entry.stat.mode):
                 _, entry.name, entry.layers = claim
                 return entry
             if entry and self._claimed(entry).name == name:
                 return entry
-        notes = self._notes_on(folder, up_to_date=True)
+        self._look_for_unusual_names(folder, notes)
         entry = self._by_shown_name(folder, notes, name, is_asked_for=True).get(name)
         if entry is None and (wanted := _without_number(name)):
             entry = self._by_shown_name(folder, notes, notes.wanted.get(name, wanted)).get(name)
@@ -151,21 +154,19 @@ class Names(Layer):
         self._left(*leaving[0])
         self._touch(folder, entry.stored)
 
-    def _notes_on(self, folder: Entry, *, up_to_date: bool = False) -> _Notes:
+    def _notes_on(self, folder: Entry) -> _Notes:
         notes = self._notes.get(folder) or self._notes.setdefault(folder, _Notes())
         if notes.kept:
             notes.kept = {name: kept for name, kept in notes.kept.items() if kept[1] > time.monotonic()}
-        is_watched = folder.trust >= SUSPECT
-        if up_to_date and (
-            not notes.is_watched if is_watched else time.monotonic() > notes.scanned_at + LISTING_LIFE
-        ):
-            self._look_for_unusual_names(folder, notes)
         return notes
 
     def _look_for_unusual_names(self, folder: Entry, notes: _Notes) -> None:
-        is_watched, found = folder.trust >= SUSPECT, None if folder.layers else self.inner.current(folder)
+        is_watched = folder.trust >= SUSPECT
+        if notes.is_watched if is_watched else time.monotonic() < notes.scanned_at + LISTING_LIFE:
+            return
+        found = None if folder.layers or is_watched else self.inner.current(folder)
         version = found and found.version
-        if is_watched or not version or version != notes.version:
+        if not version or version != notes.version:
             with suppress(PermissionError):  # a folder may be searched but not read
                 for stored, kind in self.inner.scan(folder).items():
                     self._learn(folder, stored, kind == stat.S_IFREG)
@@ -179,17 +180,13 @@ class Names(Layer):
 
     def _touch(self, folder: Entry, stored: str) -> Claim | None:
         """An entry of this name may have come or gone."""
-        self._forget_scan(folder)
+        self._notes_on(folder).listed = {}
         return self._learn(folder, stored, True)
 
-    def _forget_scan(self, folder: Entry) -> None:
-        if self._listed[0] is folder:
-            self._listed = None, {}
-
     def _changed(self, changed: Changed, folder: Entry, stored: str | None) -> None:
-        """Whoever has the name may have lost it to another claim, which no look at its own file would show."""
+        """Whoever has the name may have lost it to another claim, which its own file would not show."""
         if stored is None:
-            self._listed = None, {}
+            self._last_scanned.listed = {}
             changed(folder, None)
             return
         claim = self._touch(folder, stored)
@@ -262,9 +259,9 @@ class Names(Layer):
         return {one.stored: alias for alias, one in shown.items() if claim and alias != claim.shown}
 
     def _left(self, folder: Entry, stored: str, aliases: dict[str, str]) -> None:
-        self._forget_scan(folder)
+        (notes := self._notes_on(folder)).listed = {}
         if aliases:
-            notes, until = self._notes_on(folder), time.monotonic() + SAVE_WINDOW
+            until = time.monotonic() + SAVE_WINDOW
             notes.kept |= {other: (alias, until) for other, alias in aliases.items()}
             notes.kept.pop(stored, None)
 

@@ -11,9 +11,9 @@ from sixfs.vfs.store import Changed, Layer, Store
 class OneFile(Layer):
     """It works on stored names. A folder that the mount makes shows all that is in it."""
 
-    def __init__(self, inner: Store, subject: str, side_files: Iterable[str] = ()) -> None:
+    def __init__(self, inner: Store, mounted: str, side_files: Iterable[str] = ()) -> None:
         super().__init__(inner)
-        self._subject, self._shown = subject, {subject, *side_files}
+        self._mounted, self._shown = mounted, {mounted, *side_files}
 
     def scan(self, folder: Entry) -> Mapping[str, int]:
         if folder.folder:
@@ -26,7 +26,7 @@ class OneFile(Layer):
             return None
         entry = self.inner.lookup(folder, name, is_listed)
         is_impostor = (
-            entry and not folder.folder and name == self._subject and not stat.S_ISREG(entry.stat.mode)
+            entry and not folder.folder and name == self._mounted and not stat.S_ISREG(entry.stat.mode)
         )
         return None if is_impostor else entry
 
@@ -47,7 +47,7 @@ class OneFile(Layer):
 
     def rename(self, entry: Entry, folder: Entry, name: str, target: Entry | None, flags: int) -> None:
         home, stored = entry.folder, entry.stored
-        if not folder.folder and name == self._subject and not stat.S_ISREG(entry.stat.mode):
+        if not folder.folder and name == self._mounted and not stat.S_ISREG(entry.stat.mode):
             raise Refused(errno.EEXIST, f"{name} is the mounted file's name on disk")
         self.inner.rename(entry, folder, name, target, flags)
         if not (target and target.stored == stored and target.folder is home):
@@ -56,5 +56,5 @@ class OneFile(Layer):
             self._shown.add(name)
 
     def _hide(self, folder: Entry, name: str) -> None:
-        if not folder.folder and name != self._subject:
+        if not folder.folder and name != self._mounted:
             self._shown.discard(name)

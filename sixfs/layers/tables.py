@@ -30,7 +30,7 @@ LIFE = 1.0
 PATIENCE = 5
 
 Search = Callable[[Entry, Callable[[], None], Callable[[str], None]], Iterator["Found"]]
-"""Yields the tables below a folder. It is given what to call when one has changed, and where to put remarks."""
+"""Yields the tables below a folder. It is told what to call when one changes, and where remarks go."""
 
 
 class Tables(Layer):

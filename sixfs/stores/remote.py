@@ -42,7 +42,7 @@ class Replaceable(Opened):
             raise Refused(*error.args) from None
 
 
-class _Folder:
+class _Listing:
     """A folder's `ref`: what the server has last said of the entries in it."""
 
     def __init__(self, resource: Resource, list: Callable[[], dict[str, Resource]] | None = None) -> None:
@@ -85,7 +85,7 @@ class Remote(Store):
         """If `resource` is a file, the top is a folder that holds it alone, as `name`."""
         alone = None if resource.is_folder else lambda: {name: requests.stat(resource.url)}
         self._folder_stat = owned(stat.S_IFDIR | 0o555, 0, time.time_ns())
-        self.top = entries.top(self, self._folder_stat, (), _Folder(resource, alone))
+        self.top = entries.top(self, self._folder_stat, (), _Listing(resource, alone))
 
     def scan(self, folder: Entry) -> dict[str, int]:
         return {
@@ -103,7 +103,7 @@ class Remote(Store):
         return found and self._entry(folder, name, found)
 
     def current(self, entry: Entry) -> Entry | None:
-        if isinstance(entry.ref, _Folder):
+        if isinstance(entry.ref, _Listing):
             return entry
         found = entry.folder.ref.latest(entry.stored, entry.version.url)
         return entry if found == entry.version else self._entry(entry.folder, entry.stored, found)
@@ -117,5 +117,5 @@ class Remote(Store):
 
     def _entry(self, folder: Entry, name: str, found: Resource) -> Entry:
         if found.is_folder:
-            return Entry(folder, name, self._folder_stat, (), _Folder(found))
+            return Entry(folder, name, self._folder_stat, (), _Listing(found))
         return Entry(folder, name, owned(stat.S_IFREG | 0o444, found.size, found.mtime_ns), found, None)

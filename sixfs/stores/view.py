@@ -69,7 +69,7 @@ def _source_of(version: Version, file: File) -> Source:
     return source
 
 
-class _Member(NamedTuple):
+class _Ref(NamedTuple):
     """An entry's `ref`. Its version is the last two fields."""
 
     content: Content
@@ -81,12 +81,10 @@ class View(Store):
     """A folder of it outlives the versions of its container, so that a shell can stay in it."""
 
     def __init__(self, container: Entry, latest: Callable[[], Version], mode_mask: int = 0o777) -> None:
-        """On a writable mount, the mask takes the write bits, so that members look as read-only as they are."""
+        """On a writable mount the mask has no write bits, so that members look as read-only as they are."""
         self._container, self._latest, self._mode_mask = container, latest, mode_mask
         self._version: Version | None = None  # the latest that was seen
-        self._listed: tuple[Entry, _Member, dict[str, Content]] | None = (
-            None  # the last scan, for its lookups
-        )
+        self._listed: tuple[Entry, _Ref, dict[str, Content]] | None = None  # the last scan, for its lookups
 
     def scan(self, folder: Entry) -> dict[str, int]:
         above, directory = self._directory(folder)
@@ -101,7 +99,7 @@ class View(Store):
             above, directory = self._directory(folder)
             if (content := directory.lookup(name)) is None:
                 return None
-        return self._entry(folder, name, _Member(content, above.version, above.expires or content.expires))
+        return self._entry(folder, name, _Ref(content, above.version, above.expires or content.expires))
 
     def describe(self, entry: Entry, cheaply: bool = False) -> None:
         entry.key = derived(entry.folder.number, os.fsencode(entry.name))
@@ -117,7 +115,7 @@ class View(Store):
             return None
         if isinstance(content, File) and isinstance(later, File) and content.grows:
             later = content.continued_by(later) if above.version.lineage is version.lineage else later
-        return self._entry(entry.folder, entry.stored, _Member(later, above.version, expires))
+        return self._entry(entry.folder, entry.stored, _Ref(later, above.version, expires))
 
     def continues(self, entry: Entry, found: Entry) -> bool:
         """An open file goes on in a version that only adds to its own, as `tail -f` needs."""
@@ -148,7 +146,7 @@ class View(Store):
         """Nothing changes but the container's file, and whoever opened that reports it."""
         return True
 
-    def _directory(self, folder: Entry) -> tuple[_Member, Directory]:
+    def _directory(self, folder: Entry) -> tuple[_Ref, Directory]:
         """Find the folder in the container's latest version, from the nearest one above it that is known."""
         version = self._version = self._latest()
         outdated = []
@@ -159,14 +157,14 @@ class View(Store):
             outdated.append(folder)
             folder = folder.folder
         else:
-            above = _Member(version.content(), version, None)
+            above = _Ref(version.content(), version, None)
         for folder in reversed(outdated):
             if not isinstance(content := above.content.lookup(folder.stored), Directory):
                 raise Stale
-            above = folder.ref = _Member(content, version, above.expires or content.expires)
+            above = folder.ref = _Ref(content, version, above.expires or content.expires)
         return above, above.content
 
-    def _entry(self, folder: Entry, name: str, member: _Member) -> Entry:
+    def _entry(self, folder: Entry, name: str, member: _Ref) -> Entry:
         """Whoever mounted a member can always read it."""
         content, size = member.content, None
         if isinstance(content, File):

@@ -18,14 +18,14 @@ class Descriptors:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._taken = 0
+        self.taken = 0
 
     def take(self, count: int) -> None:
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         with self._lock:
-            if self._taken + count > limit - min(SPARE_DESCRIPTORS, limit // 2):
+            if self.taken + count > limit - min(SPARE_DESCRIPTORS, limit // 2):
                 raise Refused(errno.EMFILE, "Too many open files; raise 'ulimit -Hn' before you mount")
-            self._taken += count
+            self.taken += count
 
     @contextmanager
     def taking(self, count: int) -> Iterator[None]:
@@ -39,7 +39,7 @@ class Descriptors:
 
     def give_back(self, count: int) -> None:
         with self._lock:
-            self._taken -= count
+            self.taken -= count
 
 
 class Memory:

@@ -34,7 +34,7 @@ class Filesystem:
     def __init__(self, problems: Problems) -> None:
         self.problems = problems
         self.lock = threading.RLock()
-        """Whoever changes a folder's `dentries`, or an entry's trust, holds this. Take a file's lock first."""
+        """Whoever changes `dentries`, or an entry's trust, holds this. Take a file's lock first."""
         self.invalidation = Invalidation(self.lock)
         self.numbering = Numbering()
         self.descriptors, self.memory = Descriptors(), Memory()
@@ -81,7 +81,8 @@ class Filesystem:
                     known = None
         if found is None:
             with self.lock:
-                if is_watched and changes == dentries.changes and folder.inside.holds(folder, name):
+                is_settled = is_watched and changes == dentries.changes and not is_listed
+                if is_settled and folder.inside.holds(folder, name):
                     self.invalidation.keep_miss(folder, name)
             return None
         if known is None:
@@ -98,6 +99,7 @@ class Filesystem:
         if (names := dentries.listing) is not None:
             return names
         changes, started, is_watched = dentries.changes, time.monotonic(), folder.trust >= SUSPECT
+        new = {file.entry for file in list(self.drafts) if file.entry.is_new}
         stored = folder.inside.scan(folder)
         # A save may rename a file over the old one, and on FUSE a scan can miss the name meanwhile.
         missed = [
@@ -106,7 +108,7 @@ class Filesystem:
             if (entry.is_new or entry.pins or entry.saved_at > started) and entry.name not in stored
         ]
         spellings = set(map(folded, stored)) if missed else ()
-        names = [*stored, *(one.name for one in missed if one.is_new or folded(one.name) not in spellings)]
+        names = [*stored, *(one.name for one in missed if one in new or folded(one.name) not in spellings)]
         with self.lock:
             if is_watched and changes == dentries.changes and folder.inside.holds(folder, ""):
                 dentries.listing = names

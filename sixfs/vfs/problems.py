@@ -61,7 +61,7 @@ class Problems:
 
     @contextmanager
     def saving(self, entry: Entry) -> Iterator[None]:
-        """Whatever fails in the block is a failed save of the entry. The program may never ask, or be gone."""
+        """Whatever fails in the block is its failed save. The program may never ask, or be gone."""
         try:
             yield
         except OSError as error:

@@ -218,7 +218,7 @@ class Store:
         raise read_only()
 
     def rename(self, entry: Entry, folder: Entry, name: str, target: Entry | None, flags: int) -> None:
-        """Move `entry`, and set its `folder` and `stored`. If `target` is `entry`, only the spelling changes."""
+        """Move `entry`, and set its `folder` and `stored`. If it is `target`, only the spelling changes."""
         raise read_only()
 
     def sync(self, entry: Entry) -> None:

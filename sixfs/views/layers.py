@@ -34,7 +34,7 @@ def peeled(name: str, depth: int) -> tuple[str, Layers]:
 def unwrap(
     source: Source, layers: Layers, context: "Context", outer: "Keyring | None" = None
 ) -> File | Directory:
-    """Decode `source` through each of `layers`. The first opens with the `outer` keyring, if that is given."""
+    """Decode `source` through each of `layers`. The first opens with the `outer` keyring, if given."""
     content = layers[0].module.view(source, replace(context, keyring=outer) if outer else context)
     for kind in layers[1:]:
         assert isinstance(content, File)

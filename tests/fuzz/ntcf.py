@@ -9,8 +9,8 @@ from xxhash import xxh64_intdigest
 
 from formats import BytesSource, FormatError, ntcf
 from formats.ntcf.cursor import Cursor
+from formats.ntcf.filtering.filters import quoted_name
 from formats.ntcf.footer import read_footer
-from formats.ntcf.query.filters import quoted_name
 from formats.source import chunks
 from sixfs.views.ntcf import view
 from sixfs.views.protocol import Context

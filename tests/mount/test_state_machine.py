@@ -1,6 +1,7 @@
 """The same operations on a mount and on a plain folder must have the same outcomes.
 
-Some runs end with SIGTERM, while their files are open and another program saves again and again.
+A second program may change the source meanwhile. Some runs end with SIGTERM,
+while their files are open and another program saves again and again.
 """
 
 import itertools
@@ -13,6 +14,7 @@ import stat
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -28,14 +30,15 @@ from hypothesis.stateful import (
 
 from formats.storage.syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE, rename
 from tests.formats.sixcy.samples import packed, stored
-from tests.mount.mounted import sync
+from tests.mount.mounted import eventually, sync
 from tests.programs import sixfs
 from tests.safe_samples import BLOCK, CONFIGS, OUR_KEYRING, noise, read, sha256, write
 from tests.sources import Disk
 
 LENGTH = int(os.environ.get("SIXFS_LOAD", "1"))
 
-paths = st.sampled_from(["a", "b", "c", "d", "d/a", "d/b"])
+PATHS = ["a", "b", "c", "d", "d/a", "d/b"]
+paths = st.sampled_from(PATHS)
 sizes = st.sampled_from([0, 1, 4096, BLOCK - 1, BLOCK, 4 * BLOCK + 1]) | st.integers(0, 12 * BLOCK)
 contents = st.builds(noise, sizes, st.integers(0, 2))
 handles = st.integers(0, 3)
@@ -171,6 +174,65 @@ class Comparison(RuleBasedStateMachine):
         self.on_both(lambda root: (root / path).chmod(mode))
         self.on_both(lambda root: (os.utime(root / path, ns=(time, time)), (root / path).stat().st_mtime_ns))
 
+    def change_the_source(self, on_plain, on_source):
+        """A second program. Its change must show within a second, and the kernel has all of it cached."""
+        eventually(lambda: self.bench.mounted.report()["open_files"] == 0)
+        if outcome(on_plain, self.roots[0]) is None:
+            on_source(self.bench.source / self.name)
+            expected = self.stats(self.roots[0])
+            eventually(lambda: self.stats(self.roots[1]) == expected, within=2)
+
+    def stats(self, root):
+        """A listing or an open would tell the kernel of the change."""
+        found = {path: outcome(os.lstat, root / path) for path in PATHS}
+        return {
+            path: one
+            if isinstance(one[0], type)
+            else (one.st_mode, stat.S_ISREG(one.st_mode) and one.st_size)
+            for path, one in found.items()
+        }
+
+    def stored(self, source, path):
+        """Where an entry lies in the source, if it is one that the mount has stored."""
+        return source / f"{path}.safe" if os.path.lexists(source / f"{path}.safe") else source / path
+
+    def is_kind(self, path, *kinds):
+        found = outcome(os.lstat, self.roots[0] / path)
+        return (0 if isinstance(found[0], type) else stat.S_IFMT(found.st_mode)) in kinds
+
+    @precondition(lambda self: self.bench.has_second_program and not self.files)
+    @rule(path=paths, data=contents, in_place=st.booleans())
+    def another_program_saves(self, path, data, in_place):
+        def save(source):
+            new = write(self.bench.plain.with_name("new"), data)
+            shutil.copymode(self.roots[0] / path, new)
+            shutil.copy(new, source / (f"{path}.safe" if in_place else "new"))
+            if not in_place:
+                (source / "new").replace(source / f"{path}.safe")
+
+        if self.is_kind(path, 0, stat.S_IFREG):
+            self.change_the_source(lambda root: (root / path).write_bytes(data) * 0 or None, save)
+
+    @precondition(lambda self: self.bench.has_second_program and not self.files)
+    @rule(
+        path=paths,
+        action=st.sampled_from([os.unlink, os.mkdir, shutil.rmtree, partial(os.chmod, mode=0o750)]),
+    )
+    def another_program_makes_or_removes(self, path, action):
+        self.change_the_source(
+            lambda root: action(root / path), lambda source: action(self.stored(source, path))
+        )
+
+    @precondition(lambda self: self.bench.has_second_program and not self.files)
+    @rule(old=paths, new=paths)
+    def another_program_renames(self, old, new):
+        def move(source):
+            stored = self.stored(source, old)
+            stored.rename(source / (new + stored.suffix))
+
+        if self.is_kind(new, 0) or (self.is_kind(old, stat.S_IFREG) and self.is_kind(new, stat.S_IFREG)):
+            self.change_the_source(lambda root: os.rename(root / old, root / new), move)
+
     @invariant()
     def the_trees_are_the_same(self):
         self.on_both(lambda root: described(root, self.disk))
@@ -214,6 +276,8 @@ class Comparison(RuleBasedStateMachine):
 
 class Bench:
     """One mount serves many runs, each in a folder of its own that starts with files of every CONFIG."""
+
+    has_second_program = False
 
     def __init__(self, mount, disk, plain, options):
         self.plain, self.disk, self.source, self.runs = plain, disk, disk.path, 0
@@ -293,3 +357,10 @@ def test_a_mount_behaves_as_a_plain_folder(mount, disk, key, tmp_path, profile):
 def test_a_writable_archive_behaves_as_a_plain_folder(mount, tmp_path):
     (tmp_path / "plain").mkdir()
     compare(ArchiveBench(mount, tmp_path / "a.6cy", tmp_path / "plain"))
+
+
+@pytest.mark.timeout(180 * LENGTH)
+def test_a_mount_follows_a_second_program_that_changes_its_source(mount, source, key, tmp_path):
+    bench = Bench(mount, Disk("ext4", source, source), tmp_path / "plain", key)
+    bench.has_second_program = True
+    compare(bench)

@@ -196,7 +196,7 @@ def test_of_two_machines_the_second_to_write_is_told(tmp_path):
         (disk.path / "a.6cy").write_bytes(packed({"a": b"old"}))
         (tmp_path / "other").mkdir()
         with (
-            sshfs(disk.behind, tmp_path / "other") as other,
+            sshfs(disk.behind, other := tmp_path / "other"),
             pytest.raises(sixcy.Conflict),
             sixcy.edit(other / "a.6cy") as second,
         ):

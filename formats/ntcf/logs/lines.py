@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from formats.ntcf.arrays import Mask
+from formats.ntcf.escaping import WELL_FORMED
 from formats.ntcf.logs.compression import Broken
 from formats.ntcf.logs.report import LineNumbers, Report, quoted
 from formats.ntcf.logs.text import Text, joined, matches
-from formats.ntcf.rendering.escaping import WELL_FORMED
 
 BLOCK_SIZE = 8 << 20
 STRETCH_SIZE = 1 << 20

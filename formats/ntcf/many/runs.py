@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 from formats.errors import FormatError, InvalidInput
+from formats.ntcf.filtering.conditions import Condition
 from formats.ntcf.many.union import Union
-from formats.ntcf.query.conditions import Condition
 from formats.ntcf.query.selection import Combine, Selection, Work
 
 T = TypeVar("T")

@@ -17,14 +17,13 @@ import numpy as np
 
 from formats.cache import Cache
 from formats.errors import InvalidInput
-from formats.ntcf import arrays
+from formats.ntcf import arrays, spelling
 from formats.ntcf.arrays import Numbers
+from formats.ntcf.filtering.conditions import Test, Within, all_of, any_of, changed
+from formats.ntcf.filtering.filters import Filter, parse_filter
 from formats.ntcf.footer import ChunkEntry, Directory
 from formats.ntcf.many.columns import United, are_alike
 from formats.ntcf.many.members import Member, PackedSegment
-from formats.ntcf.query.conditions import Test, Within, all_of, any_of, changed
-from formats.ntcf.query.filters import Filter, parse_filter
-from formats.ntcf.rendering import spelling
 from formats.ntcf.schema import Column, Schema, Type
 from formats.ntcf.store import Placed, Store, Warn, read_chunk
 from formats.ntcf.vector import Vector

@@ -1,1 +1,1 @@
-"""Filters, the rows that they select, and the counts of values among those."""
+"""Questions about the rows that a filter selects: counts, totals and rankings."""

@@ -11,8 +11,8 @@ import pyarrow as pa
 from formats.errors import InvalidInput, LimitExceeded
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Numbers
+from formats.ntcf.filtering import readings
 from formats.ntcf.limits import check_limit
-from formats.ntcf.query import readings
 
 MAX_DIGITS = 1000
 """Of a number in text, as it is spelled."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from formats.ntcf.query.conditions import (
+from formats.ntcf.filtering.conditions import (
     ByValue,
     Has,
     Test,
@@ -12,7 +12,7 @@ from formats.ntcf.query.conditions import (
     changed,
     tests_of,
 )
-from formats.ntcf.query.readings import Domain
+from formats.ntcf.filtering.readings import Domain
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.schema import legible
 

@@ -8,8 +8,8 @@ from functools import partial
 
 import pyarrow as pa
 
-from formats.ntcf.query import readings
-from formats.ntcf.query.conditions import ALWAYS
+from formats.ntcf.filtering import readings
+from formats.ntcf.filtering.conditions import ALWAYS
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.query.tally import tally_segment
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array
+from formats.ntcf.filtering.conditions import Within
 from formats.ntcf.limits import MAX_ROW_SIZE, check_limit
-from formats.ntcf.query.conditions import Within
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.query.tally import Tally, tally_segment
 from formats.ntcf.schema import Type

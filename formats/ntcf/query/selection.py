@@ -13,7 +13,7 @@ from formats.cache import Cache
 from formats.ntcf.arrays import Mask, Numbers
 from formats.ntcf.decoding.chunk import zone
 from formats.ntcf.decoding.indexes import Index, rows_of
-from formats.ntcf.query.conditions import (
+from formats.ntcf.filtering.conditions import (
     ALWAYS,
     NEVER,
     Condition,
@@ -25,7 +25,7 @@ from formats.ntcf.query.conditions import (
     all_of,
     changed,
 )
-from formats.ntcf.query.filters import Filter
+from formats.ntcf.filtering.filters import Filter
 from formats.ntcf.store import Store
 from formats.ntcf.vector import Block, Handful
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Numbers
 from formats.ntcf.decoding.chunk import EARLIEST, zone
-from formats.ntcf.query.conditions import Within
+from formats.ntcf.filtering.conditions import Within
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.schema import Kind, Type
 from formats.ntcf.vector import Vector

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from formats.errors import InvalidInput, LimitExceeded
-from formats.ntcf import arrays
+from formats.ntcf import arrays, spelling
 from formats.ntcf.decoding.chunk import EARLIEST
-from formats.ntcf.query.conditions import IsNull
+from formats.ntcf.filtering.conditions import IsNull
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.query.totals import PAGE_ROWS, Key, Measure, Pages, Totals, totals_of
-from formats.ntcf.rendering import spelling
 from formats.ntcf.schema import DAY, HOUR, MINUTE, Type
 from formats.ntcf.vector import Block, Vector
 

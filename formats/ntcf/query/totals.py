@@ -14,8 +14,8 @@ from formats.errors import InvalidInput
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Numbers
 from formats.ntcf.decoding.chunk import zone
+from formats.ntcf.filtering.filters import quoted_name
 from formats.ntcf.query.amounts import Amounts, NotANumber
-from formats.ntcf.query.filters import quoted_name
 from formats.ntcf.query.groups import Function, Groups, Values, ascending, gathered, numbered, size_of, taken
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.schema import Schema, Type

@@ -5,9 +5,8 @@ from itertools import zip_longest
 
 import pyarrow as pa
 
-from formats.ntcf import arrays
-from formats.ntcf.query import readings
-from formats.ntcf.rendering import escaping, spelling
+from formats.ntcf import arrays, escaping, spelling
+from formats.ntcf.filtering import readings
 from formats.ntcf.schema import Type
 from formats.ntcf.vector import Block, Vector, cuts
 

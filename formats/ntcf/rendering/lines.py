@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from formats.ntcf import arrays
+from formats.ntcf import arrays, escaping, spelling
 from formats.ntcf.arrays import Array, Numbers
 from formats.ntcf.parallel import in_order, in_turn
-from formats.ntcf.rendering import escaping, spelling
 from formats.ntcf.schema import Type
 from formats.ntcf.vector import (
     CELL_WEIGHT,

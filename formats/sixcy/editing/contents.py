@@ -87,7 +87,7 @@ class Contents:
         )
 
     def lengthen_index(self, size: int) -> None:
-        """Refuse a change that could take the INDEX past its limit, since no commit would be possible then."""
+        """Refuse a change that could take the INDEX past its limit, where no commit would be possible."""
         if size > 0 and self._index_bound + size > limits.INDEX.most:
             raise OSError(errno.ENOSPC, f"an archive's index holds at most {limits.INDEX.most >> 20} MiB")
         self._index_bound += max(size, 0)

@@ -4,7 +4,7 @@ import errno
 import time
 from collections.abc import Iterable
 from contextlib import suppress
-from os.path import commonprefix
+from posixpath import commonpath
 
 from formats.blocking import may_block, no_return
 from formats.cache import Cache
@@ -25,7 +25,7 @@ from formats.source import Closing
 
 LONGEST_RECORD = 400
 LONGEST_SPELLING = 9
-"""The most that a record takes in the INDEX besides its name and its refs, and that a byte of its name does."""
+"""In the INDEX, the most that a record takes besides its name and refs, and that a name's byte does."""
 
 
 class Tree(Closing):
@@ -180,9 +180,8 @@ class Tree(Closing):
             moved += [(f"{path}/{below}", one) for below, one in nodes.walk(node)]
         for path, one in moved:
             _check_path(path, is_folder=isinstance(one, Folder))
-        self.contents.lengthen_index(
-            LONGEST_SPELLING * (len(new) - len(commonprefix([old, new]))) * len(moved)
-        )
+        changed = len(new) - len(commonpath([old, new]))
+        self.contents.lengthen_index(LONGEST_SPELLING * changed * len(moved))
 
     def _check_place(self, folder: Folder, name: str) -> None:
         if folder.is_removed:

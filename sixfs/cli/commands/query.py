@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import click
 
 from formats.ntcf import Type, answers
-from formats.ntcf.query.filters import find_column
+from formats.ntcf.filtering.filters import find_column
 from formats.ntcf.query.notes import notes_on
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.query.timeline import PERIODS, untimed_notes

@@ -1,19 +1,39 @@
 """`sixfs unpack`."""
 
 import os
-from functools import partial
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import BinaryIO
 
 import click
 
-from sixfs.cli import options
+from formats import Source
+from formats.paths import make_folders, reachable
+from formats.remote.protocol import RemoteError
+from formats.remote.urls import is_url, name_of, shown
+from formats.safe.payload.layout import read_layout
+from formats.source import chunks
+from formats.storage.modes import PRIVATE
+from formats.storage.pending import created, refuse_to_replace
+from sixfs.actions.extract import extract, total_size
+from sixfs.cli import inputs, options, outputs
 from sixfs.cli.batch import Batch, Item
 from sixfs.cli.credential_options import credential_options
 from sixfs.cli.outputs import is_standard_output
-from sixfs.cli.unpacking import Unpacker
+from sixfs.cli.progress import print_line, progress_bar
+from sixfs.errors import BAD_USAGE, DAMAGED, Failure, about
+from sixfs.keys import salts
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
 from sixfs.keys.vault.access import Keyrings
-from sixfs.views.kinds import KINDS
+from sixfs.keys.vault.files import VaultKeyring, link_target
+from sixfs.keys.vault.finding import refuse_plaintext
+from sixfs.keys.vault.keyfile import KEY_FILE_NAME
+from sixfs.views.content import Content, Directory, File
+from sixfs.views.kinds import KINDS, NTCF, SAFE, SIXCY, SLZ, Kind, kind_by_name
 
 
 @click.command("unpack")
@@ -67,3 +87,157 @@ def command(
     for failure in unpacker.make_symlinks():
         batch.failed(failure)
     return batch.code
+
+
+@dataclass
+class Unpacker:
+    """Writes out what is inside each file of one command."""
+
+    keyrings: Keyrings
+    codec_plugins: tuple[str, ...]
+    overwrite: bool
+    verify_late: bool
+    check_archive: Callable[[Source], None]
+
+    def __post_init__(self) -> None:
+        self._written: dict[str, str] = {}  # each output's input
+        self._symlinks: dict[str, str] = {}
+        self._check_folder = cache(refuse_plaintext)
+
+    def unpack(self, file: str, output: str | None = None, *, into: str | None = None) -> None:
+        """Write to `output`, or else under the usual name: in the folder `into`, or beside `file`."""
+        if output == "-" and _is_key_file_for_git(file):
+            print_line("The key file of a sixfs vault. It holds a private key, and is not shown.")
+            return
+        losses = []
+        with inputs.opened(file, self.keyrings, self.codec_plugins) as (kind, source, context):
+            if kind is SIXCY:
+                self.check_archive(source)
+            output = output or _default_output(file, kind)
+            if into:
+                output = os.path.join(into, os.path.basename(output))
+            rows = "rows.csv" if output.lower().endswith(".csv") else "rows.jsonl"
+            if outputs.is_standard_output(output):
+                output = "-"
+            else:
+                self._claim(output, file, makes_folders=bool(into))
+            # A file gets its name only after the last check.
+            is_late = self.verify_late or output != "-"
+            content: Content | None = kind.module.view(
+                source, replace(context, verify_late=is_late, note_loss=lambda: losses.append(file))
+            )
+            if isinstance(content, Directory) and kind is NTCF:
+                content = content.lookup(rows)
+            is_link = isinstance(context.keyring, VaultKeyring) and salts.is_symlink(read_layout(source).salt)
+            if is_link and output != "-":
+                self._symlinks[output] = link_target(_only_file(file, content).open())
+            elif isinstance(content, Directory) and output != "-":
+                self._extract(content, file, output)
+            else:
+                self._write(_only_file(file, content), file, kind, output)
+        if losses:
+            raise Failure(f"{shown(file)}: only what was recovered has been unpacked", DAMAGED)
+
+    def make_symlinks(self) -> Iterator[Failure]:
+        """A vault's symlinks come last, so that nothing is written through one."""
+        for path, target in self._symlinks.items():
+            try:
+                with about(path):
+                    if self.overwrite:
+                        with suppress(FileNotFoundError):
+                            os.unlink(reachable(path))
+                    os.symlink(target, reachable(path))
+            except Failure as failure:
+                yield failure
+
+    def _extract(self, root: Directory, file: str, output: str) -> None:
+        total = total_size(root) if sys.stderr.isatty() else None
+        mask = PRIVATE if outputs.is_encrypted(file) else outputs.mask_for(output, [file])
+        with progress_bar(shown(file), total) as progress, _about_output(output):
+            extract(
+                root,
+                output,
+                overwrite=self.overwrite,
+                progress=progress,
+                may_fork=not is_url(file),
+                mask=mask,
+            )
+
+    def _write(self, content: File, file: str, kind: Kind, output: str) -> None:
+        if output != "-":
+            with about(output):
+                refuse_to_replace(output, overwrite=self.overwrite)
+            if (
+                file != "-"
+                and os.path.exists(reachable(output))
+                and os.path.samefile(reachable(file), reachable(output))
+            ):
+                raise Failure(f"{output}: this is the input; choose another name", BAD_USAGE)
+        source = content.open()
+        if output != "-":
+            outputs.keep_encrypted(output, source)
+        with (
+            _about_output("standard output" if output == "-" else output),
+            self._created(file, kind, output) as stream,
+            progress_bar(shown(file), source.size, beside_output=output == "-") as progress,
+        ):
+            for chunk in chunks(source):
+                stream.write(chunk)
+                progress(len(chunk))
+
+    def _created(self, file: str, kind: Kind, output: str) -> AbstractContextManager[BinaryIO]:
+        if output == "-":
+            return nullcontext(sys.stdout.buffer)
+        if kind is SLZ:
+            return outputs.created_like(file, output, overwrite=self.overwrite)
+        mode = 0o600 if kind is SAFE else 0o666 & outputs.mask_for(output, [file])
+        return created(output, overwrite=self.overwrite, mode=mode)
+
+    def _claim(self, output: str, file: str, *, makes_folders: bool) -> None:
+        folder = os.path.dirname(output) or "."
+        self._check_folder(output if os.path.isdir(reachable(output)) else folder)
+        if (other := self._written.setdefault(os.path.abspath(output), file)) != file:
+            raise Failure(f"{file}: {output} is the output of {other} already")
+        if makes_folders and not os.path.isdir(reachable(folder)):
+            if os.path.lexists(reachable(folder)):
+                raise Failure(f"{folder}: not a folder; with several files, OUT has to be one")
+            with about(folder):
+                make_folders(folder)
+
+
+def _default_output(file: str, kind: Kind) -> str:
+    if file == "-":
+        return "-"
+    file = name_of(file) if is_url(file) else file
+    if kind_by_name(os.path.basename(file)) is not kind:
+        raise Failure(
+            f"{file}: its name does not end in {kind.suffix}, so name the output with -o", BAD_USAGE
+        )
+    return file[: -len(kind.suffix)] + ".jsonl" * (kind is NTCF)
+
+
+def _only_file(file: str, content: Content | None) -> File:
+    while isinstance(content, Directory) and len(entries := list(content.entries())) == 1:
+        content = entries[0][1]
+    if not isinstance(content, File):
+        raise Failure(f"{file}: only an archive of one file can go to standard output", BAD_USAGE)
+    return content
+
+
+def _is_key_file_for_git(file: str) -> bool:
+    """A diff driver is run on every SAFE file of a vault that has no `.gitattributes` yet."""
+    return "GIT_EXEC_PATH" in os.environ and bool(KEY_FILE_NAME.search(os.path.basename(file)))
+
+
+@contextmanager
+def _about_output(output: str) -> Iterator[None]:
+    """Report an `OSError` under the output's name. What is the input's passes on."""
+    try:
+        yield
+    except RemoteError:
+        raise
+    except OSError as error:
+        with about(
+            error.filename if isinstance(error.filename, str) and output in error.filename else output
+        ):
+            raise

@@ -95,7 +95,7 @@ class Archive(Store):
         self._tree.remove(entry.ref)
 
     def rename(self, entry: Entry, folder: Entry, name: str, target: Entry | None, flags: int) -> None:
-        """What replaces a file is saved first. Or else a commit could have lost the one, and lack the other."""
+        """What replaces a file is saved first. Or else a commit could have neither of the two."""
         is_exchange = flags == RENAME_EXCHANGE
         for one in (entry, target)[: 1 + is_exchange] if target else ():
             if one and one.file:
@@ -144,7 +144,7 @@ def _entry(folder: Entry | None, name: str, node: nodes.Node) -> Entry:
 
 
 def _file(entry: Entry) -> nodes.File:
-    """One that the mount itself has removed can still be used. An unfinished copy that was replaced cannot."""
+    """A file that a program has deleted can still be used. An unfinished copy that was replaced cannot."""
     file: nodes.File = entry.ref
     if file.is_removed and not entry.is_removed:
         raise Stale

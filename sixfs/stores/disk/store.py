@@ -225,6 +225,7 @@ class Disk(Store):
             self._watcher.read()
 
     def keep_house(self) -> None:
+        self._may_wait()
         self._forget_descriptors()
         self.reopen_root()
         if self._watcher:
@@ -245,6 +246,7 @@ class Disk(Store):
             self._forget_descriptors()
 
     def space(self) -> os.statvfs_result:
+        self._may_wait()
         return os.fstatvfs(self.root_fd)
 
     def close(self) -> None:
@@ -349,6 +351,10 @@ class Disk(Store):
             names.append(folder.stored)
             folder = folder.folder
         return walk(near.get(folder, self.root_fd), names[::-1], self._loop_guard, flags)
+
+    def _may_wait(self) -> None:
+        if not self.capabilities(self.top).has_true_inodes:
+            may_block()
 
     def _forget_descriptors(self) -> None:
         with self._lock:

@@ -8,17 +8,16 @@ from typing import ClassVar
 
 from formats import InvalidInput, LimitExceeded, Source
 from formats.blocking import may_block
-from formats.ntcf import Type
+from formats.ntcf import Type, spelling
 from formats.ntcf.facts import column_facts, table_facts
-from formats.ntcf.query.conditions import Condition, IsNull, Within
-from formats.ntcf.query.filters import Filter, Unfinished, quoted_name
-from formats.ntcf.query.literals import is_address, to_bytes
-from formats.ntcf.query.meaning import value_spans
+from formats.ntcf.filtering.conditions import Condition, IsNull, Within
+from formats.ntcf.filtering.filters import Filter, Unfinished, quoted_name
+from formats.ntcf.filtering.literals import is_address, to_bytes
+from formats.ntcf.filtering.meaning import value_spans
 from formats.ntcf.query.selection import Selection, Workers
 from formats.ntcf.query.tally import few_values, has_few_values
 from formats.ntcf.query.timeline import PERIODS
 from formats.ntcf.query.totals import FUNCTIONS
-from formats.ntcf.rendering import spelling
 from formats.ntcf.rendering.lines import CSV, JSONL, VALUES
 from formats.ntcf.rendering.reports import CountsReport, RowsReport
 from formats.ntcf.store import FileStore, Store

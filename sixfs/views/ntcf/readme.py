@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from formats.ntcf import Type
 from formats.ntcf.decoding.chunk import zone
-from formats.ntcf.query.filters import quoted_name
-from formats.ntcf.rendering.spelling import spelled_value
+from formats.ntcf.filtering.filters import quoted_name
+from formats.ntcf.spelling import spelled_value
 from formats.ntcf.store import Store
 from sixfs.text import printable
 from sixfs.views.ntcf import quoting

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from importlib import resources
 from urllib.parse import quote
 
-from formats.ntcf import arrays
+from formats.ntcf import arrays, spelling
 from formats.ntcf.decoding.chunk import EARLIEST
 from formats.ntcf.facts import spelled_times
 from formats.ntcf.many.union import Union
@@ -19,7 +19,6 @@ from formats.ntcf.query.ranking import Ranking
 from formats.ntcf.query.selection import Selection
 from formats.ntcf.query.timeline import PERIODS, extreme_times, totals_by_step, untimed_notes
 from formats.ntcf.query.totals import Largest, Measure
-from formats.ntcf.rendering import spelling
 from formats.ntcf.vector import Block, first_rows
 from sixfs.text import counted, printable
 from sixfs.views.ntcf import quoting

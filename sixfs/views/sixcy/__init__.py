@@ -8,7 +8,7 @@ from formats.sixcy.placement import arrange
 from formats.source import Progress
 from sixfs.views.content import Directory
 from sixfs.views.protocol import Context
-from sixfs.views.sixcy.folders import Folder
+from sixfs.views.sixcy.folders import MemberFolder
 
 LARGE_INDEX = 1 << 20
 """A sound, unencrypted index over this size (about 3,000 members) is parsed after the mount is ready."""
@@ -20,7 +20,7 @@ def view(source: Source, context: Context) -> Directory:
         context.warn(archive.recovered)
     if archive.is_scanned:
         context.note_loss()
-    return Folder(archive, arrange(archive.members))
+    return MemberFolder(archive, arrange(archive.members))
 
 
 def can_open_later(source: Source, context: Context) -> bool:

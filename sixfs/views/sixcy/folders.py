@@ -57,7 +57,7 @@ class _OpenedOnRead:
         return view_at(self._source, offset, length)
 
 
-class Folder(Directory):
+class MemberFolder(Directory):
     __slots__ = ("_archive", "_placed")
 
     def __init__(self, archive: Archive, placed: placement.Folder) -> None:
@@ -88,7 +88,7 @@ class Folder(Directory):
 
     def _node(self, child: placement.Folder | int) -> Content:
         if not isinstance(child, int):
-            return Folder(self._archive, child)
+            return MemberFolder(self._archive, child)
         member = self._archive.members[child]
         if member.type is MemberType.SYMLINK:
             return Symlink(member.target, member.mtime_ns)

@@ -1,7 +1,7 @@
 import pytest
 
 from formats import BytesSource, InvalidInput, ntcf
-from formats.ntcf.query import filters
+from formats.ntcf.filtering import filters
 from tests.formats.ntcf import forging
 from tests.formats.ntcf.forging import address
 from tests.formats.ntcf.samples import FLOWS, SAMPLES

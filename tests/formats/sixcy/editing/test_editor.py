@@ -1,3 +1,4 @@
+import dataclasses
 import errno
 import json
 import os
@@ -6,6 +7,7 @@ import shutil
 import pytest
 
 from formats import Damaged, FileSource, InvalidInput, Locked, Unsupported, sixcy
+from formats.sixcy import limits
 from formats.sixcy.editing import chunks, draft
 from formats.storage import advisory
 from tests.formats.sixcy import forging
@@ -312,3 +314,17 @@ def test_a_copy_that_is_made_during_a_commit_opens_as_the_commit_before(big):
     new_blocks(big, lambda editor: editor.add("new", b"new"))
     copy = before[:256] + big.read_bytes()[256:]
     assert contents(copy) == {"big": BIG, "small": b"small"} and not opened(copy).recovered
+
+
+def test_a_change_that_would_overfill_the_index_is_refused_and_costs_no_other(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "INDEX", dataclasses.replace(limits.INDEX, most=100_000))
+    (path := tmp_path / "a.6cy").write_bytes(packed({"sparse": b""}))
+    with sixcy.edit(path) as editor:
+        with pytest.raises(OSError, match="index holds at most"):
+            editor.open("sparse").truncate(1 << 30)
+        with pytest.raises(OSError, match="index holds at most"):
+            for number in range(1000):
+                editor.add(f"d/\udcff\1{number}", b"%d" % number)
+        with pytest.raises(OSError, match="index holds at most"):
+            editor.rename("d", "e" * 200)
+    assert len(stored(path)) == number + 1 > 50

@@ -6,7 +6,7 @@ import pytest
 
 from formats import BytesSource, Damaged, Locked, sixcy
 from formats.safe import Keyring
-from sixfs.cli.extract import extract, total_size
+from sixfs.actions.extract import extract, total_size
 from sixfs.views.content import Directory, Symlink
 from sixfs.views.protocol import Context
 from sixfs.views.sixcy import view

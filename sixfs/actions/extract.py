@@ -23,7 +23,7 @@ from formats.storage.syscalls import (
     sync_filesystem,
     write_at,
 )
-from sixfs.cli.workers import WORKERS, in_processes
+from sixfs.actions.workers import WORKERS, in_processes
 from sixfs.stores.disk.descriptors import walk
 from sixfs.views.content import Content, Directory, File, Symlink
 
@@ -115,7 +115,7 @@ class _Extraction:
             mask &= as_open_as_replaced(dir_fd, name)
         try:
             if isinstance(node, Directory):
-                _Tree(node, path, self._progress, mask).write(dir_fd, hidden, may_fork=self._may_fork)
+                _NewTree(node, path, self._progress, mask).write(dir_fd, hidden, may_fork=self._may_fork)
             else:
                 _write_entry(node, dir_fd, hidden, path, self._progress, sync=True, mask=mask)
             rename(dir_fd, hidden, dir_fd, name, 0 if self._overwrite else RENAME_NOREPLACE)
@@ -125,7 +125,7 @@ class _Extraction:
             raise
 
 
-class _Folder(NamedTuple):
+class _Planned(NamedTuple):
     node: Directory
     names: tuple[str, ...]
     """The way to it from the tree's top."""
@@ -137,11 +137,11 @@ Part = tuple[int, list[str]]
 """Some files of one folder, which is given by its place in the tree's list."""
 
 
-class _Tree:
+class _NewTree:
     """A new folder with all that is in it. Only its owner can reach an entry until its mode is set."""
 
     def __init__(self, top: Directory, path: str, progress: Progress, mask: int) -> None:
-        self._folders = [_Folder(top, (), path, mask)]
+        self._folders = [_Planned(top, (), path, mask)]
         self._progress = progress
         self._jobs: list[list[Part]] = []  # the small files, in runs of about JOB_SIZE
         self._room = 0
@@ -166,7 +166,7 @@ class _Tree:
         folder = self._folders[number]
         for name, node, path in _entries(folder.node, folder.path):
             if isinstance(node, Directory):
-                self._folders.append(_Folder(node, (*folder.names, name), path))
+                self._folders.append(_Planned(node, (*folder.names, name), path))
                 _make_folder(self._folders[-1], fd, name)
                 inner = _folder(name, fd)
                 self._write_all_but_small_files(len(self._folders) - 1, inner)
@@ -194,7 +194,7 @@ class _Tree:
                 _write_entry(folder.node.lookup(name), fd, name, _below(folder.path, name), sizes.append)
         return sum(sizes)
 
-    def _opened(self, folder: _Folder) -> Descriptor:
+    def _opened(self, folder: _Planned) -> Descriptor:
         return walk(self._top_fd, folder.names)
 
 
@@ -202,7 +202,7 @@ def _in_turn(work: Callable[[list[Part]], int], jobs: Iterable[list[Part]]) -> G
     yield from map(work, jobs)
 
 
-def _make_folder(folder: _Folder, dir_fd: int, name: str) -> None:
+def _make_folder(folder: _Planned, dir_fd: int, name: str) -> None:
     with _naming(folder.path):
         os.mkdir(name, 0o777 & folder.mask if folder.node.mode is None else 0o700, dir_fd=dir_fd)
 

@@ -3,8 +3,8 @@ import os
 
 import pytest
 
-from sixfs.tree.mirror.descriptors import OpenFolder
-from sixfs.tree.mirror.reclaiming import MOST_WAITING, Reclaimer
+from formats.paths import Descriptor
+from sixfs.stores.disk.reclaiming import MOST_WAITING, Reclaimer
 
 
 @pytest.fixture
@@ -20,10 +20,10 @@ def held(folder):
 
 
 def test_names_go_at_once_and_few_files_wait_to_be_freed(tmp_path, stalled):
-    with OpenFolder(os.open(tmp_path, os.O_RDONLY)) as fd:
-        for number in range(2 * MOST_WAITING):
-            (tmp_path / str(number)).touch()
-            stalled.delete(os.unlink, fd, str(number))
+    fd = Descriptor(os.open(tmp_path, os.O_RDONLY))
+    for number in range(2 * MOST_WAITING):
+        (tmp_path / str(number)).touch()
+        stalled.delete(os.unlink, fd, str(number))
     assert os.listdir(tmp_path) == [] and len(held(tmp_path)) == MOST_WAITING
     stalled.catch_up()
     assert held(tmp_path) == []
@@ -32,7 +32,8 @@ def test_names_go_at_once_and_few_files_wait_to_be_freed(tmp_path, stalled):
 @pytest.mark.parametrize(("name", "code"), [("full", errno.ENOTEMPTY), ("gone", errno.ENOENT)])
 def test_a_refusal_is_passed_on(tmp_path, stalled, name, code):
     (tmp_path / "full/entry").mkdir(parents=True)
-    with OpenFolder(os.open(tmp_path, os.O_RDONLY)) as fd, pytest.raises(OSError, match=os.strerror(code)):
+    fd = Descriptor(os.open(tmp_path, os.O_RDONLY))
+    with pytest.raises(OSError, match=os.strerror(code)):
         stalled.delete(os.rmdir, fd, name)
     stalled.catch_up()
     assert held(tmp_path) == [] and (tmp_path / "full/entry").is_dir()

@@ -5,18 +5,18 @@ import os
 import threading
 
 import pytest
-from sixfs.tree.documents.document import Document
-from sixfs.tree.nodes import Caller, Changes
 
 from formats import blocking, safe
 from formats.blocking import WouldBlock, hurried, may_block, no_return
 from formats.safe.editing import draft, editor
 from formats.safe.payload import armor, reader
 from formats.storage import capabilities
+from sixfs.vfs.entries import Changes
+from sixfs.vfs.files import file_of
+from tests.filesystems import documents_in
 from tests.safe_samples import noise, read, write
 
 OLD, NEW = noise(300_000), noise(200_000, 1)
-ME = Caller(os.geteuid(), os.getegid())
 
 
 class Hurry(set):
@@ -35,8 +35,8 @@ class Hurry(set):
 class Loop:
     """Calls as `sixfs.fuse.calls` does, and checks that a call which was given up had changed nothing."""
 
-    def __init__(self, root, folder):
-        self.root, self.folder, self.retries = root, folder, 0
+    def __init__(self, driver, folder):
+        self.driver, self.folder, self.retries = driver, folder, 0
 
     def __call__(self, function, *arguments):
         before = self._all_that_shows()
@@ -49,79 +49,80 @@ class Loop:
         return function(*arguments)
 
     def opened(self, name, flags):
-        node = self(self.root.lookup, name)
-        self(node.attributes)
-        self(node.open, flags)
-        return node
+        file = file_of(self.driver.fs, self(self.driver.find, name))
+        self(file.open, flags)
+        return file
 
     def _all_that_shows(self):
         files = {path.name: path.read_bytes() for path in self.folder.iterdir()}
-        documents = [node for node in self.root.children.values() if isinstance(node, Document)]
-        return files, [(one.name, one.state, one.read(0, 1 << 20)) for one in documents if one.is_open]
+        opened = [
+            entry.file for entry in self.driver.fs.top.dentries.entries() if entry.file and entry.file.users
+        ]
+        return files, [(one.entry.name, one.state, one.read(0, 1 << 20)) for one in opened]
 
 
 def save_twice_while_new(call):
-    node = call(call.root.create, "new", 0o644, ME)
-    call(node.write, 0, NEW)
-    call(node.flush)
-    call(node.write, len(NEW), b"more")
-    call(node.flush)
-    call(node.close)
+    file = call(call.driver.create, "new")
+    call(file.write, 0, NEW)
+    call(file.flush)
+    call(file.write, len(NEW), b"more")
+    call(file.flush)
+    call(file.close)
     return {"f": OLD, "new": NEW + b"more"}
 
 
 def create_empty(call):
-    node = call(call.root.create, "new", 0o644, ME)
-    call(node.close)
+    file = call(call.driver.create, "new")
+    call(file.close)
     return {"f": OLD, "new": b""}
 
 
 def edit_in_place(call):
-    node = call.opened("f", os.O_RDWR)
-    call(node.write, 5, b"!")
-    call(node.sync)
-    call(node.write, len(OLD), NEW)
-    call(node.change, Changes(mode=0o600, mtime_ns=10**18))
-    call(node.autosave)
-    call(node.change, Changes(size=len(OLD) + 1))
-    call(node.close)
+    file = call.opened("f", os.O_RDWR)
+    call(file.write, 5, b"!")
+    call(file.sync)
+    call(file.write, len(OLD), NEW)
+    call(file.change, Changes(mode=0o600, mtime_ns=10**18))
+    call(file.autosave)
+    call(file.resize, len(OLD) + 1)
+    call(file.close)
     return {"f": OLD[:5] + b"!" + OLD[6:] + NEW[:1]}
 
 
 def rewrite(call):
-    node = call.opened("f", os.O_WRONLY | os.O_TRUNC)
-    call(node.flush)
-    call(node.write, 0, NEW)
-    call(node.flush)
-    call(node.end_rewrite)
-    call(node.close)
+    file = call.opened("f", os.O_WRONLY | os.O_TRUNC)
+    call(file.flush)
+    call(file.write, 0, NEW)
+    call(file.flush)
+    call(file.end_rewrite)
+    call(file.close)
     return {"f": NEW}
 
 
 def rename_a_copy_over_it(call):
-    node = call(call.root.create, "copy", 0o644, ME)
-    call(node.write, 0, NEW)
-    call(node.close)
-    call(call.root.rename, "copy", call.root, "f", 0)
+    file = call(call.driver.create, "copy")
+    call(file.write, 0, NEW)
+    call(file.close)
+    call(call.driver.rename, "copy", "f")
     return {"f": NEW}
 
 
 def rename_it_away_and_create_it(call):
-    call(call.root.rename, "f", call.root, "f~", 0)
-    node = call(call.root.create, "f", 0o644, ME)
-    call(node.write, 0, NEW)
-    call(node.close)
-    call(call.root.remove, "f~")
+    call(call.driver.rename, "f", "f~")
+    file = call(call.driver.create, "f")
+    call(file.write, 0, NEW)
+    call(file.close)
+    call(call.driver.remove, "f~")
     return {"f": NEW}
 
 
 def lose_a_race_for_a_new_name(call):
-    node = call(call.root.create, "new", 0o644, ME)
-    call(node.write, 0, NEW)
+    file = call(call.driver.create, "new")
+    call(file.write, 0, NEW)
     write(call.folder / "new.safe", b"theirs")
-    call(node.flush)
-    call(node.write, len(NEW), b"more")
-    call(node.close)
+    call(file.flush)
+    call(file.write, len(NEW), b"more")
+    call(file.close)
     return {"f": OLD, "new": b"theirs", "new (conflict": NEW + b"more"}
 
 
@@ -140,14 +141,15 @@ def lose_a_race_for_a_new_name(call):
         lose_a_race_for_a_new_name,
     ],
 )
-def test_wherever_a_call_is_given_up_every_byte_is_saved_once(new_tree, monkeypatch, work, profile, kind):
+def test_wherever_a_call_is_given_up_every_byte_is_saved_once(tmp_path, monkeypatch, work, profile, kind):
     # With these limits, every `may_block()` that depends on a size is reached.
     for module, name in [(armor, "QUICK_SIZE"), (reader, "QUICK_BLOCKS"), (editor, "QUICK_BLOCKS")]:
         monkeypatch.setattr(module, name, -1)
     monkeypatch.setattr(draft, "MEMORY_LIMIT", 128 << 10)
     monkeypatch.setattr(os, "fsync", lambda fd: None)
     for number in itertools.count():
-        call = Loop(*new_tree(safe.PROFILES[profile], kind))
+        (folder := tmp_path / str(number)).mkdir()
+        call = Loop(documents_in(folder, safe.PROFILES[profile], kind), folder)
         write(call.folder / "f.safe", OLD, safe.PROFILES[profile])
         monkeypatch.setattr(blocking, "hurried_threads", Hurry(number))
         expected = work(call)

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 from formats.errors import InvalidInput
 from formats.ntcf.decoding.chunk import EARLIEST, LATEST
-from formats.ntcf.query.conditions import Span
+from formats.ntcf.filtering.conditions import Span
 from formats.ntcf.schema import DAY, HOUR, IPV4_PREFIX, MINUTE, SECOND, Type
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -2,22 +2,23 @@ import os
 
 import pytest
 
-from sixfs.tree.mirror import descriptors
-from sixfs.tree.mirror.loops import LoopGuard
+from formats.paths import Descriptor
+from sixfs.stores.disk import descriptors
+from sixfs.stores.disk.loops import LoopGuard
 
 
 @pytest.fixture(params=["openat2", "an older kernel"])
 def walk(request, tmp_path, monkeypatch):
     if request.param != "openat2":
-        monkeypatch.setattr(descriptors, "open_beneath", lambda dir_fd, path: None)
-    with descriptors.OpenFolder(os.open(tmp_path, os.O_RDONLY)) as root:
+        monkeypatch.setattr(descriptors, "open_beneath", lambda *arguments: None)
+    root = Descriptor(os.open(tmp_path, os.O_RDONLY))
 
-        def walk(path):
-            with descriptors.OpenFolder(descriptors.walk(root, path, LoopGuard(list))) as fd:
-                assert not os.get_inheritable(fd)
-                return os.listdir(fd)
+    def walk(path):
+        fd = descriptors.walk(root, path.decode().split("/"), LoopGuard(list))
+        assert not os.get_inheritable(fd)
+        return os.listdir(fd)
 
-        yield walk
+    return walk
 
 
 def test_a_walk_follows_no_symlink_at_any_step(tmp_path, walk):

@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from formats.ntcf import arrays
 from formats.ntcf.arrays import Array, Mask, Numbers
+from formats.ntcf.escaping import as_utf8
+from formats.ntcf.filtering import readings
+from formats.ntcf.filtering.readings import Domain
 from formats.ntcf.layout import bloom_digest
-from formats.ntcf.query import readings
-from formats.ntcf.query.readings import Domain
-from formats.ntcf.rendering.escaping import as_utf8
 from formats.ntcf.vector import Value
 
 Span = tuple[Any, Any]

@@ -19,10 +19,19 @@ import pyarrow as pa
 
 from formats.errors import InvalidInput
 from formats.ntcf import arrays
+from formats.ntcf.filtering import literals
+from formats.ntcf.filtering.conditions import (
+    Condition,
+    Contains,
+    Has,
+    IsNull,
+    Matches,
+    all_of,
+    any_of,
+    negation,
+)
+from formats.ntcf.filtering.meaning import Item, Literal, Meaning
 from formats.ntcf.footer import Directory
-from formats.ntcf.query import literals
-from formats.ntcf.query.conditions import Condition, Contains, Has, IsNull, Matches, all_of, any_of, negation
-from formats.ntcf.query.meaning import Item, Literal, Meaning
 from formats.ntcf.schema import Schema, Type, legible
 
 MAX_LENGTH = 1 << 17

@@ -9,71 +9,70 @@ import pytest
 from formats.safe.editing.draft import Draft
 from formats.safe.editing.target import Target
 from formats.storage import capabilities
-from sixfs.tree.nodes import Caller, Changes, Writer
-from sixfs.tree.saves import autosave
-from sixfs.tree.saves.states import SAVED_ON, TRANSITIONS, Event, State
+from sixfs.vfs import autosave
+from sixfs.vfs.files import Writer, file_of
+from sixfs.vfs.states import SAVED_ON, TRANSITIONS, Event, State
+from tests.filesystems import documents_in
 from tests.safe_samples import read, write
-
-ME = Caller(os.geteuid(), os.getegid())
 
 
 class Desk:
     """The document `f`, which holds "old". Each method is a step in a test's story."""
 
-    def __init__(self, root, folder, monkeypatch):
-        self.root, self.stored, self._patch = root, write(folder / "f.safe", b"old"), monkeypatch
-        self.node, self.now = root.lookup("f"), 1.0
+    def __init__(self, driver, folder, monkeypatch):
+        self.driver, self.stored, self._patch = driver, write(folder / "f.safe", b"old"), monkeypatch
+        self.file, self.now = file_of(driver.fs, driver.find("f")), 1.0
         monkeypatch.setattr(autosave, "time", SimpleNamespace(monotonic=lambda: self.now))
 
     def act(self, story):
         for step in story.split():
-            getattr(self if hasattr(self, step) else self.node, step)()
-        return self.node.state, read(self.stored) if self.stored.exists() else None
+            getattr(self if hasattr(self, step) else self.file, step)()
+        return self.file.state, read(self.stored) if self.stored.exists() else None
 
     def unsaved(self):
-        return [problem.path for problem in self.root.mirror.problems.failed_saves()]
+        return [problem.path for problem in self.driver.fs.problems.failed_saves()]
 
     def open(self):
-        self.node.open(os.O_RDWR)
+        self.file.open(os.O_RDWR)
 
     def open_empty(self):
-        self.node.open(os.O_WRONLY | os.O_TRUNC)
+        self.file.open(os.O_WRONLY | os.O_TRUNC)
 
     def rotate(self):
-        self.root.rename("f", self.root, "f.1", 0)
-        self.node = self.root.create("f", 0o644, ME)
+        self.driver.rename("f", "f.1")
+        self.file = self.driver.create("f")
 
     def append(self):
-        self.node.write(self.node.attributes().size, b"+")
+        self.file.write(self.file.entry.stat.size, b"+")
 
     def truncate(self):
-        self.node.change(Changes(size=0))
+        self.file.resize(0)
 
     def stop(self):
-        self.node.cut_short([Writer(reads=False, appends=False, has_created=False)])
+        self.file.cut_short([Writer(reads=False, appends=False, has_created=False)])
 
     def stop_appender(self):
-        self.node.cut_short([Writer(reads=False, appends=True, has_created=False)])
+        self.file.cut_short([Writer(reads=False, appends=True, has_created=False)])
 
     def stop_creator(self):
-        self.node.cut_short([Writer(reads=False, appends=False, has_created=True)])
+        self.file.cut_short([Writer(reads=False, appends=False, has_created=True)])
 
     def overwrite(self):
-        self.node.write(0, b"-")
+        self.file.write(0, b"-")
 
     def copies(self):
         return [read(path) for path in self.stored.parent.glob("f (unfinished *).safe")]
 
     def remove(self):
-        self.root.remove("f")
+        self.driver.remove("f")
 
     def wait(self):
         self.now += 9
-        if self.node.is_autosave_due():
-            self.node.autosave()
+        if self.file.is_autosave_due():
+            self.file.autosave()
 
     def failed_flush(self):
-        self._fail(Target, "replace", self.node.flush)
+        self._fail(Target, "replace", self.file.flush)
 
     def failed_wait(self):
         self._fail(Target, "replace", self.wait)
@@ -91,8 +90,8 @@ class Desk:
 
 
 @pytest.fixture(params=[capabilities.POSIX, capabilities.REMOTE], ids=["local", "remote"])
-def desk(request, new_tree, monkeypatch):
-    return Desk(*new_tree(kind=request.param), monkeypatch)
+def desk(request, tmp_path, monkeypatch):
+    return Desk(documents_in(tmp_path, kind=request.param), tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize(
@@ -194,7 +193,7 @@ def test_steady_writes_do_not_put_the_save_off(desk):
     for _ in range(8):
         desk.act("append")
         desk.now += 1
-    assert desk.node.is_autosave_due()
+    assert desk.file.is_autosave_due()
 
 
 def test_the_table_reaches_every_state_and_can_save_from_each_that_is_saved():

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from formats.errors import InvalidInput
+from formats.ntcf.filtering import literals
+from formats.ntcf.filtering.conditions import ByValue, Condition, Span, Within, WithZeros, any_of
+from formats.ntcf.filtering.readings import NUMBER, Domain
 from formats.ntcf.footer import Directory
-from formats.ntcf.query import literals
-from formats.ntcf.query.conditions import ByValue, Condition, Span, Within, WithZeros, any_of
-from formats.ntcf.query.readings import NUMBER, Domain
 from formats.ntcf.schema import MAX_PORT, MAX_UINT, Type
 
 

@@ -5,7 +5,7 @@ import threading
 import time
 
 from formats.cache import Cache
-from sixfs.cli.workers import in_processes
+from sixfs.actions.workers import in_processes
 
 
 def test_a_worker_does_not_wait_for_a_block_that_its_parent_was_reading_ahead():

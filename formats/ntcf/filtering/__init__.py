@@ -1,0 +1,1 @@
+"""The language of filters, and the conditions that they put on rows."""
