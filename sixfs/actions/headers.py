@@ -16,6 +16,9 @@ from sixfs.layers.codecs import Claim, Suffixes
 from sixfs.vfs.entries import Dentries, Entry
 from sixfs.views.kinds import SAFE, kind_by_name
 
+MOST_ENTRIES = 20_000
+"""No further folder is read once so many entries have been seen."""
+
 
 def header_of(dir_fd: int, name: str) -> Header:
     with FileSource(name, dir_fd=dir_fd) as file:
@@ -52,7 +55,7 @@ def side_files(top: Entry, dir_fd: int, mounted: Claim) -> list[str]:
 
 def _safe_files(top: Entry, folders: int) -> Iterator[tuple[Entry, str]]:
     """This goes breadth first, and enters no vault."""
-    store, waiting = top.inside, deque([(top, "")])
+    store, waiting, seen = top.inside, deque([(top, "")]), 0
     for _ in range(folders):
         with suppress(OSError, FormatError):
             above, name = waiting.popleft()
@@ -60,11 +63,11 @@ def _safe_files(top: Entry, folders: int) -> Iterator[tuple[Entry, str]]:
                 if name:
                     store.describe(folder)
                     folder.dentries = Dentries()
-                kinds = store.scan(folder)
+                seen += len(kinds := store.scan(folder))
                 for name, kind in kinds.items() if folder is top or KEY_FOLDER not in kinds else ():
                     if kind == stat.S_IFDIR:
                         waiting.append((folder, name))
                     elif kind == stat.S_IFREG and kind_by_name(name) is SAFE:
                         yield folder, name
-        if not waiting:
+        if not waiting or seen > MOST_ENTRIES:
             return

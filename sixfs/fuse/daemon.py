@@ -60,19 +60,24 @@ async def _run(
         *settings.fuse_options,
     }
 
+    device, reporter = "", None
+
     def stop() -> None:
         with suppress(trio.RunFinishedError):
             token.run_sync_soon(told_to_stop.set)
 
     def farewell(*, is_stuck: bool = False) -> None:
-        reporter.finish({"failed_saves": list(map(asdict, fs.problems.failed_saves())), "is_stuck": is_stuck})
+        if reporter:
+            reporter.finish(
+                {"failed_saves": list(map(asdict, fs.problems.failed_saves())), "is_stuck": is_stuck}
+            )
 
     def give_up() -> None:
         code = 1 if fs.problems.failed_saves() else 0
         stopping.abandon(settings.mountpoint, device, code, lambda: farewell(is_stuck=True))
 
     fs.start_watching()
-    stopping.on_signal(fs, stop, give_up)
+    stopping.on_signal(fs, stop, give_up)  # first, or a signal could leave a dead mount
     with _libfuse_errors():
         pyfuse3.init(operations, settings.mountpoint, options)
     try:
@@ -87,6 +92,8 @@ async def _run(
             operations.background.start_soon(_open_ahead, operations)
             on_ready()
             await pyfuse3.main()
+            if not operations.is_ending:
+                reporter.stop_listening()
             operations.background.cancel_scope.cancel()
     finally:
         await operations.notices.stop()

@@ -2,6 +2,7 @@
 
 import os
 import select
+import stat
 import threading
 from contextlib import suppress
 from itertools import islice
@@ -44,7 +45,7 @@ class Notices:
     def changed(self, inode: Inode) -> None:
         """A file has been changed through the mount. Once it is closed, the kernel must take our times."""
         entry = inode.entry
-        inode.has_own_times = self._kernel_keeps_times and not entry.dentries
+        inode.has_own_times = self._kernel_keeps_times and stat.S_ISREG(entry.stat.mode)
         if inode.has_own_times and not (entry.is_dropped or (entry.file and entry.file.users)):
             self._changed.setdefault(entry.folder, {})[inode] = None
             self._counts.pop(entry.folder, None)
@@ -123,5 +124,5 @@ class Notices:
             if folder.inode and (latest is entry or not (latest and latest.inode)):  # or else it has that
                 pyfuse3.invalidate_entry(folder.inode, os.fsencode(name))
         elif entry and (inode := self._inodes.get(entry.inode)):
-            inode.has_own_times = self._kernel_keeps_times and not entry.dentries
+            inode.has_own_times = self._kernel_keeps_times and stat.S_ISREG(entry.stat.mode)
             pyfuse3.invalidate_inode(entry.inode, attr_only=True)

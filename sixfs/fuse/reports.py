@@ -4,6 +4,7 @@ It listens on an abstract socket, which needs no room on any disk, and is named 
 thread of its own sends each client the report at once, and the failed saves when the daemon ends.
 """
 
+import errno
 import json
 import os
 import re
@@ -34,6 +35,10 @@ class Reporter:
         self._listener.listen(socket.SOMAXCONN)
         threading.Thread(target=self._serve, name="reports", daemon=True).start()
 
+    def stop_listening(self) -> None:
+        """The mount has gone, and the next one may get its device."""
+        self._listener.shutdown(socket.SHUT_RDWR)
+
     def finish(self, last_report: dict[str, Any]) -> None:
         with self._lock:
             while self._clients:
@@ -44,8 +49,10 @@ class Reporter:
         while True:
             try:
                 client = self._listener.accept()[0]
-            except OSError:  # out of descriptors
-                time.sleep(PATIENCE / 10)
+            except OSError as error:
+                if error.errno == errno.EINVAL:
+                    return
+                time.sleep(PATIENCE / 10)  # for a descriptor to become free
                 continue
             with self._lock:
                 self._clients = [one for one in (*self._clients, client) if self._stays(one, client)]

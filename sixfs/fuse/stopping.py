@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from formats.storage.syscalls import force_unmount
+from sixfs import mount_table
 from sixfs.fuse.control import FUSERMOUNT
 from sixfs.vfs.filesystem import Filesystem
 
@@ -57,15 +58,16 @@ def on_signal(fs: Filesystem, stop: Callable[[], None], give_up: Callable[[], No
 
 def abandon(mountpoint: str, device: str, code: int, farewell: Callable[[], None]) -> NoReturn:
     """Cut the mount off, and end the process. A thread that the source holds would keep both alive."""
-    with suppress(OSError):
-        Path("/sys/fs/fuse/connections", device.partition(":")[2], "abort").write_bytes(b"1")
+    if is_mounted := bool(device) and mount_table.device_at(mountpoint) == device:
+        with suppress(OSError):
+            Path("/sys/fs/fuse/connections", device.partition(":")[2], "abort").write_bytes(b"1")
     for link in Path("/proc/self/fd").glob("*"):
         with suppress(OSError):
             if os.readlink(link) == "/dev/fuse":
                 os.dup2(os.open(os.devnull, os.O_RDWR), int(link.name))
-    helper = threading.Thread(target=_detach, args=(mountpoint,), daemon=True)
-    helper.start()
-    helper.join(8 * STEP)
+    if is_mounted:
+        (helper := threading.Thread(target=_detach, args=(mountpoint,), daemon=True)).start()
+        helper.join(8 * STEP)
     farewell()
     os._exit(code)
 

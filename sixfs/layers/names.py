@@ -91,7 +91,8 @@ class Names(Layer):
         return entry
 
     def watch(self, folder: Entry, changed: Changed) -> bool:
-        self._notes_on(folder).is_watched = False
+        notes = self._notes_on(folder)
+        notes.is_watched, notes.listed = False, {}
         return self.inner.watch(folder, partial(self._changed, changed))
 
     def holds(self, folder: Entry, name: str) -> bool:

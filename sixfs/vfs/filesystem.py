@@ -186,7 +186,7 @@ class Filesystem:
                 self._look_again(self.top)
             self.lookup(self.top, self._root_name)
         else:
-            self.lookup(entry.folder, entry.name, is_listed=True)
+            self.lookup(entry.folder, entry.name, is_listed=not entry.dentries)
 
     def _continues(self, entry: Entry, found: Entry) -> bool:
         entry.is_volatile |= found.is_volatile

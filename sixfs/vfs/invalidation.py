@@ -74,7 +74,8 @@ class Invalidation:
                 waiting += dentries.entries()
                 for name in list(dentries.misses):
                     self._end_miss(entry, name)
-                self.notices.put(Notice(entry))
+                if entry.inode:
+                    self.notices.put(Notice(entry))
 
     def drop(self, entry: Entry, *, is_cache_wrong: bool = False) -> None:
         """Lookups must no longer lead to this entry. Whoever has it open goes on with it."""
@@ -83,16 +84,16 @@ class Invalidation:
                 return
             if is_cache_wrong or entry.trust is not NONE:
                 self.forget_name(entry)
+            if entry.dentries:
+                self.distrust(entry)
             self.unlist(entry)
             entry.folder.dentries.listing = None
 
     def unlist(self, entry: Entry) -> None:
-        """As `drop`, where the kernel knows already."""
+        """As `drop`, for what the mount itself has deleted or replaced, so that the kernel knows."""
         children = entry.folder.dentries.children
         if children.get(entry.name) is entry:
             del children[entry.name]
-        if entry.dentries:
-            self.distrust(entry)
         entry.is_dropped, entry.trust = True, NONE
 
     def forget_name(self, entry: Entry) -> None:

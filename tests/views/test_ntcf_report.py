@@ -7,12 +7,12 @@ from html.parser import HTMLParser
 from urllib.parse import unquote
 
 import pytest
-from tests.tree.views.test_ntcf import count, read, root_of
 
 from tests import servers
 from tests.formats.ntcf import forging
 from tests.formats.ntcf.samples import FLOWS, SAMPLES
 from tests.programs import run
+from tests.views.test_ntcf import count, read, root_of
 
 TAGS = (
     "html head meta title style body h1 h2 p section div svg line text rect table tbody tr th td bdi code a i"

@@ -62,8 +62,9 @@ class Disk(Store):
 
     def descriptor(self, folder: Entry) -> int:
         """Return a descriptor through which the folder's entries can be reached."""
-        if (fd := self._kept.get(folder)) is None:
+        if (fd := self._kept.get(folder)) is None or folder.trust < SUSPECT:
             with self._lock:
+                self._kept.pop(folder, None)
                 fd = self._walk(folder, SEARCHABLE, self._kept)
                 if folder.trust >= SUSPECT:
                     if len(self._kept) == KEPT_FOLDERS:
@@ -202,13 +203,13 @@ class Disk(Store):
             return False
         try:
             with self._lock:
-                self._kept.pop(folder, None)
                 fd = self._walk(folder, READABLE, self._kept)
             if syscalls.inode_flags(fd) & syscalls.FS_CASEFOLD_FL:
                 return False
             if folder is self.top:
                 self._watcher = self._watcher or Watcher(self.root_fd, self._forget_descriptors)
             if self._watcher:
+                self._kept.pop(folder, None)
                 self._watcher.add(folder, fd, changed)
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EMFILE):
@@ -347,10 +348,10 @@ class Disk(Store):
     def _walk(self, folder: Entry, flags: int, near: Mapping[Entry, int]) -> Descriptor:
         """Start from the nearest of the open folders `near`, or else from the top."""
         names = []
-        while folder.folder and folder not in near:
+        while folder.folder and not (folder in near and folder.trust >= SUSPECT):
             names.append(folder.stored)
             folder = folder.folder
-        return walk(near.get(folder, self.root_fd), names[::-1], self._loop_guard, flags)
+        return walk(near[folder] if folder.folder else self.root_fd, names[::-1], self._loop_guard, flags)
 
     def _may_wait(self) -> None:
         if not self.capabilities(self.top).has_true_inodes:

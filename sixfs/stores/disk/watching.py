@@ -19,7 +19,7 @@ from sixfs.vfs.store import Changed
 _NAMES = flags.CREATE | flags.DELETE | flags.MOVED_FROM | flags.MOVED_TO
 _MASK = _NAMES | flags.ATTRIB | flags.MODIFY | flags.CLOSE_WRITE | flags.EXCL_UNLINK | flags.ONLYDIR
 """A write through `mmap` is not reported, but the close that follows it is."""
-_MOVES = int(flags.MOVED_FROM | flags.MOVED_TO | flags.DELETE)
+_MOVES = int(flags.MOVED_FROM | flags.MOVED_TO)
 _FOLDERS, _GONE, _OVERFLOW = int(flags.ISDIR), int(flags.IGNORED), int(flags.Q_OVERFLOW)
 
 
@@ -67,7 +67,6 @@ class Watcher:
                         self._on_move()
                     if mask & _GONE:
                         self._watches.pop(number, None)
-                        self._on_move()
                         watch[1](folder, None)
                     else:
                         watch[1](folder, name)

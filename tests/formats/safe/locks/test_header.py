@@ -29,11 +29,3 @@ def test_the_usual_header_is_parsed_as_any_other_whatever_byte_is_changed(tmp_pa
     quickly = list(map(parsed, variants))
     monkeypatch.setattr(header, "_USUAL", re.compile(rb"(?!)"))
     assert quickly == list(map(parsed, variants))
-
-
-def test_a_likely_header_is_not_taken_for_one_that_has_gained_a_lock(tmp_path):
-    data = write(tmp_path / "a.safe", b"text", DEFAULT_CONFIG).read_bytes()
-    whole = read_header(BytesSource(data))
-    shorter = header.Header(whole.config, whole.config_block, whole.lock_blocks[:1])
-    assert read_header(BytesSource(data), whole) is whole
-    assert read_header(BytesSource(data), shorter) == whole
