@@ -56,6 +56,9 @@ class Inode:
 
 
 class Inodes(dict[int, Inode]):
+    most = 200_000
+    """A listing adds none beyond so many. From three quarters on, the kernel has to give up the oldest."""
+
     def __init__(self, root: Entry) -> None:
         root.inode = pyfuse3.ROOT_INODE
         self[root.inode] = Inode(root)

@@ -58,10 +58,7 @@ class Listing:
             return self._fs.lookup(self.folder, name, True)
         except (Stale, FileNotFoundError):
             return None
-        except (
-            OSError,
-            FormatError,
-        ) as error:  # unless it is refused, it is listed, and fails when it is used
+        except (OSError, FormatError) as error:  # unless it is refused, it is listed, and fails when used
             self._report(error, self.folder, name)
             return None if isinstance(error, Refused) else Entry(self.folder, name, _UNKNOWN, None, None)
 
@@ -73,6 +70,8 @@ class Listing:
             if inode and inode.stat is entry.stat and entry.trust is FRESH:
                 inode.lookups += 1
                 reply = inode.reply
+            elif not inode and len(inodes) >= inodes.most:  # the kernel forgets nothing in a folder it lists
+                reply = inodes.placeholder(entry.stat)
             else:
                 reply = inodes.remember(entry)
                 if not entry.dentries and (inode := inodes.get(entry.inode)):

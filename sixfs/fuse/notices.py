@@ -19,8 +19,6 @@ from sixfs.vfs.entries import Entry
 from sixfs.vfs.filesystem import Filesystem
 from sixfs.vfs.invalidation import Notice
 
-MOST_INODES = 150_000
-"""Beyond so many entries, the kernel has to give up those that it has known longest."""
 PAUSE = 0.02
 """Events are gathered for so many seconds, as the mount's own changes come in bursts."""
 IDLE = 0.5
@@ -36,9 +34,7 @@ class Notices:
         self._queue = fs.invalidation.notices
         self._thread = threading.Thread(target=self._send_each, name="notices", daemon=True)
         self._is_stopped = False
-        self._changed: dict[
-            Entry, dict[Inode, None]
-        ] = {}  # the closed files with times of their own, by folder
+        self._changed: dict[Entry, dict[Inode, None]] = {}  # by folder, closed files with times of their own
         self._counts: dict[Entry, int] = {}  # the count of changes of each of those folders, a pause ago
         self._nap = trio.CancelScope()
 
@@ -79,7 +75,7 @@ class Notices:
             await on_worker(self._thread.join)
 
     def _is_full(self) -> bool:
-        return len(self._inodes) > MOST_INODES
+        return len(self._inodes) > self._inodes.most * 3 // 4
 
     def _renew_times(self) -> None:
         """A folder that is still being written is left for later, as a notice would have to wait for it."""
@@ -93,7 +89,7 @@ class Notices:
 
     def _evict(self, in_use: set[str]) -> None:
         inodes = self._inodes
-        for number in list(islice(inodes, len(inodes) - MOST_INODES * 9 // 10)):
+        for number in list(islice(inodes, len(inodes) - inodes.most * 2 // 3)):
             inodes[number] = inode = inodes.pop(number)  # one that stays has its next turn last
             entry = inode.entry
             if entry.name and not (entry.dentries and (entry.dentries.children or entry.path in in_use)):

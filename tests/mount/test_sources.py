@@ -188,7 +188,7 @@ def test_a_change_on_the_server_under_unsaved_edits_loses_neither_version(
 @on("sshfs")
 def test_of_saves_that_race_from_two_machines_none_is_lost(disk, mount, source, key, tmp_path):
     write(disk.behind / "f.safe", b"")
-    (tmp_path / "other").mkdir()
+    (other := tmp_path / "other").mkdir()
 
     def append_lines(mounted):
         lines = [f"{mounted.path.name}-{number}".encode() for number in range(25)]
@@ -197,7 +197,7 @@ def test_of_saves_that_race_from_two_machines_none_is_lost(disk, mount, source, 
                 pass  # it was replaced twice during one open
         return lines
 
-    with sshfs(disk.behind, tmp_path / "other") as other, ThreadPoolExecutor(2) as pool:
+    with sshfs(disk.behind, other), ThreadPoolExecutor(2) as pool:
         mounts = mount(source, *key), mount(other, *key)
         written = {line for lines in pool.map(append_lines, mounts) for line in lines}
         for mounted in mounts:
@@ -210,8 +210,8 @@ def test_of_saves_that_race_from_two_machines_none_is_lost(disk, mount, source, 
 def test_a_listing_elsewhere_spares_a_live_temporary_file_and_clears_an_old_one(
     disk, mount, source, key, tmp_path, sweeper
 ):
-    (tmp_path / "other").mkdir()
-    with sshfs(disk.behind, tmp_path / "other") as other:
+    (other := tmp_path / "other").mkdir()
+    with sshfs(disk.behind, other):
         mounted = mount(other if sweeper == "over sshfs" else disk.behind, *key)
         with open(mount(source, *key) / "f", "wb") as file:
             file.write(noise(4 << 20))

@@ -153,7 +153,7 @@ def test_beyond_the_bound_the_kernel_forgets_all_but_what_is_in_use(mount_after,
         (source / f"many/{number}").mkdir(parents=True)
         for name in range(20):
             (source / f"many/{number}/{name}").touch()
-    mounted = mount_after("from sixfs.fuse import notices; notices.MOST_INODES = 50", source, *key)
+    mounted = mount_after("from sixfs.fuse.inodes import Inodes; Inodes.most = 67", source, *key)
     with (
         open(mounted / "d/e/f", "rb") as file,
         subprocess.Popen(
@@ -165,3 +165,15 @@ def test_beyond_the_bound_the_kernel_forgets_all_but_what_is_in_use(mount_after,
         assert os.readlink(f"/proc/self/fd/{file.fileno()}") == str(mounted / "d/e/f")
         assert shell.communicate(b"\n")[0].decode().strip() == str(mounted / "many/7")
     assert {path: path.stat().st_ino for path in numbers} == numbers
+
+
+def test_the_listing_of_one_large_folder_stays_within_the_bound(mount_after, source, key):
+    names = {f"file-{number}" for number in range(3000)}
+    for name in names:
+        (source / name).write_text(name)
+    mounted = mount_after(
+        "from sixfs.fuse import inodes, notices; inodes.Inodes.most = 100; notices.PAUSE = 60", source, *key
+    )
+    assert set(os.listdir(mounted.path)) >= names
+    assert mounted.report()["inodes"] <= 102
+    assert all((mounted / name).read_text() == name for name in names)

@@ -35,7 +35,7 @@ QUICK_ENTRIES = 2000
 """A folder with fewer is read in a few milliseconds."""
 QUICK_TO_DELETE = 1 << 20
 """The time that a filesystem takes to free a file grows with its size."""
-KEPT_FOLDERS = 16
+KEPT_FOLDERS = 8
 SILLY_PATIENCE = 0.5
 SETTLING = 2.0
 """On a remote source, a new time alone counts as a change only after this many seconds."""
