@@ -15,6 +15,7 @@ from formats.remote.ranges import RemoteSource
 from sixfs.keys.vault.finding import KEY_FOLDER
 from sixfs.vfs import entries
 from sixfs.vfs.entries import Entry, Refused, Stale, owned
+from sixfs.vfs.numbering import derived
 from sixfs.vfs.store import Opened, Store
 
 LIFE = 1.0
@@ -86,6 +87,7 @@ class Remote(Store):
         alone = None if resource.is_folder else lambda: {name: requests.stat(resource.url)}
         self._folder_stat = owned(stat.S_IFDIR | 0o555, 0, time.time_ns())
         self.top = entries.top(self, self._folder_stat, (), _Listing(resource, alone))
+        self.top.number = derived(0, b"")
 
     def scan(self, folder: Entry) -> dict[str, int]:
         return {

@@ -118,6 +118,12 @@ def numbers(driver):
     return {path: driver.find(path).number for path in [*FILES, "d", "d/e"]}
 
 
+@pytest.mark.parametrize("kind", ["server"])
+def test_a_server_s_files_have_the_numbers_that_earlier_releases_gave_them(driver):
+    released = {"a.txt": 5134114125988300, "d": 5136585185884054, "d/large": 5860887463906918}
+    assert {path: driver.find(path).number for path in released} == released
+
+
 @pytest.mark.parametrize("kind", READ_ONLY + WRITABLE)
 class TestEveryStore:
     def test_listings_lookups_sizes_and_contents_agree(self, driver):
