@@ -94,9 +94,9 @@ def _create_nameless(dir_fd: int, mode: int) -> int | None:
     try:
         return os.open(".", os.O_TMPFILE | os.O_RDWR, mode, dir_fd=dir_fd)
     except OSError as error:
-        if error.errno not in (errno.EISDIR, *NOT_SUPPORTED):
+        if error.errno not in (errno.EISDIR, errno.EPERM, *NOT_SUPPORTED):
             raise
-        return None
+        return None  # ext4 says EPERM for a deleted folder, where a file with a name gets ENOENT
 
 
 def refuse_to_replace(path: StrPath, *, overwrite: bool) -> None:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from formats import Damaged, FileSource, FormatError
+from formats.safe import Conflict
 from formats.safe.editing.commits import GONE
 from formats.safe.editing.editor import Editor
 from formats.safe.editing.target import Times
@@ -79,7 +80,9 @@ def _save_in(shared: Shared, folder: Entry, edits: Edits, name: str) -> tuple[Ed
             except Damaged:
                 lost += 1
         copy.truncate(ours.size)
-        shown, stored = shared.claim_copy(folder, name, "incomplete conflict" if lost else "conflict")
-        copy.moved(fd, stored)
-        copy.save(times=times)
+        while copy.is_new:
+            shown, stored = shared.claim_copy(folder, name, "incomplete conflict" if lost else "conflict")
+            copy.moved(fd, stored)
+            with suppress(Conflict):  # another mount has just made a copy of that name
+                copy.save(times=times)
     return copy, shown, lost

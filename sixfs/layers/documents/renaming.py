@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import NamedTuple, cast
 
 from formats import FormatError
@@ -15,6 +15,7 @@ from sixfs.keys.policy import KEEP, Choice, File, Locks, Name
 from sixfs.layers.documents.document import Document
 from sixfs.layers.documents.shared import Shared
 from sixfs.layers.documents.summary import Summary
+from sixfs.stores.disk.store import GONE
 from sixfs.vfs.entries import Entry, read_only
 from sixfs.vfs.files import file_of
 from sixfs.vfs.states import Event, State
@@ -120,7 +121,8 @@ def _save_as_next_version(shared: Shared, entry: Entry, target: Entry) -> bool:
     except (FileNotFoundError, PermissionError, FormatError):
         return False
     file = file_of(shared.fs, entry)
-    with editor.closed_on_error():
+    with ExitStack() as until_adopted:
+        until_adopted.enter_context(editor)
         if file.state is State.BROKEN:
             file.save()
         with file.editing() as draft:
@@ -135,8 +137,10 @@ def _save_as_next_version(shared: Shared, entry: Entry, target: Entry) -> bool:
             editor.target.set_times(times)
             with file.saving():
                 document.adopt(editor)
+                until_adopted.pop_all()
                 own.close()
-                shared.names.remove(entry)
+                with suppress(*GONE):
+                    shared.names.remove(entry)
                 entry.folder, entry.stored = target.folder, target.stored
                 document.moved()
                 if file.users > 1:
