@@ -1,6 +1,7 @@
-"""The one walk of a tree, whatever holds it."""
+"""The one walk of a tree, whatever holds it: depth first, or level by level."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -17,3 +18,13 @@ def walk(top: Iterable[T], children: Callable[[T], Iterable[T]]) -> Iterator[T]:
                 break
         else:
             waiting.pop()
+
+
+def walk_by_level(top: list[T], children: Callable[[list[T]], Iterable[Iterable[T]]]) -> Iterator[T]:
+    """Yield what is nearest the top first. `children` is given a whole level, so it can work in parallel."""
+    yield from (level := top)
+    while level:
+        below, level = children(level), []
+        for item in chain.from_iterable(below):
+            level.append(item)
+            yield item

@@ -10,6 +10,7 @@ from urllib.parse import unquote
 
 TYPE = "sixfs"
 _TABLE = "/proc/self/mountinfo"
+_OCTAL = re.compile(rb"\\([0-3][0-7]{2})")
 
 
 class Row(NamedTuple):
@@ -62,8 +63,4 @@ def _lines() -> list[list[str]]:
 
 
 def _unescaped(field: bytes) -> str:
-    return os.fsdecode(
-        re.sub(rb"\\([0-3][0-7]{2})", lambda match: bytes([int(match[1], 8)]), field)
-        if b"\\" in field
-        else field
-    )
+    return os.fsdecode(_OCTAL.sub(lambda match: bytes([int(match[1], 8)]), field))

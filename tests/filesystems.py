@@ -137,5 +137,7 @@ def documents_in(folder, config=CONFIGS["binary"], kind=capabilities.POSIX):
     policy = InferringPolicy(audience, KnownKeys(), lambda path, text: None)
     sealer = Sealer(policy, keyring, envelope, lambda: new_envelope(config, [OURS.public]))
     fs, disk = driver.fs, driver.fs.top.inside
-    fs.stack(disk.top, stacks.of_folder(disk, Decoding(fs, Context(keyring), 1, is_writable=True), sealer))
+    fs.stack(
+        disk.top, stacks.OnDisk(disk, Decoding(fs, Context(keyring), 1, is_writable=True), sealer).folder()
+    )
     return driver

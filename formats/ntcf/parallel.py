@@ -1,22 +1,18 @@
 """Work on several segments at once. numpy, Arrow and the codecs release the GIL."""
 
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import chain, islice
 from queue import SimpleQueue
 from typing import TypeVar
 
 from formats.blocking import may_block
 from formats.cache import CORES
+from formats.parallel import in_threads
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 THREADS = min(CORES, 4)
-REQUESTS = 8
-"""So many jobs run at once if each mostly waits for a server."""
 SHORT_JOB = 0.001
 """A shorter job is not worth a thread.
 
@@ -47,25 +43,7 @@ does not grow with the number of questions, and each still gets its turns."""
 def in_order(
     work: Callable[[Job], Result], jobs: Iterable[Job], ahead: int = THREADS, threads: int = 0
 ) -> Iterator[Result]:
-    """Like `map`, a few jobs ahead. Each call has its own threads, so none waits behind a slower one.
-
-    A job starts only once those that are more than `ahead` before it have ended.
-    """
-    may_block()
-    jobs, threads = iter(jobs), threads or THREADS
-    first = list(islice(jobs, 2))
-    if len(first) < 2 or threads == 1 or ahead < 2:
-        yield from map(work, chain(first, jobs))
-        return
-    with ThreadPoolExecutor(threads, thread_name_prefix="ntcf") as pool:
-        running = deque[Future[Result]](pool.submit(work, job) for job in first)
-        first.clear()
-        for job in jobs:
-            running.append(pool.submit(work, job))
-            if len(running) > ahead:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+    return in_threads(work, jobs, ahead, threads or THREADS)
 
 
 def in_order_if_slow(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
@@ -79,7 +57,3 @@ def in_order_if_slow(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iter
         yield result
         if credit < 0:
             yield from in_order(work, jobs)
-
-
-def in_order_from_server(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
-    return in_order(work, jobs, REQUESTS, REQUESTS)

@@ -17,10 +17,11 @@ from formats.ntcf.filtering.filters import Filter, parse_filter
 from formats.ntcf.footer import ChunkEntry, Directory, Zones
 from formats.ntcf.limits import MAX_CHUNK_SIZE, MAX_ROW_SIZE, MAX_SEGMENT_SIZE, check_limit
 from formats.ntcf.outline import Outline
-from formats.ntcf.parallel import in_order_from_server, in_order_if_slow, in_turn
+from formats.ntcf.parallel import in_order_if_slow, in_turn
 from formats.ntcf.schema import Schema, Type
 from formats.ntcf.stretches import Stretches
 from formats.ntcf.vector import Block, Handful, Values, Vector, longest_row, row_bound, size_of
+from formats.parallel import in_threads
 from formats.source import Source, is_remote
 
 T = TypeVar("T")
@@ -83,7 +84,7 @@ class Store:
         """As `map`, on as many threads as pays."""
         may_block()
         if self.is_remote:
-            return in_order_from_server(work, segments)
+            return in_threads(work, segments)
         is_long = self.rows >= LONG_SEGMENT * len(self.segments)
         return in_order_if_slow(work, segments) if is_long else map(work, segments)
 

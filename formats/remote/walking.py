@@ -2,14 +2,14 @@
 
 import errno
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 
+from formats.parallel import in_threads
 from formats.remote import requests
 from formats.remote.protocol import Named, RemoteError, Resource
+from formats.walking import walk_by_level
 
 MAX_DEPTH = 32
 """A web server may follow symlinks that go round in a circle."""
-LISTINGS_AT_ONCE = 8
 
 
 def is_left_out(name: str) -> bool:
@@ -19,12 +19,12 @@ def is_left_out(name: str) -> bool:
 
 def files_below(top: Resource, wanted: Callable[[str], bool]) -> Iterator[Named]:
     """Yield each file whose name is wanted, with its path below `top`."""
-    folders = [("", top)]
-    with ThreadPoolExecutor(LISTINGS_AT_ONCE, thread_name_prefix="listing") as pool:
-        while folders:
-            entries = [pair for some in pool.map(_listed, folders) for pair in some]
-            folders = [(f"{path}/", resource) for path, resource in entries if resource.is_folder]
-            yield from (one for one in entries if not one[1].is_folder and wanted(one[0].rpartition("/")[2]))
+
+    def below(level: list[Named]) -> Iterator[list[Named]]:
+        return in_threads(_listed, [(f"{path}/", one) for path, one in level if one.is_folder])
+
+    found = walk_by_level(_listed(("", top)), below)
+    return (one for one in found if not one[1].is_folder and wanted(one[0].rpartition("/")[2]))
 
 
 def _listed(folder: Named) -> list[Named]:

@@ -1,12 +1,11 @@
 """Where each block of a member lies in it. The index has no lengths, so they come from the headers."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from blake3 import blake3
 
-from formats.blocking import may_block
 from formats.errors import Damaged, LimitExceeded
+from formats.parallel import in_threads
 from formats.sixcy import limits
 from formats.sixcy.codecs import Plaintext
 from formats.sixcy.header import DATA, SOLID, Header, read_header
@@ -88,9 +87,7 @@ def _headers_of(source: Source, refs: list[BlockRef]) -> list[Header | Damaged]:
 
     if len(refs) < 3 or not is_remote(source):
         return list(map(header_or_fault, refs))
-    may_block()
-    with ThreadPoolExecutor(HEADERS_AT_ONCE, thread_name_prefix="headers") as pool:
-        return list(pool.map(header_or_fault, refs))
+    return list(in_threads(header_or_fault, refs, 4 * HEADERS_AT_ONCE, HEADERS_AT_ONCE))
 
 
 def _header_of(source: Source, ref: BlockRef) -> Header:

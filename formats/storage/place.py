@@ -60,10 +60,8 @@ def free_bytes(fd: int) -> int | None:
 
 def largest_file(fd: int) -> int:
     """The most that a file can hold there. FAT ends at 4 GiB, and `ulimit -f` anywhere."""
-    limit, most = (
-        resource.getrlimit(resource.RLIMIT_FSIZE)[0],
-        (1 << (32 if filesystem_type(fd) == FAT else 63)) - 1,
-    )
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    most = (1 << (32 if filesystem_type(fd) == FAT else 63)) - 1
     return most if limit == resource.RLIM_INFINITY else min(limit, most)
 
 

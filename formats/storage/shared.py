@@ -30,8 +30,8 @@ class SharedFile(CopyableFile):
         self.status = os.fstat(self.fd) if self.capabilities.has_true_inodes else fresh_status(self.fd)
         self.size = self.status.st_size
 
-    def commit_lock(self, kind: int = fcntl.LOCK_EX) -> AbstractContextManager[None]:
-        return advisory.flocked(self.fd, kind) if self.capabilities.is_local else nullcontext()
+    def commit_lock(self) -> AbstractContextManager[None]:
+        return advisory.flocked(self.fd, fcntl.LOCK_EX) if self.capabilities.is_local else nullcontext()
 
     def is_at(self, dir_fd: int, name: str) -> bool:
         """Whether `name` still leads to this file. Only a local filesystem can tell."""

@@ -13,8 +13,7 @@ from formats.safe.config import DEFAULT_CONFIG, Config
 from formats.storage.probing import probed
 from sixfs import mount_table
 from sixfs.actions import stacks
-from sixfs.actions.headers import header_of, headers_near, side_files
-from sixfs.actions.stacks import Only
+from sixfs.actions.headers import header_of, headers_near
 from sixfs.errors import BAD_USAGE, Failure
 from sixfs.fuse import control
 from sixfs.fuse.settings import Traits
@@ -69,6 +68,10 @@ class Request:
 
     def context(self, keyring: Keyring) -> Context:
         return Context(keyring, Cache(self.cache_size), self.codec_plugins, verify_late=self.verify_late)
+
+    def refuse_recipients(self, reason: str) -> None:
+        if self.recipients:
+            raise Failure(f"{shown(self.source)}: {reason}", BAD_USAGE)
 
 
 class Assembly(NamedTuple):
@@ -142,21 +145,20 @@ def _on_server(request: Request, fs: Filesystem) -> Assembly:
     from sixfs.stores.remote import Remote
 
     name, credentials = shown(request.source), request.credentials
-    if request.recipients:
-        raise Failure(f"{name}: a URL is read-only, so it takes no --recipient", BAD_USAGE)
+    request.refuse_recipients("a URL is read-only, so it takes no --recipient")
     resource, keyring = requests.stat(request.source), credentials.keyring(name.rstrip("/"))
     decoding = Decoding(fs, request.context(keyring), request.depth, is_remote=True)
     if not resource.is_folder:
         claim = _checked_claim(request, RemoteSource(resource), name_of(resource.url))
         remote = Remote(resource, claim.stored)
-        fs.stack(remote.top, stacks.of_server(remote, decoding, claim))
+        fs.stack(remote.top, stacks.on_server(remote, decoding, claim))
         _show_file(fs, claim)
         return Assembly(fs, keyring, kind=claim.layers[0])
     remote = Remote(resource)
     remote.scan(remote.top)  # so that a failure shows before anything is mounted
     headers = list(headers_near(remote.top, files=8, folders=8))
     defaults.for_folder(name, headers, credentials, keyring, (), None, fs.problems.remark)
-    fs.stack(remote.top, stacks.of_server(remote, decoding, None))
+    fs.stack(remote.top, stacks.on_server(remote, decoding, None))
     return Assembly(fs, keyring)
 
 
@@ -177,9 +179,9 @@ def _on_disk(request: Request, source: str, fs: Filesystem) -> Assembly:
     decoding = Decoding(fs, request.context(keyring), request.depth)
     if vault:
         return _in_vault(request, disk, decoding, vault, source, name)
-    return (
-        _of_folder(request, disk, decoding, source) if is_folder else _of_file(request, disk, decoding, name)
-    )
+    if is_folder:
+        return _of_folder(request, disk, decoding, source)
+    return _of_file(request, disk, decoding, name)
 
 
 def _of_folder(request: Request, disk: Disk, decoding: Decoding, source: str) -> Assembly:
@@ -191,44 +193,30 @@ def _of_folder(request: Request, disk: Disk, decoding: Decoding, source: str) ->
     )
     if sealer and not _allow_saves(disk, decoding):
         sealer, sentence = None, None
-    fs.stack(disk.top, stacks.of_folder(disk, decoding, sealer))
+    fs.stack(disk.top, stacks.OnDisk(disk, decoding, sealer).folder())
     return Assembly(fs, keyring, _traits(disk, decoding), None if request.tables else sentence)
 
 
 def _of_file(request: Request, disk: Disk, decoding: Decoding, name: str) -> Assembly:
     credentials, fs, keyring, sealer = request.credentials, decoding.fs, decoding.context.keyring, None
-    if request.recipients:
-        raise Failure(
-            f"{request.source}: --recipient is for folders; use 'sixfs lock add' on a file", BAD_USAGE
-        )
+    request.refuse_recipients("--recipient is for folders; use 'sixfs lock add' on a file")
     with FileSource(name, dir_fd=disk.root_fd) as file:
         claim = _checked_claim(request, file, name)
-        kind = claim.layers[0]
-        can_open_later = kind.is_folder and cast(ContainerModule, kind.module).can_open_later(
-            file, decoding.context
-        )
+        module = cast(ContainerModule, (kind := claim.layers[0]).module)
+        can_open_later = kind.is_folder and module.can_open_later(file, decoding.context)
     if claim.layers == (SAFE,) and not (request.read_only or credentials.require_sender):
-        sealer = defaults.for_file(
-            partial(header_of, disk.root_fd, name), credentials, keyring, fs.problems.remark
-        )
+        read_header = partial(header_of, disk.root_fd, name)
+        sealer = defaults.for_file(read_header, credentials, keyring, fs.problems.remark)
         sealer = sealer if _allow_saves(disk, decoding) else None
-    fs.stack(disk.top, stacks.of_folder(disk, decoding, sealer, _only(disk, claim)))
+    fs.stack(disk.top, stacks.OnDisk(disk, decoding, sealer, claim).folder())
     _show_file(fs, claim, can_open_later=can_open_later)
-    return Assembly(
-        fs,
-        keyring,
-        _traits(disk, decoding),
-        f"new files get the LOCKs of {name}" if sealer else None,
-        kind=kind,
-    )
+    sentence = f"new files get the LOCKs of {name}" if sealer else None
+    return Assembly(fs, keyring, _traits(disk, decoding), sentence, kind=kind)
 
 
 def _in_vault(request: Request, disk: Disk, decoding: Decoding, top: str, source: str, name: str) -> Assembly:
     """The vault's top stays open for as long as the mount lasts."""
-    if request.recipients:
-        raise Failure(
-            f"{request.source}: a vault's files take no --recipient; use 'sixfs vault add'", BAD_USAGE
-        )
+    request.refuse_recipients("a vault's files take no --recipient; use 'sixfs vault add'")
     fs, own, sealer, claim = decoding.fs, decoding.context.keyring, None, None
     top_fd = os.open(top, os.O_RDONLY | os.O_DIRECTORY)
     vault = access.check_sender(open_vault(top, top_fd, own), request.credentials)
@@ -245,8 +233,8 @@ def _in_vault(request: Request, disk: Disk, decoding: Decoding, top: str, source
         if _allow_saves(disk, decoding):
             sealer = sealer_for(mounted, vault, own, request.config)
             git.write_attributes(top_fd)
-    top_entry, only = disk.top if source == top else None, claim and _only(disk, claim)
-    fs.stack(disk.top, stacks.of_vault(disk, decoding, mounted.keyring, sealer, top_entry, only))
+    stack = stacks.OnDisk(disk, decoding, sealer, claim)
+    fs.stack(disk.top, stack.vault(mounted.keyring, disk.top if source == top else None))
     if claim:
         _show_file(fs, claim)
     sentence = "new files are locked to the vault, for all of its members" if sealer else None
@@ -269,10 +257,6 @@ def _checked_claim(request: Request, file: Source, name: str) -> Claim:
     return claim
 
 
-def _only(disk: Disk, claim: Claim) -> Only:
-    return Only(claim, side_files(disk.top, disk.root_fd, claim) if claim.layers == (SAFE,) else [])
-
-
 def _show_file(fs: Filesystem, claim: Claim, *, can_open_later: bool = False) -> None:
     """Open it once, so that damage or a missing key shows before the mount. A container is the root."""
     entry = fs.lookup(fs.top, claim.shown)
@@ -292,10 +276,9 @@ def _allow_saves(disk: Disk, decoding: Decoding) -> bool:
     capabilities = probed(disk.root_fd)
     disk.top.ref = disk.top.ref._replace(capabilities=capabilities)
     if reason := capabilities.no_safe_save:
+        cause = f"the source's filesystem allows no safe save: {reason}"
         remedy = "with rclone, mount it with --vfs-cache-mode writes"
-        decoding.fs.problems.report(
-            "", f"read-only, as the source's filesystem allows no safe save: {reason}; {remedy}"
-        )
+        decoding.fs.problems.report("", f"read-only, as {cause}; {remedy}")
         return False
     disk.sweeps = decoding.is_writable = True
     return True

@@ -2,18 +2,19 @@
 
 import os
 import stat
-from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from functools import partial
+from itertools import islice, starmap
 
 from formats import FileSource, FormatError
 from formats.safe.locks.header import Header, read_header
+from formats.walking import walk_by_level
 from sixfs.keys.readers import readers_of, steps_of
 from sixfs.keys.side_names import owners_of
 from sixfs.keys.vault.finding import KEY_FOLDER
 from sixfs.layers.codecs import Claim, Suffixes
-from sixfs.vfs.entries import Dentries, Entry
+from sixfs.vfs.entries import Entry
 from sixfs.views.kinds import SAFE, kind_by_name
 
 MOST_ENTRIES = 20_000
@@ -54,20 +55,21 @@ def side_files(top: Entry, dir_fd: int, mounted: Claim) -> list[str]:
 
 
 def _safe_files(top: Entry, folders: int) -> Iterator[tuple[Entry, str]]:
-    """This goes breadth first, and enters no vault."""
-    store, waiting, seen = top.inside, deque([(top, "")]), 0
-    for _ in range(folders):
+    """This enters no vault."""
+    store, seen = top.inside, 0
+
+    def inside(above: Entry, name: str, kind: int) -> list[tuple[Entry, str, int]]:
+        nonlocal folders, seen
         with suppress(OSError, FormatError):
-            above, name = waiting.popleft()
-            if folder := store.lookup(above, name) if name else above:
-                if name:
-                    store.describe(folder)
-                    folder.dentries = Dentries()
-                seen += len(kinds := store.scan(folder))
-                for name, kind in kinds.items() if folder is top or KEY_FOLDER not in kinds else ():
-                    if kind == stat.S_IFDIR:
-                        waiting.append((folder, name))
-                    elif kind == stat.S_IFREG and kind_by_name(name) is SAFE:
-                        yield folder, name
-        if not waiting or seen > MOST_ENTRIES:
-            return
+            if kind == stat.S_IFDIR and folders and seen <= MOST_ENTRIES:
+                folders -= 1
+                if folder := store.lookup(above, name) if name else above:
+                    if name:
+                        store.describe(folder)
+                    seen += len(kinds := store.scan(folder))
+                    return [] if name and KEY_FOLDER in kinds else [(folder, *one) for one in kinds.items()]
+        return []
+
+    for folder, name, kind in walk_by_level([(top, "", stat.S_IFDIR)], partial(starmap, inside)):
+        if kind == stat.S_IFREG and kind_by_name(name) is SAFE:
+            yield folder, name

@@ -1,11 +1,11 @@
 """Shares out many small jobs among processes, since threads would take turns at Python's lock."""
 
 import signal
-from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
 
 from formats.cache import CORES, finish_reading_ahead
+from formats.parallel import Pipeline
 from sixfs.fuse.process import end_with_parent
 from sixfs.keys.hardening import guard_secrets
 
@@ -22,7 +22,6 @@ def in_processes(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Generato
 
     The workers are forked at the first job, so only jobs, results and errors have to be pickled.
     """
-    from concurrent.futures import Future
     from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
     from multiprocessing import get_context
 
@@ -32,18 +31,10 @@ def in_processes(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Generato
         yield from map(work, jobs)
         return
     finish_reading_ahead()
-    running: deque[Future[Result]] = deque()
     try:
-        for job in jobs:
-            running.append(pool.submit(_run, job))
-            while running and (running[0].done() or len(running) > 4 * WORKERS):
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+        yield from Pipeline(pool, _run, 4 * WORKERS).map(jobs)
     except BrokenProcessPool:
         raise ChildProcessError(0, "a worker process was killed") from None
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _start(work: Callable[[Any], Any]) -> None:

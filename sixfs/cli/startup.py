@@ -41,11 +41,8 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
     problems = Problems(_announce, alerts.send if request.notify else lambda problem: None)
     with about(request.source):
         assembled = assembly.assemble(request, source, problems)
-        decrypts, is_writable, stored = (
-            assembly.decrypts(request, assembled),
-            assembled.traits.is_writable,
-            None,
-        )
+        decrypts, is_writable = assembly.decrypts(request, assembled), assembled.traits.is_writable
+        stored = None
         if is_writable and not request.write:
             folder = source if os.path.isdir(source) else os.path.dirname(source)
             stored = SourceFolder.at(assembled.vault or folder)

@@ -41,9 +41,8 @@ class ReadAhead:
 
 
 def _is_wanted(inode: Inode) -> bool:
-    return (
-        inode.pages is Pages.NONE and 0 < inode.size <= LARGEST_FILE and stat.S_ISREG(inode.entry.stat.mode)
-    )
+    is_small = 0 < inode.size <= LARGEST_FILE
+    return is_small and inode.pages is Pages.NONE and stat.S_ISREG(inode.entry.stat.mode)
 
 
 def _read_open_file(inode: Inode) -> None:

@@ -98,7 +98,5 @@ def explain(error: Exception) -> tuple[int, str | None]:
             return errno.ENOMEM, "out of memory"
     # Only the place: the message of a bug might quote plaintext.
     frame = traceback.extract_tb(error.__traceback__)[-1]
-    return (
-        errno.EIO,
-        f"a bug in sixfs: {type(error).__name__} at {os.path.basename(frame.filename)}:{frame.lineno}",
-    )
+    place = f"{os.path.basename(frame.filename)}:{frame.lineno}"
+    return errno.EIO, f"a bug in sixfs: {type(error).__name__} at {place}"

@@ -11,7 +11,6 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass
 from itertools import starmap
 from pathlib import Path
 from typing import Any
@@ -30,13 +29,8 @@ RELEASE_PATIENCE = 0.5
 _DEAD = (errno.ENOTCONN, errno.ECONNABORTED)
 
 
-@dataclass(frozen=True)
-class Mount:
-    source: str
-    mountpoint: str
-    is_read_only: bool
-    device: str
-    user: int
+class Mount(mount_table.Row):
+    """A mount, and the ways to ask its daemon."""
 
     def connect(self) -> Connection | None:
         """Another user's daemon is asked through its status file, so that the kernel decides who may."""

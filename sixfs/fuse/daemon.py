@@ -68,9 +68,8 @@ async def _run(
 
     def farewell(*, is_stuck: bool = False) -> None:
         if reporter:
-            reporter.finish(
-                {"failed_saves": list(map(asdict, fs.problems.failed_saves())), "is_stuck": is_stuck}
-            )
+            failed = list(map(asdict, fs.problems.failed_saves()))
+            reporter.finish({"failed_saves": failed, "is_stuck": is_stuck})
 
     def give_up() -> None:
         code = 1 if fs.problems.failed_saves() else 0
@@ -85,11 +84,13 @@ async def _run(
         reporter = Reporter(device, operations.status)
         stack.callback(farewell)
         async with trio.open_nursery() as operations.background:
-            operations.background.start_soon(_stop_on, told_to_stop, operations)
-            operations.background.start_soon(operations.notices.run, operations.events)
-            operations.background.start_soon(_keep_house, operations, settings)
-            operations.background.start_soon(_commit_when_due, operations)
-            operations.background.start_soon(_open_ahead, operations)
+            start = operations.background.start_soon
+            start(_stop_on, told_to_stop, operations)
+            start(operations.notices.run, operations.events)
+            start(_keep_house, operations, settings)
+            start(_commit_when_due, operations)
+            if fs.root is not fs.top:  # a container may still have to be opened
+                start(operations.call_unasked, fs.root, fs.root.inside.lookup, fs.root, "")
             on_ready()
             await pyfuse3.main()
             if not operations.is_ending:
@@ -121,25 +122,12 @@ async def _close_files(operations: Operations, mountpoint: str) -> None:
     if writers := operations.handles.writers():
         operations.is_ending |= mountpoint in mount_table.mountpoints()  # the connection was aborted
     for file in writers:
-        try:
-            if operations.is_ending or await operations.handles.is_still_rewritten(file):
-                await call(file.cut_short, writers[file])
-        except Exception as error:  # noqa: BLE001
-            operations.report(error, file.entry)
+        if operations.is_ending or await operations.handles.is_still_rewritten(file):
+            await operations.call_unasked(file.entry, file.cut_short, writers[file])
     operations.cut_off = ()
     for number in list(operations.handles):
         with suppress(pyfuse3.FUSEError):
             await operations.release(number)
-
-
-async def _open_ahead(operations: Operations) -> None:
-    """A container that is the root may still have to be opened. Requests that come meanwhile wait for it."""
-    fs = operations.fs
-    if fs.root is not fs.top:
-        try:
-            await call(fs.root.inside.lookup, fs.root, "")
-        except Exception as error:  # noqa: BLE001
-            operations.report(error, fs.root)
 
 
 async def _keep_house(operations: Operations, settings: Settings) -> None:
@@ -152,9 +140,8 @@ async def _keep_house(operations: Operations, settings: Settings) -> None:
                 operations.background.start_soon(_autosave, operations, file, autosaving)
         await call(operations.fs.top.inside.keep_house)
         await operations.retries.expire()
-        for file, inode in {
-            h.file: h.inode for h in handles.values() if h.file.opened and h.file.opened.grows
-        }.items():
+        growing = (one for one in handles.values() if one.file.opened and one.file.opened.grows)
+        for file, inode in {one.file: one.inode for one in growing}.items():
             try:
                 await call(file.follow)
                 await announce_growth(file, inode)
@@ -181,19 +168,12 @@ async def _commit_when_due(operations: Operations) -> None:
 
 
 async def _commit(operations: Operations) -> None:
-    try:
-        await call(operations.fs.top.inside.commit)
-    except Exception as error:  # noqa: BLE001
-        operations.report(error, operations.fs.root)
+    await operations.call_unasked(operations.fs.root, operations.fs.top.inside.commit)
 
 
 async def _autosave(operations: Operations, file: OpenFile, autosaving: set[OpenFile]) -> None:
-    try:
-        await call(file.autosave)
-    except Exception as error:  # noqa: BLE001
-        operations.report(error, file.entry)
-    finally:
-        autosaving.remove(file)
+    await operations.call_unasked(file.entry, file.autosave)
+    autosaving.remove(file)
 
 
 @contextmanager
@@ -207,9 +187,8 @@ def _libfuse_errors() -> Iterator[None]:
         except RuntimeError:
             printed.seek(0)
             lines = os.fsdecode(printed.read()).strip().splitlines() or ["the mount failed"]
-            raise OSError(
-                errno.EPERM, lines[0].removeprefix("fuse: ").removeprefix("fusermount3: ")
-            ) from None
+            reason = lines[0].removeprefix("fuse: ").removeprefix("fusermount3: ")
+            raise OSError(errno.EPERM, reason) from None
         finally:
             os.dup2(terminal, 2)
             os.close(terminal)

@@ -55,9 +55,7 @@ def _writes(process: int, ending: str, inode: int) -> bool:
     with suppress(OSError), os.scandir(f"/proc/{process}/fd") as descriptors:
         for link in descriptors:
             with suppress(OSError):
-                path = os.readlink(link).removesuffix(
-                    " (deleted)"
-                )  # as when the kernel has forgotten its name
+                path = os.readlink(link).removesuffix(" (deleted)")  # the kernel may have forgotten its name
                 is_like_it = path.endswith(ending) and os.lstat(link).st_mode & stat.S_IWUSR
                 if is_like_it and _may_be(inode, f"/proc/{process}/fdinfo/{link.name}"):
                     return True

@@ -31,15 +31,8 @@ class Pages(Enum):
 
 class Inode:
     __slots__ = (
-        "entry",
-        "has_own_times",
-        "is_cache_good",
-        "lookups",
-        "next_file",
-        "pages",
-        "reply",
-        "size",
-        "stat",
+        *("entry", "lookups", "stat", "reply", "next_file"),
+        *("size", "pages", "is_cache_good", "has_own_times"),
     )
 
     def __init__(self, entry: Entry) -> None:

@@ -14,6 +14,7 @@ import trio
 from sixfs import mount_table
 from sixfs.fuse.calls import call, on_worker
 from sixfs.fuse.inodes import Inode, Inodes
+from sixfs.fuse.settings import Settings
 from sixfs.paths import upwards
 from sixfs.vfs.entries import Entry
 from sixfs.vfs.filesystem import Filesystem
@@ -28,9 +29,9 @@ _STOP = Notice(None)
 class Notices:
     """A notice can wait for a request in flight, so a thread of its own sends them."""
 
-    def __init__(self, fs: Filesystem, inodes: Inodes, mountpoint: str, *, kernel_keeps_times: bool) -> None:
-        self._fs, self._inodes, self._mountpoint = fs, inodes, mountpoint
-        self._kernel_keeps_times = kernel_keeps_times
+    def __init__(self, fs: Filesystem, inodes: Inodes, settings: Settings) -> None:
+        self._fs, self._inodes, self._mountpoint = fs, inodes, settings.mountpoint
+        self._kernel_keeps_times = not settings.traits.keeps_own_times
         self._queue = fs.invalidation.notices
         self._thread = threading.Thread(target=self._send_each, name="notices", daemon=True)
         self._is_stopped = False

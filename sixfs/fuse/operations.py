@@ -64,10 +64,8 @@ def guarded(
             except Exception as error:
                 if isinstance(error, FUSEError):
                     raise
-                name = rest[0] if rest and isinstance(rest[0], bytes) else b""
-                raise FUSEError(
-                    self.report(error, self.entry_of(number, by_handle), os.fsdecode(name))
-                ) from None
+                name = os.fsdecode(rest[0]) if rest and isinstance(rest[0], bytes) else ""
+                raise FUSEError(self.report(error, self.entry_of(number, by_handle), name)) from None
 
         return guarded_handler
 
@@ -89,9 +87,7 @@ class Operations(pyfuse3.Operations):
         self.enable_writeback_cache = not self._traits.keeps_own_times
         self.inodes, self.handles, self.retries = Inodes(fs.root), Handles(), Retries(fs)
         self.listings: dict[int, Listing] = {}
-        self.notices = Notices(
-            fs, self.inodes, settings.mountpoint, kernel_keeps_times=self.enable_writeback_cache
-        )
+        self.notices = Notices(fs, self.inodes, settings)
         self.events = select.poll()
         self.background: trio.Nursery
         self._ahead = ReadAhead(self.inodes)
@@ -101,9 +97,8 @@ class Operations(pyfuse3.Operations):
         """The root stands in for what the kernel has let go of meanwhile."""
         if is_handle and (listing := self.listings.get(number)):
             return listing.folder
-        inode = (
-            (handle := self.handles.get(number)) and handle.inode if is_handle else self.inodes.get(number)
-        )
+        handle = self.handles.get(number)
+        inode = handle and handle.inode if is_handle else self.inodes.get(number)
         return inode.entry if inode else self.fs.root
 
     def report(self, error: Exception, entry: Entry, name: str = "") -> int:
@@ -125,6 +120,13 @@ class Operations(pyfuse3.Operations):
             "failed_saves": list(map(asdict, problems.failed_saves())),
         }
         return json.dumps(report).encode() + b"\n"
+
+    async def call_unasked(self, entry: Entry, function: Callable[..., object], *arguments: object) -> None:
+        """No request waits for this call, so a failure is only reported."""
+        try:
+            await call(function, *arguments)
+        except Exception as error:  # noqa: BLE001
+            self.report(error, entry)
 
     def refuse_if_ending(self) -> None:
         if self.is_ending:
@@ -229,9 +231,7 @@ class Operations(pyfuse3.Operations):
 
     @guarded(changes=True)
     async def mkdir(self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext) -> EntryAttributes:
-        return await self._make(
-            parent_inode, name, Blueprint(stat.S_IFDIR | stat.S_IMODE(mode), _caller(ctx))
-        )
+        return await self._make(parent_inode, name, Blueprint(stat.S_IFDIR | mode, _caller(ctx)))
 
     @guarded(changes=True)
     async def symlink(
@@ -284,9 +284,8 @@ class Operations(pyfuse3.Operations):
         if self._indexers and not self._indexers.has_passed(thread):
             await call(self._indexers.refuse, thread)
         try:
-            await (
-                self.retries.open(thread, file, flags) if thread in self.retries else call(file.open, flags)
-            )
+            is_retried = thread in self.retries
+            await (self.retries.open(thread, file, flags) if is_retried else call(file.open, flags))
         except Stale:
             self.retries.expect(thread)
             raise

@@ -91,9 +91,8 @@ class Connection(Closing):
 
         The newest one counts, since one that is still finishing may have had the same device.
         """
-        names = re.findall(
-            rb"@(sixfs-%b-[0-9]{20})$" % device.encode(), Path("/proc/net/unix").read_bytes(), re.MULTILINE
-        )
+        pattern = rb"@(sixfs-%b-[0-9]{20})$" % device.encode()
+        names = re.findall(pattern, Path("/proc/net/unix").read_bytes(), re.MULTILINE)
         for name in sorted(set(names), reverse=True):
             daemon = socket.socket(socket.AF_UNIX)
             daemon.setblocking(False)  # or a queue that others have filled would hold us up

@@ -225,11 +225,8 @@ class Relocker:
         return any(Keyring(passphrases, self.keyring.identities, self.keyring.senders).ways_in(header))
 
     def _check(self, file: str, remedy: str) -> None:
-        if (
-            root := vault_of(file)
-            if os.path.islink(reachable(file))
-            else self._vault_of(os.path.dirname(file) or ".")
-        ):
+        is_symlink = os.path.islink(reachable(file))
+        if root := vault_of(file) if is_symlink else self._vault_of(os.path.dirname(file) or "."):
             raise Failure(f"{file}: in the vault {root}, a file has no LOCKs of its own; {remedy}", BAD_USAGE)
         self._check_idle(file)
 
@@ -255,14 +252,11 @@ class _Neighbours:
         return list({one.path: one for side in direct for one in (side, *self.beside(side.path))}.values())
 
     def _read(self, path: str) -> None:
-        with suppress(OSError, FormatError), FileSource(path) as file:
-            neighbour = _Neighbour(path, read_layout(file).header)
-            for document in (
-                []
-                if os.path.islink(reachable(path))
-                else owners_of(os.path.basename(path).removesuffix(SUFFIX))
-            ):
-                self._by_document[document].append(neighbour)
+        if not os.path.islink(reachable(path)):
+            with suppress(OSError, FormatError), FileSource(path) as file:
+                neighbour = _Neighbour(path, read_layout(file).header)
+                for document in owners_of(os.path.basename(path).removesuffix(SUFFIX)):
+                    self._by_document[document].append(neighbour)
 
 
 def _shares_key(header: Header, other: Header) -> bool:

@@ -21,6 +21,7 @@ from sixfs.views.kinds import kind_by_name
 from sixfs.views.layers import MAX_DEPTH, is_folder, unwrap
 from sixfs.views.protocol import Context
 
+_TOO_DEEP = f"not opened: it is nested past the limit of {MAX_DEPTH} layers"
 _IN_TRASH = re.compile(r"\.Trash(-|/)[0-9]+/(files|expunged)/")
 
 
@@ -54,15 +55,9 @@ class Decode(Layer):
 
     def describe(self, entry: Entry, cheaply: bool = False) -> None:
         self.inner.describe(entry, cheaply)
-        if (
-            self._is_nested
-            and stat.S_ISREG(entry.stat.mode)
-            and not is_folder(entry.layers)
-            and kind_by_name(entry.name)
-        ):
-            self._fs.problems.report(
-                entry.path, f"not opened: it is nested past the limit of {MAX_DEPTH} layers"
-            )
+        is_inner_file = self._is_nested and stat.S_ISREG(entry.stat.mode) and not is_folder(entry.layers)
+        if is_inner_file and kind_by_name(entry.name):
+            self._fs.problems.report(entry.path, _TOO_DEEP)
         if not entry.layers or entry.store is not entry.folder.inside:
             return
         stored = Entry(entry.folder, entry.stored, entry.stat, entry.version, entry.ref)
@@ -93,7 +88,7 @@ class Decode(Layer):
         if not (is_appended and self._outlasts(entry, earlier, found)):
             version = self._version(entry, found)
             if is_appended:
-                known = earlier.decoded.known
+                known = earlier.known
                 version.earlier = (earlier.lineage, known) if known else earlier.earlier
             entry.decoded = version
             self._fs.invalidation.distrust(entry)
@@ -121,10 +116,9 @@ class Decode(Layer):
         self._shared.kept_open.keep(None)
 
     def remove(self, entry: Entry) -> None:
+        """A container looks like a folder that is not empty, which `rmdir` has to spare."""
         if is_folder(entry.layers):
-            if not _IN_TRASH.match(entry.path) and self._is_readable(
-                entry
-            ):  # `rmdir` spares what is not empty
+            if not _IN_TRASH.match(entry.path) and self._is_readable(entry):
                 raise Refused(errno.EROFS, "read-only: move it to the trash, or delete it in the source")
             self._shared.kept_open.keep(None)
             entry.decoded.let_go()
@@ -132,11 +126,9 @@ class Decode(Layer):
 
     def latest(self, container: Entry) -> FileVersion:
         if not self._fs.is_current(container):
-            raise (
-                Stale
-                if container.name
-                else Refused(errno.ENOENT, f"{container.stored} has been moved or deleted")
-            )
+            if container.name:
+                raise Stale
+            raise Refused(errno.ENOENT, f"{container.stored} has been moved or deleted")
         version: FileVersion = container.decoded
         if self._shared.kept_open.version is not version:
             self._shared.kept_open.keep(version)
@@ -144,9 +136,7 @@ class Decode(Layer):
 
     def _version(self, entry: Entry, stored: Entry) -> FileVersion:
         stored.layers = entry.layers
-        return FileVersion(
-            self.inner, entry, stored, partial(self._decode, entry), is_remote=self._shared.is_remote
-        )
+        return FileVersion(self.inner, entry, stored, partial(self._decode, entry), self._shared.is_remote)
 
     def _decode(self, entry: Entry, version: FileVersion) -> File | Directory:
         lineage, before = version.earlier or (None, None)
@@ -171,7 +161,7 @@ class Decode(Layer):
 
     def _outlasts(self, entry: Entry, version: FileVersion, found: Entry) -> bool:
         """Whether a version still is all of a file that has grown, as an archive is between two commits."""
-        content, has_grown = version.decoded.known, (found.stat.size or 0) > (version.stored.stat.size or 0)
+        content, has_grown = version.known, (found.stat.size or 0) > (version.stored.stat.size or 0)
         is_plain_to_see = self.inner.capabilities(entry.folder).has_true_inodes and len(entry.layers) == 1
         if has_grown and is_plain_to_see and isinstance(content, Directory) and content.is_current():
             found.layers, version.stored = entry.layers, found

@@ -105,19 +105,20 @@ class Names(Layer):
         if name not in folder.dentries.misses and self.lookup(folder, name):
             raise failure(errno.EEXIST)
         self.inner.reserve(folder, stored)
-        self._touch(folder, stored)
+        self.touch(folder, stored)
         return stored
 
     def overhead(self, folder: Entry, layers: Layers) -> int:
         """Return by how many bytes a stored name is longer than the shown one."""
         return len(self._codec.encode(folder, "", layers))
 
-    def admit(self, folder: Entry, stored: str) -> None:
-        """A file that has claimed this name has now been stored under it."""
-        self._touch(folder, stored)
+    def touch(self, folder: Entry, stored: str) -> Claim | None:
+        """An entry of this name may have come or gone."""
+        self._notes_on(folder).listed = {}
+        return self._learn(folder, stored, True)
 
     def claim_like(self, entry: Entry, folder: Entry, name: str) -> str:
-        return self.claim(folder, name, entry.layers, is_file=_is_file(entry))
+        return self.claim(folder, name, entry.layers, is_file=entry.is_stored_as_file)
 
     def make(self, folder: Entry, name: str, blueprint: Blueprint) -> None:
         self.inner.make(folder, self.claim(folder, name, (), is_file=False), blueprint)
@@ -128,32 +129,27 @@ class Names(Layer):
         self._left(entry.folder, entry.stored, kept)
 
     def rename(self, entry: Entry, folder: Entry, name: str, target: Entry | None, flags: int) -> None:
-        leaving = [(one.folder, one.stored, self._numbers_to_keep(one)) for one in (entry, target) if one]
+        home, left, kept = entry.folder, entry.stored, self._numbers_to_keep(entry)
         if target is None:
             self.inner.rename(entry, folder, self.claim_like(entry, folder, name), None, RENAME_NOREPLACE)
         elif target is entry:
-            self.inner.rename(
-                entry, folder, self._encoded(folder, name, entry.layers, _is_file(entry)), None, 0
-            )
+            respelled = self._encoded(folder, name, entry.layers, entry.is_stored_as_file)
+            self.inner.rename(entry, folder, respelled, None, 0)
         elif flags == RENAME_EXCHANGE:
-            there, back, home = (
-                self._in_place_of(entry, target),
-                self._in_place_of(target, entry),
-                entry.folder,
-            )
+            there, back = self._in_place_of(entry, target), self._in_place_of(target, entry)
             if (there, back) == (target.stored, entry.stored):
                 self.inner.rename(entry, folder, there, target, flags)
             else:  # the four stored names all differ
                 self.inner.rename(entry, folder, there, None, RENAME_NOREPLACE)
                 self.inner.rename(target, home, back, None, RENAME_NOREPLACE)
-            self._touch(home, back)
+            self.touch(home, back)
         elif (stored := self._in_place_of(entry, target)) == target.stored:
             self.inner.rename(entry, folder, stored, target, 0)
         else:
             self.inner.rename(entry, folder, stored, None, RENAME_NOREPLACE)
             self.inner.remove(target)
-        self._left(*leaving[0])
-        self._touch(folder, entry.stored)
+        self._left(home, left, kept)
+        self.touch(folder, entry.stored)
 
     def _notes_on(self, folder: Entry) -> _Notes:
         notes = self._notes.get(folder) or self._notes.setdefault(folder, _Notes())
@@ -179,18 +175,13 @@ class Names(Layer):
             self._notes_on(folder).unusual.setdefault(claim.shown, set()).add(stored)
         return claim
 
-    def _touch(self, folder: Entry, stored: str) -> Claim | None:
-        """An entry of this name may have come or gone."""
-        self._notes_on(folder).listed = {}
-        return self._learn(folder, stored, True)
-
     def _changed(self, changed: Changed, folder: Entry, stored: str | None) -> None:
         """Whoever has the name may have lost it to another claim, which its own file would not show."""
         if stored is None:
             self._last_scanned.listed = {}
             changed(folder, None)
             return
-        claim = self._touch(folder, stored)
+        claim = self.touch(folder, stored)
         for name in {stored, claim.shown if claim else stored}:
             known = folder.dentries.children.get(name)
             if known and known.stored != stored:
@@ -203,9 +194,7 @@ class Names(Layer):
         _, entry.name, entry.layers = claim or ("", "", ())
         return entry
 
-    def _claimants(
-        self, folder: Entry, notes: _Notes, name: str, *, is_asked_for: bool = False
-    ) -> list[Entry]:
+    def _claimants(self, folder: Entry, notes: _Notes, name: str, is_asked_for: bool = False) -> list[Entry]:
         """A mount point claims no name. Only a lookup that would find nothing else is told of it."""
         found, refusal = [], None
         for stored in (*self._codec.guess(folder, name), *notes.unusual.get(name, ())):
@@ -224,24 +213,18 @@ class Names(Layer):
         self, folder: Entry, notes: _Notes, name: str, *, is_asked_for: bool = False
     ) -> dict[str, Entry]:
         """Return the entries that want `name`, under the names that they get."""
-        found, kept = self._claimants(folder, notes, name, is_asked_for=is_asked_for), notes.kept
+        found, kept = self._claimants(folder, notes, name, is_asked_for), notes.kept
         if len(found) < 2 and not kept:
             return {name: found[0]} if found else {}
         notes.has_collisions = True
         found.sort(key=lambda entry: Claim(entry.stored, name, entry.layers).rank())
         shown = {kept[entry.stored][0]: entry for entry in found if entry.stored in kept}
         aliases = (numbered(name, number) for number in itertools.count(2))
-        free = (
-            one
-            for one in aliases
-            if one not in shown
-            and notes.wanted.get(one, name) == name
-            and not self._claimants(folder, notes, one)
-        )
-        for entry, alias in zip(
-            [one for one in found if one.stored not in kept], itertools.chain([name], free), strict=False
-        ):
-            shown[alias] = entry
+        ours = (one for one in aliases if one not in shown and notes.wanted.get(one, name) == name)
+        free = itertools.chain([name], (one for one in ours if not self._claimants(folder, notes, one)))
+        for entry in found:
+            if entry.stored not in kept:
+                shown[next(free)] = entry
         for alias, entry in shown.items():
             entry.name, entry.is_volatile = alias, entry.is_volatile or alias != name
         return shown
@@ -252,12 +235,16 @@ class Names(Layer):
         An editor that renames `x.txt` away expects that name to be free, and `rm -r` expects `x (2).txt` to
         be where it was listed.
         """
-        notes = self._notes_on(entry.folder)
+        folder, notes = entry.folder, self._notes_on(entry.folder)
         claim = (
-            self._codec.decode(entry.folder, entry.stored, _is_file(entry)) if notes.has_collisions else None
+            self._codec.decode(folder, entry.stored, entry.is_stored_as_file)
+            if notes.has_collisions
+            else None
         )
-        shown = self._by_shown_name(entry.folder, notes, claim.shown) if claim else {}
-        return {one.stored: alias for alias, one in shown.items() if claim and alias != claim.shown}
+        if claim is None:
+            return {}
+        shown = self._by_shown_name(folder, notes, claim.shown)
+        return {one.stored: alias for alias, one in shown.items() if alias != claim.shown}
 
     def _left(self, folder: Entry, stored: str, aliases: dict[str, str]) -> None:
         (notes := self._notes_on(folder)).listed = {}
@@ -275,12 +262,7 @@ class Names(Layer):
     def _in_place_of(self, entry: Entry, target: Entry) -> str:
         if entry.layers == target.layers:
             return target.stored
-        return self._encoded(target.folder, target.name, entry.layers, _is_file(entry))
-
-
-def _is_file(entry: Entry) -> bool:
-    """Whether it is stored as a regular file, whatever it is shown as."""
-    return bool(entry.layers) or stat.S_ISREG(entry.stat.mode)
+        return self._encoded(target.folder, target.name, entry.layers, entry.is_stored_as_file)
 
 
 def _without_number(name: str) -> str | None:

@@ -25,10 +25,7 @@ class OneFile(Layer):
         if not (folder.folder or name in self._shown):
             return None
         entry = self.inner.lookup(folder, name, is_listed)
-        is_impostor = (
-            entry and not folder.folder and name == self._mounted and not stat.S_ISREG(entry.stat.mode)
-        )
-        return None if is_impostor else entry
+        return None if entry and self._is_impostor(entry, folder, name) else entry
 
     def watch(self, folder: Entry, changed: Changed) -> bool:
         def filtered(folder: Entry, name: str | None) -> None:
@@ -47,13 +44,16 @@ class OneFile(Layer):
 
     def rename(self, entry: Entry, folder: Entry, name: str, target: Entry | None, flags: int) -> None:
         home, stored = entry.folder, entry.stored
-        if not folder.folder and name == self._mounted and not stat.S_ISREG(entry.stat.mode):
+        if self._is_impostor(entry, folder, name):
             raise Refused(errno.EEXIST, f"{name} is the mounted file's name on disk")
         self.inner.rename(entry, folder, name, target, flags)
         if not (target and target.stored == stored and target.folder is home):
             self._hide(home, stored)
         if not folder.folder:
             self._shown.add(name)
+
+    def _is_impostor(self, entry: Entry, folder: Entry, name: str) -> bool:
+        return not folder.folder and name == self._mounted and not stat.S_ISREG(entry.stat.mode)
 
     def _hide(self, folder: Entry, name: str) -> None:
         if not folder.folder and name != self._mounted:

@@ -29,9 +29,8 @@ def on_disk(shared: Decoding, root_fd: int, top: Entry, expire: Expire, remark: 
         return not is_left_out(name) and (kind == stat.S_IFDIR or bool(tables.layers_of(name)))
 
     is_table, foreign, start = tables.Choice(shared.depth), [], len(top.stored_path) + bool(top.folder)
-    for entry in entries_below(
-        shared.fs, top, is_wanted, lambda folder: Placed(file=folder.stored_path[start:])
-    ):
+    found = entries_below(shared.fs, top, is_wanted, lambda folder: Placed(file=folder.stored_path[start:]))
+    for entry in found:
         if stat.S_ISREG(entry.stat.mode) and is_table(entry.stored):
             name = entry.stored_path[start:]
             if entry.layers:
@@ -42,9 +41,8 @@ def on_disk(shared: Decoding, root_fd: int, top: Entry, expire: Expire, remark: 
     for text in is_table.remarks():
         remark(text)
     if foreign:
-        remark(
-            f"left out {counted(len(foreign), 'table')} such as {min(foreign)}, as plain files are foreign"
-        )
+        how_many = counted(len(foreign), "table")
+        remark(f"left out {how_many} such as {min(foreign)}, as plain files are foreign")
 
 
 def on_server(shared: Decoding, top: Entry, expire: Expire, remark: Remark) -> Iterator[Found]:
@@ -65,9 +63,8 @@ def on_server(shared: Decoding, top: Entry, expire: Expire, remark: Remark) -> I
 
 def _opened(shared: Decoding, root_fd: int, entry: Entry, expire: Expire) -> Source:
     keyring: Keyring = entry.folder.inside.keyring() or shared.context.keyring
-    return tables.decoded(
-        _TableFile(shared, root_fd, entry, expire), entry.layers, shared.context_for(entry), keyring
-    )
+    file = _TableFile(shared, root_fd, entry, expire)
+    return tables.decoded(file, entry.layers, shared.context_for(entry), keyring)
 
 
 class _TableFile:

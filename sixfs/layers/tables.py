@@ -112,10 +112,9 @@ class _AllTables(Store):
         from formats.ntcf.many.cores import MANY_SEGMENTS, spare_cores
         from sixfs.views.ntcf.folders import Root
 
-        path = self._folder.path_of(NAME) if self._shared.fs.root.ref is not self else ""
-        self._catalog = self._catalog or Catalog(
-            self._shared.context.cache, partial(self._shared.fs.problems.report, path)
-        )
+        fs, cache = self._shared.fs, self._shared.context.cache
+        path = self._folder.path_of(NAME) if fs.root.ref is not self else ""
+        self._catalog = self._catalog or Catalog(cache, partial(fs.problems.report, path))
         started, remarks, life, self._failure = time.monotonic(), list[str](), LIFE, None
         try:
             files = list(self._search(remarks.append))
@@ -124,9 +123,7 @@ class _AllTables(Store):
                 spare_cores.start()  # while the footers are read
             union = self._catalog.union(files, remarks=remarks)
         except (FormatError, OSError) as error:
-            self._failure = (
-                type(error)(*error.args) if isinstance(error, FormatError) else OSError(*error.args)
-            )
+            self._failure = (type(error) if isinstance(error, FormatError) else OSError)(*error.args)
             if isinstance(error, OSError) and error.errno == errno.ESTALE:
                 life = 0  # a file went meanwhile, and the kernel is about to ask again
         else:

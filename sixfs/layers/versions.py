@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from typing import Generic, TypeVar
 
 from formats import FormatError, Source
 from formats.blocking import Lock, may_block
@@ -12,31 +11,7 @@ from sixfs.vfs.entries import Entry
 from sixfs.vfs.store import Opened, Store
 from sixfs.views.content import Directory, File
 
-T = TypeVar("T")
-
-
-class Once(Generic[T]):
-    """A slow result, worked out when it is first needed. Damage is remembered too."""
-
-    def __init__(self, work: Callable[[], T]) -> None:
-        self._work = work
-        self._lock = Lock()  # so that all who wait share one run
-        self._error: FormatError | None = None
-        self.known: T | None = None
-
-    def __call__(self) -> T:
-        if self.known is None:
-            with self._lock:
-                if self._error:
-                    raise type(self._error)(*self._error.args)
-                if self.known is None:
-                    may_block()
-                    try:
-                        self.known = self._work()
-                    except FormatError as error:
-                        self._error = type(error)(*error.args)
-                        raise
-        return self.known
+Decoder = Callable[["FileVersion"], File | Directory]
 
 
 class KeptOpen:
@@ -58,10 +33,9 @@ class KeptOpen:
 class HeldFile:
     """A `Source` of stored bytes. It is open only while it is held, so any number of files can be known."""
 
-    def __init__(self, store: Store, entry: Entry, stored: Entry, *, is_remote: bool = False) -> None:
+    def __init__(self, store: Store, entry: Entry, stored: Entry) -> None:
         """`stored` is one version, as `store` describes it. `entry` says where the file is by now."""
-        self.stored, self.size, self.is_remote = stored, stored.stat.size or 0, is_remote
-        self._store, self._entry = store, entry
+        self.stored, self.size, self._store, self._entry = stored, stored.stat.size or 0, store, entry
         self._lock = threading.Lock()  # guards the two fields below
         self._holders = 0
         self._opened: Opened | None = None
@@ -109,30 +83,32 @@ class HeldFile:
 
 
 class FileVersion(HeldFile, Version):
-    """One version of a file, and what is inside it."""
+    """One version of a file. What is inside is worked out when it is first needed, and so is any damage."""
 
+    known: File | Directory | None = None
     earlier: tuple[object, File | Directory] | None = None
     """The lineage and the content of the last decoded version that this one may continue."""
+    _damage: FormatError | None = None
 
-    def __init__(
-        self,
-        store: Store,
-        entry: Entry,
-        stored: Entry,
-        decode: Callable[["FileVersion"], File | Directory],
-        *,
-        is_remote: bool,
-    ) -> None:
-        HeldFile.__init__(self, store, entry, stored, is_remote=is_remote)
+    def __init__(self, store: Store, entry: Entry, stored: Entry, decode: Decoder, is_remote: bool) -> None:
+        HeldFile.__init__(self, store, entry, stored)
         Version.__init__(self, stored.stat.mtime_ns)
-        self.decoded = Once(lambda: self._decode(decode))
+        self.is_remote, self._decode = is_remote, decode
+        self._decoding = Lock()  # so that all who wait share one run
 
     def content(self) -> File | Directory:
-        return self.decoded()
-
-    def _decode(self, decode: Callable[["FileVersion"], T]) -> T:
-        self.hold()
-        try:
-            return decode(self)
-        finally:
-            self.release()
+        if self.known is None:
+            with self._decoding:
+                if self._damage:
+                    raise type(self._damage)(*self._damage.args)
+                if self.known is None:
+                    may_block()
+                    self.hold()
+                    try:
+                        self.known = self._decode(self)
+                    except FormatError as error:
+                        self._damage = type(error)(*error.args)
+                        raise
+                    finally:
+                        self.release()
+        return self.known

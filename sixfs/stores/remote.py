@@ -22,6 +22,7 @@ LIFE = 1.0
 """For so many seconds, what the server has said of a file or a folder is taken to hold."""
 PATIENCE = 5
 """A slow listing holds for this many times as long as it took."""
+_NO_VAULTS = "a vault cannot be mounted by its URL; mount that with rclone or sshfs first"
 
 
 class Replaceable(Opened):
@@ -57,9 +58,7 @@ class _Listing:
         with self._lock:
             if (started := time.monotonic()) > self._expiry:
                 if KEY_FOLDER in (listing := self._list()):
-                    raise Unsupported(
-                        "a vault cannot be mounted by its URL; mount that with rclone or sshfs first"
-                    )
+                    raise Unsupported(_NO_VAULTS)
                 self._listing, self._asked = dict(sorted(listing.items())), {}
                 self._expiry = time.monotonic() + max(LIFE, PATIENCE * (time.monotonic() - started))
             return self._listing
@@ -90,10 +89,8 @@ class Remote(Store):
         self.top.number = derived(0, b"")
 
     def scan(self, folder: Entry) -> dict[str, int]:
-        return {
-            name: stat.S_IFDIR if one.is_folder else stat.S_IFREG
-            for name, one in folder.ref.listing().items()
-        }
+        listing = folder.ref.listing()
+        return {name: stat.S_IFDIR if one.is_folder else stat.S_IFREG for name, one in listing.items()}
 
     def lookup(self, folder: Entry, name: str, is_listed: bool = False) -> Entry | None:
         """To find out more of a file that is only named takes a request, which `ls` alone does not need."""

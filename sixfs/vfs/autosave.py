@@ -21,11 +21,14 @@ class Timer:
         self._first_change = self._first_change or self._last_change
         self._unsaved += length
 
-    def saved(self, seconds: float) -> None:
-        self._first_change, self._unsaved, self._last_cost = None, 0, seconds
+    def __enter__(self) -> None:
+        """The block is a save. If it fails, the wait starts again."""
+        self._started = time.monotonic()
 
-    def failed(self, seconds: float) -> None:
-        self._first_change, self._last_cost = time.monotonic(), seconds
+    def __exit__(self, failure: object, *rest: object) -> None:
+        now = time.monotonic()
+        self._first_change, self._unsaved = (now, self._unsaved) if failure else (None, 0)
+        self._last_cost = now - self._started
 
     def has_paused(self) -> bool:
         """Whether changes wait, and no more have come for a moment. After a failure, `is_due` decides."""

@@ -3,6 +3,7 @@
 import errno
 import os
 from enum import IntEnum
+from stat import S_ISREG
 from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -168,6 +169,10 @@ class Entry:
     @property
     def is_removed(self) -> bool:
         return not self.stat.links
+
+    @property
+    def is_stored_as_file(self) -> bool:
+        return bool(self.layers) or S_ISREG(self.stat.mode)
 
     @property
     def path(self) -> str:

@@ -236,14 +236,13 @@ class OpenFile:
     @contextmanager
     def saving(self, on_error: Event = Event.FAIL) -> Iterator[None]:
         """The block stores the draft."""
-        entry, started = self.entry, time.monotonic()
+        entry = self.entry
         assert self.draft
         self._on(Event.SAVE)
-        with self:
+        with self, self._timer:
             try:
                 yield
             except BaseException as error:
-                self._timer.failed(time.monotonic() - started)
                 self._on(on_error)
                 if not self.draft.can_retry:
                     self._lose_write(error)
@@ -253,7 +252,6 @@ class OpenFile:
             entry.saved_at = time.monotonic()
             self._on(Event.SUCCEED)
             self._take_stock()
-        self._timer.saved(entry.saved_at - started)
         self._fs.problems.forget_failed_save_of(entry)
 
     def is_autosave_due(self) -> bool:
@@ -269,13 +267,8 @@ class OpenFile:
                 self.save(Occasion.TIMER, sync=True)
                 return
             may_block()
-            started = time.monotonic()
-            try:
+            with self._timer:
                 self.draft.store_unfinished()
-            except Exception:
-                self._timer.failed(time.monotonic() - started)
-                raise
-            self._timer.saved(time.monotonic() - started)
 
     def cut_short(self, writers: list[Writer]) -> None:
         """The mount has ended under these writers. Half a version must not pass for a whole one."""

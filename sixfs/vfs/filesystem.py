@@ -102,11 +102,8 @@ class Filesystem:
         new = {file.entry for file in list(self.drafts) if file.entry.is_new}
         stored = folder.inside.scan(folder)
         # A save may rename a file over the old one, and on FUSE a scan can miss the name meanwhile.
-        missed = [
-            entry
-            for entry in dentries.entries()
-            if (entry.is_new or entry.pins or entry.saved_at > started) and entry.name not in stored
-        ]
+        changing = (one for one in dentries.entries() if one.is_new or one.pins or one.saved_at > started)
+        missed = [entry for entry in changing if entry.name not in stored]
         spellings = set(map(folded, stored)) if missed else ()
         names = [*stored, *(one.name for one in missed if one in new or folded(one.name) not in spellings)]
         with self.lock:

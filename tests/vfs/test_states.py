@@ -219,10 +219,10 @@ def test_whatever_a_program_does_to_an_open_document_is_in_the_table():
     ],
 )
 def test_only_a_large_file_waits_longer(monkeypatch, size, saves_whole, last_cost, pause, is_due):
-    clock = iter([1, 9, 9 + pause])
+    clock = iter([-last_cost, 0, 1, 9, 9 + pause])
     monkeypatch.setattr(autosave, "time", SimpleNamespace(monotonic=lambda: next(clock)))
-    timer = autosave.Timer()
-    timer.saved(last_cost)
+    with (timer := autosave.Timer()):
+        pass
     timer.changed(size // 2)
     timer.changed(size // 2)
     assert timer.is_due(size, saves_whole=saves_whole) == is_due

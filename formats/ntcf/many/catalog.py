@@ -6,8 +6,8 @@ from formats.cache import Cache
 from formats.errors import FormatError, LimitExceeded
 from formats.ntcf.many.members import Found, Member
 from formats.ntcf.many.union import Union
-from formats.ntcf.parallel import in_order_from_server
 from formats.ntcf.store import Warn
+from formats.parallel import in_threads
 
 MAX_SIZE = 256 << 20
 """Of what is kept of the footers."""
@@ -32,7 +32,7 @@ class Catalog:
 
         is_remote = any(found.is_remote for found in files)
         try:
-            for member in in_order_from_server(member_for, files) if is_remote else map(member_for, files):
+            for member in in_threads(member_for, files) if is_remote else map(member_for, files):
                 members.append(member)
                 if (size := size + member.nbytes) > MAX_SIZE:
                     raise LimitExceeded(

@@ -8,8 +8,8 @@ from functools import partial
 from typing import ClassVar, Self
 
 from formats.ntcf.many.members import Found
-from formats.ntcf.parallel import in_order_from_server
 from formats.ntcf.store import Placed
+from formats.parallel import in_threads
 from formats.remote import requests
 from formats.remote.protocol import Resource
 from formats.remote.ranges import RemoteSource
@@ -63,7 +63,7 @@ def files_on_server(folder: Resource, wanted: Wanted, prefix: str = "", top: str
     with Placed(file=top):
         files = list(files_below(folder, wanted))
     needs_requests = any(not resource.is_detailed for _, resource in files)
-    return in_order_from_server(found, files) if needs_requests else map(found, files)
+    return in_threads(found, files) if needs_requests else map(found, files)
 
 
 def _on_server(name: str, path: str, resource: Resource) -> Found:

@@ -65,11 +65,8 @@ class StoredFile(SharedFile):
     def read_and_close(self) -> bytes:
         """Return all of a small file. If it has been cut short meanwhile, its checks will tell."""
         try:
-            return (
-                self._patched.read_at(0, self._patched.size)
-                if self._patched
-                else os.pread(self.fd, self.size, 0)
-            )
+            patched = self._patched
+            return patched.read_at(0, patched.size) if patched else os.pread(self.fd, self.size, 0)
         finally:
             self.close()
 

@@ -81,10 +81,8 @@ class Contents:
         self._store.store_all()
 
     def committed(self) -> None:
-        self._index_growth = 0
-        self._index_bound = (
-            self._commits.index_size + sum(_refs(one, one.size) for one in self._drafts) * LONGEST_REF
-        )
+        refs = sum(_refs(one, one.size) for one in self._drafts)
+        self._index_growth, self._index_bound = 0, self._commits.index_size + refs * LONGEST_REF
 
     def lengthen_index(self, size: int) -> None:
         """Refuse a change that could take the INDEX past its limit, where no commit would be possible."""

@@ -170,9 +170,8 @@ class LockedFile(FileSource):
         fd = os.open(self.name, os.O_RDWR | os.O_NONBLOCK | os.O_NOFOLLOW, dir_fd=self.dir_fd)
         try:
             size = fresh_status(fd).st_size
-            is_ours = (
-                size >= self.size if may_be_longer else size == self.size
-            ) and self._has_our_superblock(fd)
+            has_our_size = size >= self.size if may_be_longer else size == self.size
+            is_ours = has_our_size and self._has_our_superblock(fd)
             if is_ours and not self.capabilities.is_local:
                 os.dup2(fd, self.fd, inheritable=False)
             return is_ours

@@ -154,24 +154,15 @@ class Unpacker:
         total = total_size(root) if sys.stderr.isatty() else None
         mask = PRIVATE if outputs.is_encrypted(file) else outputs.mask_for(output, [file])
         with progress_bar(shown(file), total) as progress, _about_output(output):
-            extract(
-                root,
-                output,
-                overwrite=self.overwrite,
-                progress=progress,
-                may_fork=not is_url(file),
-                mask=mask,
-            )
+            may_fork = not is_url(file)
+            extract(root, output, overwrite=self.overwrite, progress=progress, may_fork=may_fork, mask=mask)
 
     def _write(self, content: File, file: str, kind: Kind, output: str) -> None:
         if output != "-":
             with about(output):
                 refuse_to_replace(output, overwrite=self.overwrite)
-            if (
-                file != "-"
-                and os.path.exists(reachable(output))
-                and os.path.samefile(reachable(file), reachable(output))
-            ):
+            is_taken = file != "-" and os.path.exists(reachable(output))
+            if is_taken and os.path.samefile(reachable(file), reachable(output)):
                 raise Failure(f"{output}: this is the input; choose another name", BAD_USAGE)
         source = content.open()
         if output != "-":

@@ -113,10 +113,8 @@ class MountedVault:
             if names != self._names or (not self._sound and time.monotonic() > self._read_at + RETRY):
                 may_block()
                 try:
-                    self._vault, self._failure = (
-                        open_vault(self._root, self._root_fd, self._own_keyring),
-                        None,
-                    )
+                    self._vault = open_vault(self._root, self._root_fd, self._own_keyring)
+                    self._failure = None
                 except Failure as failure:
                     self._failure = failure
                 self._sound = None if self._failure else _if_sound(self._vault)

@@ -57,9 +57,8 @@ def save_copy(
             if error.errno not in NO_FOLDER or folder.folder is None:
                 raise
             folder = folder.folder
-    what, where = (
-        ("changed the file", shown) if folder is home else ("took its folder", folder.path_of(shown))
-    )
+    what = "changed the file" if folder is home else "took its folder"
+    where = shown if folder is home else folder.path_of(shown)
     text = f"conflict: {cause or f'another program {what}'}; your edits are in {where}"
     return copy, folder, text + (f", where {lost} blocks that were overwritten are zeros" if lost else "")
 

@@ -133,9 +133,8 @@ class Document(Draft):
         entry, editor, times = self._entry, self.editor, changes.times(self._entry.stat)
         if editor.modified or times == self.times:
             changes = changes._replace(atime_ns=None, mtime_ns=None)
-            self._times = (
-                (times[0], editor.place.capabilities.stored_time(times[1])) if editor.modified else None
-            )
+            stored_times = times[0], editor.place.capabilities.stored_time(times[1])
+            self._times = stored_times if editor.modified else None
         if changes != Changes():
             with editor.target.attribute_holder() as fd:
                 apply_changes(fd, changes, entry.stat)
@@ -161,9 +160,8 @@ class Document(Draft):
         else:
             try:
                 follow_folder(self._shared, editor, self._folder)
-                editor.save(
-                    sync=sync or self.replaces_older, times=self.times if editor.is_new else self._times
-                )
+                times = self.times if editor.is_new else self._times
+                editor.save(sync=sync or self.replaces_older, times=times)
             except Conflict:
                 self._keep_both()
             except OSError as error:
@@ -176,9 +174,8 @@ class Document(Draft):
         """Have the entry stand for the version that the editor has just stored."""
         shared, entry, editor = self._shared, self._entry, self.editor
         status = editor.target.status()
-        is_same_file = (
-            editor.place.capabilities.has_true_inodes and signature(status)[:2] == entry.version[:2]
-        )
+        has_true_inodes = editor.place.capabilities.has_true_inodes
+        is_same_file = has_true_inodes and signature(status)[:2] == entry.version[:2]
         if not (entry.is_dropped or (is_same_file and entry.inode in (0, entry.number))):
             entry.number = entry.inode or entry.number
             entry.key = noted_key(entry.folder.ref, status, editor.fd, entry.number)
@@ -189,7 +186,7 @@ class Document(Draft):
         entry.decoded, self._times = summary, None
         self._take(status)
         if entry.is_new:
-            shared.names.admit(entry.folder, entry.stored)
+            shared.names.touch(entry.folder, entry.stored)
             entry.is_new = False
         if tell_policy and self._has_new_locks and shared.sealer and (file := shared.identify(entry)):
             shared.sealer.policy.seen(shared.named(entry.folder, entry.name), file)
@@ -203,10 +200,8 @@ class Document(Draft):
         return self._unfinished.store(self.editor, self._folder, self._entry.name)
 
     def rename_unfinished(self) -> str:
-        fd, (shown, stored) = (
-            self.editor.place.dir_fd,
-            self._shared.claim_copy(self._folder, self._entry.name, UNFINISHED),
-        )
+        shown, stored = self._shared.claim_copy(self._folder, self._entry.name, UNFINISHED)
+        fd = self.editor.place.dir_fd
         syscalls.rename(fd, self.editor.name, fd, stored, syscalls.RENAME_NOREPLACE)
         syscalls.sync_folder(fd)
         return shown

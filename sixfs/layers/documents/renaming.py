@@ -2,7 +2,6 @@
 
 import errno
 import os
-import stat
 from contextlib import ExitStack, suppress
 from typing import NamedTuple, cast
 
@@ -33,7 +32,7 @@ class _Move(NamedTuple):
 
 def is_read_only(entry: Entry) -> bool:
     """Whether it is stored as a file, and not as a SAFE file alone. It can still be moved or deleted."""
-    return entry.layers != (SAFE,) and (bool(entry.layers) or stat.S_ISREG(entry.stat.mode))
+    return entry.layers != (SAFE,) and entry.is_stored_as_file
 
 
 def remove(shared: Shared, entry: Entry) -> None:
@@ -53,13 +52,9 @@ def rename(shared: Shared, entry: Entry, folder: Entry, name: str, target: Entry
     if target and (is_read_only(target) or (flags == RENAME_EXCHANGE and is_read_only(entry))):
         raise read_only()
     sealer, replaced = shared.writable(), shared.identify(target) if target else None
-    move = _Move(
-        entry, shared.identify(entry), shared.named(entry.folder, entry.name), shared.named(folder, name)
-    )
-    moves, is_exchange = [move], flags == RENAME_EXCHANGE
-    if is_exchange and not all(
-        shared.disk.capabilities(one).has_true_inodes for one in (entry.folder, folder)
-    ):
+    old, new = shared.named(entry.folder, entry.name), shared.named(folder, name)
+    moves, is_exchange = [move := _Move(entry, shared.identify(entry), old, new)], flags == RENAME_EXCHANGE
+    if is_exchange and not all(one.ref.capabilities.has_true_inodes for one in (entry.folder, folder)):
         raise failure(errno.EINVAL)  # before the two have taken each other's LOCKs
     if replaced and not is_exchange:
         sealer.open_model(replaced.header)  # what cannot be opened cannot be replaced
@@ -68,9 +63,7 @@ def rename(shared: Shared, entry: Entry, folder: Entry, name: str, target: Entry
     is_copy = choice.locks is Locks.NEXT_VERSION
     if not (target and is_copy and not is_exchange and _save_as_next_version(shared, entry, target)):
         if choice != KEEP and not target:
-            shared.names.claim_like(
-                entry, folder, name
-            )  # or it would get new LOCKs for a name that is refused
+            shared.names.claim_like(entry, folder, name)  # or a refused name would still change its LOCKs
         if target and is_exchange:
             moves.append(back := _Move(target, replaced, move.new, move.old))
             # If both were created in this mount, only the first is taken for the editor's copy.

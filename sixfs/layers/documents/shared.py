@@ -49,11 +49,9 @@ class Shared:
         return self.sealer
 
     def stored_file(self, entry: Entry, unchanged: object = None) -> StoredFile:
-        folder = entry.folder
+        folder, capabilities = entry.folder, entry.folder.ref.capabilities
         try:
-            return StoredFile(
-                self.disk.descriptor(folder), entry.stored, folder.ref.capabilities, unchanged=unchanged
-            )
+            return StoredFile(self.disk.descriptor(folder), entry.stored, capabilities, unchanged=unchanged)
         except GONE:
             raise Stale from None
         except OSError as error:
@@ -84,9 +82,8 @@ class Shared:
         path, neighbours = folder.path_of(name), {}
         for wanted in self.sealer.policy.neighbours_wanted(path) if self.sealer else ():
             with suppress(OSError):
-                if (entry := self.fs.lookup(folder, os.path.basename(wanted))) and (
-                    file := self.identify(entry)
-                ):
+                entry = self.fs.lookup(folder, os.path.basename(wanted))
+                if file := entry and self.identify(entry):
                     neighbours[wanted] = file
         return Name(path, neighbours)
 
@@ -112,9 +109,7 @@ class Shared:
                 raise Refused(errno.EPERM, "it is immutable or append-only, so no save could replace it")
             above = os.fstat(dir_fd)
             if above.st_mode & stat.S_ISVTX and os.geteuid() not in (0, above.st_uid, os.fstat(fd).st_uid):
-                raise Refused(
-                    errno.EPERM, "it is another user's in a sticky folder, so no save could replace it"
-                )
+                raise Refused(errno.EPERM, "a sticky folder lets no save replace another user's file")
 
     def check_room(self, folder: Entry, dir_fd: int) -> None:
         """Refuse before the first write, because many programs never look at what `close` returns."""

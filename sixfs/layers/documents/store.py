@@ -114,15 +114,9 @@ class Documents(Layer):
         stored, fd = shared.names.claim(folder, name, (SAFE,)), self._disk.opened(folder)
         shared.check_room(folder, fd)
         no_return()
-        mode, capabilities = stat.S_IMODE(blueprint.mode), self.capabilities(folder)
+        mode, kind, cache = stat.S_IMODE(blueprint.mode), self.capabilities(folder), shared.cache
         editor = Editor.new(
-            fd,
-            stored,
-            seal.envelope,
-            mode=mode,
-            salt=seal.salt,
-            cache=shared.cache,
-            capabilities=capabilities,
+            fd, stored, seal.envelope, mode=mode, salt=seal.salt, cache=cache, capabilities=kind
         )
         with editor.closed_on_error():
             give_to(blueprint.caller, fd, editor.fd)
@@ -162,9 +156,8 @@ class Documents(Layer):
     def change(self, entry: Entry, changes: Changes) -> None:
         if renaming.is_read_only(entry):
             raise read_only()
-        if not (
-            entry.file and entry.file.users and self._shared.sealer
-        ):  # the kernel sets a time at each flush
+        is_open = entry.file and entry.file.users  # the kernel then sets a time at each flush
+        if not (is_open and self._shared.sealer):
             self.writable()
         if isinstance(draft := entry.file and entry.file.draft, Document):
             draft.change(changes)

@@ -21,15 +21,8 @@ class Summary:
     """A document's `decoded`. Each step of an open leaves its result here, and the next open skips it."""
 
     __slots__ = (
-        "_header",
-        "cek",
-        "fingerprint",
-        "is_checked",
-        "keys",
-        "salt",
-        "seen_at",
-        "settled",
-        "unsaved",
+        *("fingerprint", "salt", "_header", "settled"),
+        *("cek", "keys", "is_checked", "seen_at", "unsaved"),
     )
 
     def __init__(self, layout: Layout | None) -> None:
@@ -92,13 +85,11 @@ class Plaintext(Opened):
 
     def check(self, layout: Layout, keyring: Keyring, state: object) -> None:
         """Open its LOCKs, unless the keyring has done so in this `state`, and check its payload."""
-        summary = self._summary
-        envelope = (
-            Envelope(layout.header, summary.cek) if summary.keys is state else keyring.unlock(layout.header)
-        )
+        summary, header = self._summary, layout.header
+        envelope = Envelope(header, summary.cek) if summary.keys is state else keyring.unlock(header)
         reader = self._checked(layout, envelope)
         if summary.keys is not state:
-            keyring.vet(layout.header, layout.salt, reader)
+            keyring.vet(header, layout.salt, reader)
             summary.unlocked(envelope, keyring, state)
         self._reader, summary.is_checked = reader, True
 

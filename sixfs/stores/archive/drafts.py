@@ -20,11 +20,7 @@ SHOWN_BITS = 0o777
 
 
 def stat_of(node: Node) -> Stat:
-    mode, size, mtime_ns = (
-        stat.S_IFLNK | 0o777,
-        len(os.fsencode(node.target)) if node.target else 0,
-        node.mtime_ns,
-    )
+    mode, size, mtime_ns = stat.S_IFLNK | 0o777, len(os.fsencode(node.target)), node.mtime_ns
     if isinstance(node, Folder):
         mode = stat.S_IFDIR | (0o755 if node.mode is None else node.mode)
     elif isinstance(node, File):

@@ -3,7 +3,6 @@
 import errno
 import os
 import stat
-import time
 
 from formats.blocking import Lock
 from formats.sixcy.editing import nodes
@@ -126,14 +125,8 @@ class Archive(Store):
 
     def commit(self) -> None:
         """A failure is reported for the archive as a whole."""
-        with self._lock, self._fs.problems.saving(self.top):
-            started = time.monotonic()
-            try:
-                self._tree.commit()
-            except Exception:
-                self._timer.failed(time.monotonic() - started)
-                raise
-            self._timer.saved(time.monotonic() - started)
+        with self._lock, self._fs.problems.saving(self.top), self._timer:
+            self._tree.commit()
             self._changes_seen = 0
             self._fs.problems.forget_failed_save_of(self.top)
 

@@ -41,6 +41,8 @@ SETTLING = 2.0
 """On a remote source, a new time alone counts as a change only after this many seconds."""
 GONE = FileNotFoundError, NotADirectoryError
 
+Opener = Callable[[int, str], CopyableFile]
+
 
 class Disk(Store):
     """An entry's version is its `signature`. Each request walks from the top, so others can change all of it.
@@ -137,11 +139,8 @@ class Disk(Store):
             is_open_and_plain = entry.file and entry.file.users and not entry.layers
             has_grown = self.is_appended(entry, found) and status.st_size > entry.version[2]
             return bool(is_open_and_plain and has_grown) or self._may_be_fetching(entry, found)
-        if (
-            kind != stat.S_IFMT(entry.stat.mode)
-            or kind == stat.S_IFLNK
-            or status.st_rdev != entry.stat.device
-        ):
+        is_alike = kind == stat.S_IFMT(entry.stat.mode) and status.st_rdev == entry.stat.device
+        if kind == stat.S_IFLNK or not is_alike:
             return False
         if kind == stat.S_IFDIR and entry is not self.top:
             key = key_of(entry.folder.ref, status, self.descriptor(entry.folder), entry.stored)
@@ -170,12 +169,7 @@ class Disk(Store):
             one, other = one.folder, other.folder
         return all(list(map(folded, os.listdir(self.opened(up)))).count(name) <= 1 for up, name in steps)
 
-    def open(
-        self,
-        entry: Entry,
-        any_version: bool = False,
-        opener: Callable[[int, str], CopyableFile] | None = None,
-    ) -> DiskFile:
+    def open(self, entry: Entry, any_version: bool = False, opener: Opener | None = None) -> DiskFile:
         capabilities = self.capabilities(entry.folder)
         if entry.file and not capabilities.is_local:
             may_block()

@@ -32,7 +32,7 @@ def test_a_file_is_changed_in_place_only_with_no_other_reader_and_no_hard_link(o
 def test_a_commit_keeps_others_out_and_their_wait_has_an_end(opened, monkeypatch):
     monkeypatch.setattr(advisory, "PATIENCE", 0)
     with opened() as writer, opened() as reader:
-        with writer.commit_lock(), pytest.raises(OSError) as caught, reader.commit_lock(fcntl.LOCK_SH):
+        with writer.commit_lock(), pytest.raises(OSError) as caught, reader.commit_lock():
             pass
         assert caught.value.errno == errno.EBUSY
         assert advisory.flock(reader.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
