@@ -28,9 +28,10 @@ def hung(disk):
     try:
         yield
     finally:
-        run("fsfreeze", "--unfreeze", disk.path.parent) if disk.kind == "ext4" else os.kill(
-            disk.pid, signal.SIGCONT
-        )
+        if disk.kind == "ext4":
+            run("fsfreeze", "--unfreeze", disk.path.parent)
+        else:
+            os.kill(disk.pid, signal.SIGCONT)
 
 
 @contextmanager

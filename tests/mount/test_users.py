@@ -13,6 +13,7 @@ import pytest
 from tests.mount.mounted import ALONE, needs_root
 from tests.programs import DATA, ROOT, run
 from tests.safe_samples import OUR_KEYRING, OURS, read, write
+from tests.sources import SFTP_SERVERS
 
 STRANGER = 61002
 
@@ -133,3 +134,20 @@ def test_the_default_mount_point_and_one_that_a_signal_has_locked_need_no_privil
         if (echo plain > secrets/f) 2>/dev/null; then exit 9; fi
         sixfs mount source secrets -i key >/dev/null; echo new > secrets/f; sixfs unmount secrets"""
     assert (as_owner(script), read(stored)) == ("old\n", b"new\n")
+
+
+@pytest.mark.parametrize("as_owner", ["an ordinary user"], indirect=True)
+def test_a_user_can_force_the_end_of_a_mount_whose_source_hangs(place, as_owner):
+    write(place / "source/doc.safe", b"old")
+    (place / "ssh").write_text(f"#!/bin/sh\nexec {next(filter(os.path.exists, SFTP_SERVERS))}\n")
+    said = as_owner("""
+        chmod +x ssh; mkdir net; sshfs -f -o ssh_command=$PWD/ssh local:$PWD/source net & sshfs=$!
+        until mountpoint -q net; do sleep 0.1; done
+        sixfs mount net m -i key
+        (exec 3>> m/doc; touch opened; sleep 1; echo new >&3) 2> /dev/null &
+        until [ -e opened ]; do sleep 0.1; done
+        kill -STOP $sshfs; sleep 2
+        sixfs status; sixfs unmount --force m 2>&1 || echo "code $?"
+        grep -c fuse.sixfs /proc/mounts || kill -CONT $sshfs
+    """)
+    assert "read-write" in said and "doc: not saved" in said and said.endswith("code 1\n0\n")
