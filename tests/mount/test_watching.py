@@ -139,6 +139,14 @@ def test_a_filesystem_that_is_mounted_in_the_source_shows(mount, source, key):
     eventually((mounted / "d/e/f").exists, SECOND)
 
 
+def test_a_mount_beside_an_archive_costs_none_of_the_kernels_answers(mount, source):
+    needs_root()
+    mounted = mount(source / "d/a.6cy")
+    mount.callback(run, "umount", "--lazy", source / "d/e")
+    look = f"test -s in/side && {{ mountpoint -q {source}/d/e || mount -t tmpfs none {source}/d/e; }}"
+    assert answered_by_the_kernel(mounted, look)
+
+
 def test_a_shell_keeps_its_folder_when_the_archive_changes(mount, source):
     mounted = mount(source / "d/a.6cy")
     folder = os.open(mounted / "in", os.O_RDONLY)

@@ -4,6 +4,7 @@ import errno
 import os
 import threading
 import weakref
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -12,7 +13,6 @@ from pathlib import Path
 from inotify_simple import INotify, flags
 
 from sixfs import mount_table
-from sixfs.paths import is_within
 from sixfs.vfs.entries import Entry
 from sixfs.vfs.store import Changed
 
@@ -61,7 +61,7 @@ class Watcher:
         with self._reading:
             for number, mask, _, name in dict.fromkeys(self._inotify.read(0)):
                 if mask & _OVERFLOW:
-                    self.distrust_all()
+                    self._report(None)
                 elif (watch := self._watches.get(number)) and (folder := watch[0]()):
                     if mask & _FOLDERS and mask & _MOVES:
                         self._on_move()
@@ -72,20 +72,23 @@ class Watcher:
                         watch[1](folder, name)
 
     def check_mounts(self) -> None:
-        """No event tells that another filesystem has come to lie over a folder of the source."""
-        if self._mount_table.poll(0) and (mounts := self._mounts_inside()) != self._mounts:
-            self._mounts = mounts
-            self.distrust_all()
+        """No event tells that a filesystem has come to lie over an entry of the source, or has left it."""
+        if self._mount_table.poll(0):
+            before, self._mounts = self._mounts, self._mounts_inside()
+            for folder, name in (before - self._mounts) + (self._mounts - before):
+                self._report(name, folder)
 
-    def distrust_all(self) -> None:
+    def _report(self, name: str | None, path: str | None = None) -> None:
+        """Report a change in the folder at `path`, or else in every one."""
         self._on_move()
         for reference, changed in list(self._watches.values()):
-            if folder := reference():
-                changed(folder, None)
+            if (folder := reference()) and (path is None or path == folder.stored_path):
+                changed(folder, name)
 
-    def _mounts_inside(self) -> list[str]:
-        root = os.readlink(f"/proc/self/fd/{self._root_fd}")
-        return [path for path in mount_table.all_mountpoints() if is_within(path, root) and path != root]
+    def _mounts_inside(self) -> Counter[tuple[str, str]]:
+        root = os.path.join(os.readlink(f"/proc/self/fd/{self._root_fd}"), "")
+        inside = (path[len(root) :] for path in mount_table.all_mountpoints() if path.startswith(root))
+        return Counter(map(os.path.split, inside))
 
     def _remove(self, number: int, reference: "weakref.ref[Entry]") -> None:
         if (watch := self._watches.get(number)) and watch[0] is reference:
