@@ -1,9 +1,11 @@
 """What every store does, alone and under its layers. None of this needs a mount."""
 
 import errno
+import gc
 import io
 import os
 import stat
+import tracemalloc
 from contextlib import ExitStack
 
 import pytest
@@ -150,6 +152,19 @@ class TestEveryStore:
         with source.driver() as driver:
             first = numbers(driver)
         assert len(set(first.values())) == len(first) and numbers(source.open()) == first
+
+    def test_a_closed_file_leaves_no_content_for_the_garbage_collector(self, source):
+        source.put("small", noise(100_000))
+        (driver := source.open()).read("small")
+        gc.disable()
+        tracemalloc.start()
+        try:
+            for _ in range(50):
+                driver.read("small")
+            assert tracemalloc.get_traced_memory()[0] < 1 << 20
+        finally:
+            tracemalloc.stop()
+            gc.enable()
 
     def test_a_read_gives_its_range_and_nothing_past_the_end(self, driver):
         file, data = driver.open("d/large"), FILES["d/large"]

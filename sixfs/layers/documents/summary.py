@@ -73,6 +73,7 @@ class Plaintext(Opened):
         return self.reader().size
 
     def close(self) -> None:
+        del self.source  # or its content would wait for the garbage collector
         if self._file:
             self._budget.give_back(1)
             self._file.close()
