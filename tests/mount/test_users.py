@@ -147,7 +147,7 @@ def test_a_user_can_force_the_end_of_a_mount_whose_source_hangs(place, as_owner)
         (exec 3>> m/doc; touch opened; sleep 1; echo new >&3) 2> /dev/null &
         until [ -e opened ]; do sleep 0.1; done
         kill -STOP $sshfs; sleep 2
-        sixfs status; sixfs unmount --force m 2>&1 || echo "code $?"
-        grep -c fuse.sixfs /proc/mounts || kill -CONT $sshfs
+        sixfs status m; sixfs unmount --force m 2>&1 || echo "code $?"
+        grep -cF " $PWD/m " /proc/mounts || kill -CONT $sshfs
     """)
     assert "read-write" in said and "doc: not saved" in said and said.endswith("code 1\n0\n")
