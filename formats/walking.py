@@ -20,6 +20,12 @@ def walk(top: Iterable[T], children: Callable[[T], Iterable[T]]) -> Iterator[T]:
             waiting.pop()
 
 
+def visit(top: Iterable[T], step: Callable[[T], Iterable[T]]) -> None:
+    """`step` deals with an item, and gives its children. A generator goes on once they are all dealt with."""
+    for _ in walk(top, step):
+        pass
+
+
 def walk_by_level(top: list[T], children: Callable[[list[T]], Iterable[Iterable[T]]]) -> Iterator[T]:
     """Yield what is nearest the top first. `children` is given a whole level, so it can work in parallel."""
     yield from (level := top)

@@ -1,15 +1,16 @@
 """Compresses content into blocks, several at once, and ends them with the trailer (section 6.1)."""
 
 import threading
-from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from queue import SimpleQueue
 from typing import BinaryIO
+from weakref import WeakSet
 
 from blake3 import blake3
 
 from formats.errors import InvalidInput, LimitExceeded
+from formats.parallel import Pipeline
 from formats.slz import codec
 from formats.slz.header import Header
 from formats.slz.layout import BLOCK_SIZE, END_OF_BLOCKS, most_blocks
@@ -63,9 +64,9 @@ class Writer(Closing):
         self._window = settings.window(header)
         if self._block_size:
             self._window = min(self._window, codec.window_for(header, self._block_size))
-        self._threads = settings.threads_for(header)
-        self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="slz-encode")
-        self._under_way: deque[tuple[Block, Future[list[bytes]]]] = deque()
+        threads = settings.threads_for(header)
+        self._pipeline = Pipeline(ThreadPoolExecutor(threads, "slz-encode"), self._compress, threads)
+        self._under_way: WeakSet[Block] = WeakSet()
         self._open: Block | None = None
         self._unsent = bytearray()
         self._hash = blake3()
@@ -91,16 +92,13 @@ class Writer(Closing):
             self._send()
         if self._open:
             self._open.end()
-        while self._under_way:
-            self._write_oldest()
+        self._write(self._pipeline.results())
         self._file.write(END_OF_BLOCKS + bytes(Trailer.of(self._size, self._hash.digest())))
 
     def close(self) -> None:
-        if self._open:  # an interrupt may have come before it was listed below
-            self._open.abandon()
-        for block, _ in self._under_way:
+        for block in list(self._under_way):
             block.abandon()
-        self._pool.shutdown(cancel_futures=True)
+        self._pipeline.close()
 
     def _count(self, piece: bytes) -> None:
         self._hash.update(piece)
@@ -121,10 +119,10 @@ class Writer(Closing):
         self._blocks += 1
         if self._blocks > (most := most_blocks(self._header)):
             raise InvalidInput(f"this file can have {most:,} blocks at most; choose a larger block size")
-        while len(self._under_way) > self._threads:
-            self._write_oldest()
+        self._write(self._pipeline.results(lambda job: False))
         block = self._open = Block(backlog=self._block_size or SINGLE_BLOCK_BACKLOG)
-        self._under_way.append((block, self._pool.submit(self._compress, block)))
+        self._under_way.add(block)
+        self._pipeline.start(block)
         return block
 
     def _compress(self, block: Block) -> list[bytes]:
@@ -137,8 +135,7 @@ class Writer(Closing):
         finally:
             block.abandon()
 
-    def _write_oldest(self) -> None:
-        packed = self._under_way[0][1].result()
-        self._under_way.popleft()
-        self._file.write(BLOCK_SIZE.pack(sum(map(len, packed))))
-        self._file.writelines(packed)
+    def _write(self, blocks: Iterable[list[bytes]]) -> None:
+        for packed in blocks:
+            self._file.write(BLOCK_SIZE.pack(sum(map(len, packed))))
+            self._file.writelines(packed)

@@ -9,6 +9,7 @@ import secrets
 import stat
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from formats import Damaged, FormatError
@@ -23,8 +24,9 @@ from formats.storage.syscalls import (
     sync_filesystem,
     write_at,
 )
+from formats.walking import visit, walk
 from sixfs.actions.workers import WORKERS, in_processes
-from sixfs.stores.disk.descriptors import walk
+from sixfs.stores.disk import descriptors
 from sixfs.views.content import Content, Directory, File, Symlink
 
 RESTORED_BITS = 0o1777
@@ -39,12 +41,23 @@ FEW_JOBS = 4
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 
 
+class _Item(NamedTuple):
+    """Some content, and where it is to be written."""
+
+    node: Content
+    dir_fd: int
+    name: str
+    path: str
+    """Its path below the root, for messages."""
+
+
 def total_size(root: Directory) -> int:
     """What the progress of `extract` adds up to."""
-    return sum(
-        total_size(node) if isinstance(node, Directory) else node.size() if isinstance(node, File) else 0
-        for _, node in root.entries()
-    )
+
+    def content(node: Content) -> list[Content]:
+        return [one for _, one in node.entries()] if isinstance(node, Directory) else []
+
+    return sum(node.size() for node in walk(content(root), content) if isinstance(node, File))
 
 
 def extract(
@@ -66,157 +79,138 @@ def extract(
     extraction = _Extraction(overwrite, progress, may_fork, mask)
     if os.path.isdir(reachable(target)):
         fd = _folder(os.path.realpath(target))
-        extraction.check(root, fd, "")
-        extraction.merge(root, fd, "")
+        visit(_items(root, fd, ""), extraction.check)
+        visit(_items(root, fd, ""), extraction.merge)
     elif os.path.lexists(reachable(os.path.normpath(target))):
         raise NotADirectoryError(errno.ENOTDIR, "exists, and is not a folder", target)
     else:
         with parent_of(target.rstrip("/")) as (dir_fd, name):
-            extraction.place(root, dir_fd, name, "")
+            extraction.place(_Item(root, dir_fd, name, ""))
 
 
+@dataclass(frozen=True)
 class _Extraction:
-    """`path` is always the node's path below the root, for messages."""
+    overwrite: bool
+    progress: Progress
+    may_fork: bool
+    mask: int
 
-    def __init__(self, overwrite: bool, progress: Progress, may_fork: bool, mask: int) -> None:
-        self._overwrite, self._may_fork, self._mask = overwrite, may_fork, mask
-        self._progress = progress
-
-    def check(self, folder: Directory, fd: int, path: str) -> None:
+    def check(self, item: _Item) -> Iterator[_Item]:
         """Fail before anything is written if something is in the way."""
-        for name, node, below in _entries(folder, path):
-            if (kind := _kind(fd, name)) is None:
-                continue
-            if not self._overwrite:
-                raise _in_the_way(f"already holds {below}; choose another folder, or replace it with --force")
-            if isinstance(node, Directory) != (kind == stat.S_IFDIR):
-                raise _in_the_way(f"{below} is a folder on one side only; move it out of the way")
-            if isinstance(node, Directory):
-                inner = _folder(name, fd)
-                self.check(node, inner, below)
+        node, dir_fd, name, path = item
+        if (kind := _kind(dir_fd, name)) is None:
+            return
+        if not self.overwrite:
+            raise _in_the_way(f"already holds {path}; choose another folder, or replace it with --force")
+        if isinstance(node, Directory) != (kind == stat.S_IFDIR):
+            raise _in_the_way(f"{path} is a folder on one side only; move it out of the way")
+        if isinstance(node, Directory):
+            yield from _items(node, _folder(name, dir_fd), path)
 
-    def merge(self, folder: Directory, fd: int, path: str) -> None:
-        for name, node, below in _entries(folder, path):
-            if isinstance(node, Directory) and self._overwrite and _kind(fd, name) == stat.S_IFDIR:
-                inner = _folder(name, fd)
-                mask = as_open_as(inner, status := os.fstat(inner), status.st_gid)
-                with if_allowed():  # an earlier unpack may have left it read-only
-                    mode = stat.S_IMODE(status.st_mode)
-                    os.fchmod(inner, mode if node.mode is None else mode | stat.S_IRWXU)
-                self.merge(node, inner, below)
-                _restore(node, inner, mask)
-            else:
-                self.place(node, fd, name, below)
+    def merge(self, item: _Item) -> Iterator[_Item]:
+        node, dir_fd, name, path = item
+        if not (isinstance(node, Directory) and self.overwrite and _kind(dir_fd, name) == stat.S_IFDIR):
+            self.place(item)
+            return
+        fd = _folder(name, dir_fd)
+        mask = as_open_as(fd, status := os.fstat(fd), status.st_gid)
+        with if_allowed():  # an earlier unpack may have left it read-only
+            mode = stat.S_IMODE(status.st_mode)
+            os.fchmod(fd, mode if node.mode is None else mode | stat.S_IRWXU)
+        yield from _items(node, fd, path)
+        _restore(node, fd, mask)
 
-    def place(self, node: Content, dir_fd: int, name: str, path: str) -> None:
-        hidden = f".sixfs-{secrets.token_hex(8)}.unpacking"  # a mount keeps the suffix .tmp to itself
-        mask = self._mask if node.mode is None else ANY
+    def place(self, item: _Item) -> None:
+        node, dir_fd, name, _ = item
+        hidden = item._replace(name=f".sixfs-{secrets.token_hex(8)}.unpacking")  # .tmp is a mount's own
+        mask = self.mask if node.mode is None else ANY
         if _kind(dir_fd, name) == stat.S_IFREG:
             mask &= as_open_as_replaced(dir_fd, name)
         try:
             if isinstance(node, Directory):
-                _NewTree(node, path, self._progress, mask).write(dir_fd, hidden, may_fork=self._may_fork)
+                _NewTree(node, hidden, self.progress, mask).write(may_fork=self.may_fork)
             else:
-                _write_entry(node, dir_fd, hidden, path, self._progress, sync=True, mask=mask)
-            rename(dir_fd, hidden, dir_fd, name, 0 if self._overwrite else RENAME_NOREPLACE)
+                _write_entry(hidden, self.progress, sync=True, mask=mask)
+            rename(dir_fd, hidden.name, dir_fd, name, 0 if self.overwrite else RENAME_NOREPLACE)
         except BaseException:
             with suppress(OSError):
-                _remove(dir_fd, hidden)
+                visit([(dir_fd, hidden.name)], _remove)
             raise
 
 
-class _Planned(NamedTuple):
-    node: Directory
-    names: tuple[str, ...]
-    """The way to it from the tree's top."""
-    path: str
-    mask: int = ANY
-
-
-Part = tuple[int, list[str]]
-"""Some files of one folder, which is given by its place in the tree's list."""
+Part = tuple[str, list[str]]
+"""A folder's path, and the names of some of its files."""
 
 
 class _NewTree:
     """A new folder with all that is in it. Only its owner can reach an entry until its mode is set."""
 
-    def __init__(self, top: Directory, path: str, progress: Progress, mask: int) -> None:
-        self._folders = [_Planned(top, (), path, mask)]
-        self._progress = progress
+    def __init__(self, top: Directory, item: _Item, progress: Progress, mask: int) -> None:
+        self._top_path, self._top_fd, self._progress = item.path, _make_folder(item, mask), progress
+        self._folders = {item.path: top}
         self._jobs: list[list[Part]] = []  # the small files, in runs of about JOB_SIZE
         self._room = 0
 
-    def write(self, dir_fd: int, name: str, *, may_fork: bool) -> None:
-        _make_folder(self._folders[0], dir_fd, name)
-        self._top_fd = _folder(name, dir_fd)
-        self._write_all_but_small_files(0, self._top_fd)
+    def write(self, *, may_fork: bool) -> None:
+        top = self._folders[self._top_path]
+        visit(_items(top, self._top_fd, self._top_path), self._write_unless_small)
         is_worth_it = may_fork and len(self._jobs) > FEW_JOBS and WORKERS > 1
         if is_worth_it:
-            self._folders[0].node.unlock()  # or each worker would ask for the passphrase
+            top.unlock()  # or each worker would ask for the passphrase
         sizes = (in_processes if is_worth_it else _in_turn)(self._write_small_files, self._jobs)
         with closing(sizes):
             for size in sizes:
                 self._progress(size)
-        for folder in reversed(self._folders):
-            fd = self._opened(folder)
-            _restore(folder.node, fd)
+        for path, folder in reversed(self._folders.items()):
+            _restore(folder, self._opened(path))
         sync_filesystem(self._top_fd)
 
-    def _write_all_but_small_files(self, number: int, fd: int) -> None:
-        folder = self._folders[number]
-        for name, node, path in _entries(folder.node, folder.path):
-            if isinstance(node, Directory):
-                self._folders.append(_Planned(node, (*folder.names, name), path))
-                _make_folder(self._folders[-1], fd, name)
-                inner = _folder(name, fd)
-                self._write_all_but_small_files(len(self._folders) - 1, inner)
-            elif isinstance(node, File) and _is_small(node):
-                self._put_off(number, name, node.size())
-            else:
-                _write_entry(node, fd, name, path, self._progress)
+    def _write_unless_small(self, item: _Item) -> Iterable[_Item]:
+        node, _, name, path = item
+        if isinstance(node, Directory):
+            self._folders[path] = node
+            return _items(node, _make_folder(item), path)
+        if isinstance(node, File) and _is_small(node):
+            self._put_off(path.rpartition("/")[0], name, node.size())
+        else:
+            _write_entry(item, self._progress)
+        return ()
 
-    def _put_off(self, number: int, name: str, size: int) -> None:
+    def _put_off(self, folder: str, name: str, size: int) -> None:
         if self._room <= 0:
             self._jobs.append([])
             self._room = JOB_SIZE
         job = self._jobs[-1]
-        if not job or job[-1][0] != number:
-            job.append((number, []))
+        if not job or job[-1][0] != folder:
+            job.append((folder, []))
         job[-1][1].append(name)
         self._room -= size + FILE_OVERHEAD
 
     def _write_small_files(self, job: list[Part]) -> int:
         sizes: list[int] = []
-        for number, names in job:
-            folder = self._folders[number]
-            fd = self._opened(folder)
+        for path, names in job:
+            folder, fd = self._folders[path], self._opened(path)
             for name in names:
-                _write_entry(folder.node.lookup(name), fd, name, _below(folder.path, name), sizes.append)
+                if file := folder.lookup(name):
+                    _write_entry(_Item(file, fd, name, _below(path, name)), sizes.append)
         return sum(sizes)
 
-    def _opened(self, folder: _Planned) -> Descriptor:
-        return walk(self._top_fd, folder.names)
+    def _opened(self, path: str) -> Descriptor:
+        return descriptors.walk(self._top_fd, list(filter(None, path[len(self._top_path) :].split("/"))))
 
 
 def _in_turn(work: Callable[[list[Part]], int], jobs: Iterable[list[Part]]) -> Generator[int]:
     yield from map(work, jobs)
 
 
-def _make_folder(folder: _Planned, dir_fd: int, name: str) -> None:
-    with _naming(folder.path):
-        os.mkdir(name, 0o777 & folder.mask if folder.node.mode is None else 0o700, dir_fd=dir_fd)
+def _make_folder(item: _Item, mask: int = ANY) -> Descriptor:
+    with _naming(item.path):
+        os.mkdir(item.name, 0o777 & mask if item.node.mode is None else 0o700, dir_fd=item.dir_fd)
+    return _folder(item.name, item.dir_fd)
 
 
-def _write_entry(
-    node: Content | None,
-    dir_fd: int,
-    name: str,
-    path: str,
-    progress: Progress,
-    *,
-    sync: bool = False,
-    mask: int = ANY,
-) -> None:
+def _write_entry(item: _Item, progress: Progress, *, sync: bool = False, mask: int = ANY) -> None:
+    node, dir_fd, name, path = item
     with _naming(path):
         if isinstance(node, File):
             _write_file(node, dir_fd, name, progress, sync=sync, mask=mask)
@@ -252,11 +246,11 @@ def _below(path: str, name: str) -> str:
     return f"{path}/{name}" if path else name
 
 
-def _entries(folder: Directory, path: str) -> Iterator[tuple[str, Content, str]]:
+def _items(folder: Directory, fd: int, path: str) -> Iterator[_Item]:
     for name, node in folder.entries():
         if name in ("", ".", "..") or "/" in name or "\0" in name:
             raise Damaged(f"no file can have the name {name!r}")
-        yield name, node, _below(path, name)
+        yield _Item(node, fd, name, _below(path, name))
 
 
 def _restore(node: Content, fd: int, mask: int = ANY) -> None:
@@ -275,16 +269,16 @@ def _kind(dir_fd: int, name: str) -> int | None:
         return None
 
 
-def _remove(dir_fd: int, name: str) -> None:
+def _remove(entry: tuple[int, str]) -> Iterator[tuple[int, str]]:
     """Unlike `shutil.rmtree`, it gets into folders whose restored mode keeps their owner out."""
+    dir_fd, name = entry
     if _kind(dir_fd, name) != stat.S_IFDIR:
         os.unlink(name, dir_fd=dir_fd)
         return
     with suppress(PermissionError):
         os.chmod(name, 0o700, dir_fd=dir_fd)
     fd = _folder(name, dir_fd)
-    for child in os.listdir(fd):
-        _remove(fd, child)
+    yield from [(fd, child) for child in os.listdir(fd)]
     os.rmdir(name, dir_fd=dir_fd)
 
 

@@ -124,11 +124,20 @@ def load(archive: Archive, mtime_ns: int, fresh_ids: Iterator[int]) -> Folder:
             folder = recorded(placed.record, Folder)
         assert isinstance(folder, Folder)
         folder.is_implied = placed.record is None
-        for name, child in placed.children.items():
-            folder.attach(name, recorded(child) if isinstance(child, int) else folder_of(child))
         return folder
 
-    return folder_of(placement.arrange(members))
+    def fill(pair: tuple[Folder, placement.Folder]) -> Iterator[tuple[Folder, placement.Folder]]:
+        folder, placed = pair
+        for name, child in placed.children.items():
+            if isinstance(child, int):
+                folder.attach(name, recorded(child))
+            else:
+                folder.attach(name, below := folder_of(child))
+                yield below, child
+
+    root = folder_of(top := placement.arrange(members))
+    walking.visit([(root, top)], fill)
+    return root
 
 
 def walk(folder: Folder) -> Iterator[tuple[str, Node]]:
