@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+from contextlib import suppress
 
 import pytest
 
@@ -130,14 +131,18 @@ def test_sixfs_edit_keeps_the_text_in_the_mount_whatever_the_editors_settings(
     (plain := tmp_path / "plain.txt").write_bytes(read(notes))
 
     def leaks(command, content):
+        def is_saved():
+            with suppress(FileNotFoundError):  # vim renames the file to its backup first
+                return content() == b"second\n"
+
         with Terminal(*command, EDITOR=editor) as terminal:
             terminal.wait_for(b"second")
             terminal.type(keys)
-            eventually(lambda: content() == b"second\n", within=30)
+            eventually(is_saved, within=30)
             while_open = holding_the_secret(home)
             terminal.type(leave)
             assert terminal.exit_code() == 0
         return while_open + holding_the_secret(home)
 
     assert leaks([SIXFS, "edit", notes, *key], lambda: read(notes)) == []
-    assert leaks([*editor.split(), plain], lambda: plain.exists() and plain.read_bytes())
+    assert leaks([*editor.split(), plain], plain.read_bytes)
