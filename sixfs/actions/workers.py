@@ -38,7 +38,8 @@ def in_processes(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Generato
 
 
 def _start(work: Callable[[Any], Any]) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and cleans up
+    for number in (signal.SIGINT, signal.SIGHUP):  # the parent hears these too, and cleans up
+        signal.signal(number, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     end_with_parent()
     guard_secrets()  # memory locks are not inherited

@@ -4,8 +4,8 @@ import os
 import signal
 import textwrap
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
+from contextlib import ExitStack
 from typing import Any
 
 import pyarrow as pa
@@ -23,7 +23,6 @@ from sixfs.text import counted
 CHECKPOINT_SECONDS = 5
 FOOTER_BYTES_PER_SECOND = 1024
 """Each checkpoint repeats the whole footer, so by default they get rarer as it grows."""
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 NAMED_COLUMNS = 200
 SUMMARY_WIDTH = 110
 
@@ -79,23 +78,12 @@ class Job:
         if pace and self._asked_to_stop:
             raise KeyboardInterrupt
 
-    @contextmanager
-    def stoppable(self) -> Iterator[None]:
+    def stop(self, number: int, frame: object) -> None:
         """A signal never splits a commit, and the first one lets a pipe's last rows be committed."""
-
-        def stop(number: int, frame: object) -> None:
-            patient = self._committing or (self._following and not self._asked_to_stop)
-            self.signal, self._asked_to_stop = number, True
-            if not patient:
-                raise KeyboardInterrupt
-
-        heeded = [number for number in STOP_SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
-        before = {number: signal.signal(number, stop) for number in heeded}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
+        patient = self._committing or (self._following and not self._asked_to_stop)
+        self.signal, self._asked_to_stop = number, True
+        if not patient:
+            raise KeyboardInterrupt
 
     def _inferred(self, pace: Pace | None) -> Schema | None:
         if self._append and os.path.lexists(self._output):

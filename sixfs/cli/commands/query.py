@@ -21,6 +21,7 @@ from sixfs.cli import options, outputs
 from sixfs.cli.answers import write_bars, write_parquet, write_text
 from sixfs.cli.credential_options import Given, deferred_credential_options
 from sixfs.cli.messages import say
+from sixfs.cli.signals import cleaning_up_first
 from sixfs.cli.tables import Tables, cluster_at
 from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.keys.vault.finding import refuse_plaintext
@@ -224,5 +225,5 @@ def _output(output: str, force: bool, tables: Tables) -> Iterator[BinaryIO]:
     mode = (0o600 if tables.encoded else 0o666) & outputs.mask_for(
         output, [file.path for file in tables.files]
     )
-    with about(output), created(output, overwrite=force, mode=mode) as stream:
+    with cleaning_up_first(), about(output), created(output, overwrite=force, mode=mode) as stream:
         yield stream

@@ -24,6 +24,7 @@ from sixfs.cli.batch import Batch, Item
 from sixfs.cli.credential_options import credential_options
 from sixfs.cli.outputs import is_standard_output
 from sixfs.cli.progress import print_line, progress_bar
+from sixfs.cli.signals import cleaning_up_first
 from sixfs.errors import BAD_USAGE, DAMAGED, Failure, about
 from sixfs.keys import salts
 from sixfs.keys.credentials import Credentials
@@ -83,7 +84,8 @@ def command(
         else:
             unpacker.unpack(item.path, into=os.path.join(output, os.path.dirname(item.name)))
 
-    batch.run("unpacking", unpack, beside_output=is_piped)
+    with nullcontext() if is_piped else cleaning_up_first():
+        batch.run("unpacking", unpack, beside_output=is_piped)
     for failure in unpacker.make_symlinks():
         batch.failed(failure)
     return batch.code

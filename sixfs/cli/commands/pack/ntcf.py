@@ -19,6 +19,7 @@ from sixfs.cli.log_files import LogFiles
 from sixfs.cli.log_packing import CHECKPOINT_SECONDS, Job, Pace
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
+from sixfs.cli.signals import stopped_by
 from sixfs.errors import Failure, about
 from sixfs.views.kinds import kind_by_name
 
@@ -148,7 +149,7 @@ def command(
             raise click.UsageError(str(error)) from None
         job = Job(logs, output, append, endless=size is None)
         try:
-            with logs, about(output), job.stoppable():
+            with logs, about(output), stopped_by(job.stop):
                 job.run(given, Pace(checkpoint) if live else None, overwrite=force, mode=mode, **rest)
         except KeyboardInterrupt:
             raise Failure(f"{output}: interrupted; {job.outcome}", 128 + job.signal) from None
