@@ -7,6 +7,8 @@ import re
 import select
 import shutil
 import signal
+import subprocess
+import sys
 import threading
 import time
 from contextlib import ExitStack, contextmanager, suppress
@@ -113,6 +115,15 @@ class Mounter(ExitStack):
         place = [] if at is None else [at or next(self._paths)]
         result = sixfs("mount", source, *place, *options, **how)
         return self.adopt(os.fsdecode(result.stdout.removesuffix(b"\n")), result.stderr.decode(), limit)
+
+    def after(self, code, source, *options, limit=TIME_LIMIT, **how):
+        """Mount in a daemon that runs some code first. The result has that as its `daemon`."""
+        script = f"{code}\nfrom sixfs.cli.main import main\nmain()"
+        command = [sys.executable, "-c", script, "mount", "-f", source, next(self._paths), *options]
+        daemon = self.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, **how))
+        mounted = self.adopt(daemon.stdout.readline().decode().strip(), limit=limit)
+        mounted.daemon = daemon
+        return mounted
 
     def adopt(self, path, said="", limit=TIME_LIMIT):
         """Look after a mount that was started some other way."""

@@ -1,10 +1,6 @@
 """The daemon's changes to the way that pyfuse3 reads requests."""
 
 import os
-import subprocess
-import sys
-
-import pytest
 
 from tests.safe_samples import read, write
 
@@ -22,31 +18,17 @@ pyfuse3.trio = types.SimpleNamespace(**vars(trio))
 """
 
 
-@pytest.fixture
-def mount_after(mount, source, key, tmp_path):
-    """Mounts `source` in a daemon that runs some code first."""
-    daemons = []
-
-    def start(code):
-        script = f"{code}\nfrom sixfs.cli.main import main\nmain()"
-        command = [sys.executable, "-c", script, "mount", "-f", source, tmp_path / "mount", *key]
-        daemons.append(mount.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE)))
-        return mount.adopt(daemons[-1].stdout.readline().decode().strip(), limit=20)
-
-    return start
-
-
-def test_a_request_that_is_withdrawn_holds_up_no_save(mount_after, source):
+def test_a_request_that_is_withdrawn_holds_up_no_save(mount, source, key):
     stored = write(source / "f.safe", b"old")
-    with open(mount_after(WITHDRAWN_REQUESTS) / "f", "r+b", buffering=0) as file:
+    with open(mount.after(WITHDRAWN_REQUESTS, source, *key, limit=20) / "f", "r+b", buffering=0) as file:
         for number in range(100, 130):
             os.pwrite(file.fileno(), b"%d" % number, 0)
             os.fsync(file.fileno())  # no other request comes until a worker has answered this one
             assert read(stored) == b"%d" % number
 
 
-def test_with_other_internals_the_plain_loop_serves_and_the_status_says_so(mount_after, source):
-    mounted = mount_after(OTHER_INTERNALS)
+def test_with_other_internals_the_plain_loop_serves_and_the_status_says_so(mount, source, key):
+    mounted = mount.after(OTHER_INTERNALS, source, *key, limit=20)
     write(source / "f.safe", b"old")
     (mounted / "f").write_text("new")
     assert read(source / "f.safe") == b"new" and "not one that sixfs knows" in mounted.status()

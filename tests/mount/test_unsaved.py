@@ -4,7 +4,6 @@ import errno
 import json
 import os
 import subprocess
-import sys
 import time
 from contextlib import suppress
 
@@ -75,29 +74,16 @@ def test_a_save_that_fails_while_the_mount_ends_is_named_too(small_disk, mount, 
     write(small_disk / "f.safe", b"old")
     script = """if True:
         import time
-        from sixfs.cli.main import main
         from sixfs.vfs.files import OpenFile, may_block
         end = OpenFile.end_rewrite
         OpenFile.end_rewrite = lambda self: (may_block(), time.sleep(2), end(self))
-        main()
     """
-    command = [
-        sys.executable,
-        "-c",
-        script,
-        "mount",
-        "-f",
-        small_disk,
-        small_disk.parent.parent / "mount",
-        *key,
-    ]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as daemon:
-        mounted = mount.adopt(daemon.stdout.readline().decode().strip())
-        with open(mounted / "f", "wb"):  # a file that is only emptied is saved after its last close
-            fill(small_disk)
-        assert mounted.report()["failed_saves"] == []
-        mounted.unmount(unsaved=["f"])
-        assert daemon.wait(30) == 1 and b"f: not saved" in daemon.stderr.read()
+    mounted = mount.after(script, small_disk, *key, stderr=subprocess.PIPE)
+    with open(mounted / "f", "wb"):  # a file that is only emptied is saved after its last close
+        fill(small_disk)
+    assert mounted.report()["failed_saves"] == []
+    mounted.unmount(unsaved=["f"])
+    assert mounted.daemon.wait(30) == 1 and b"f: not saved" in mounted.daemon.stderr.read()
 
 
 def test_sixfs_edit_fails_if_the_editors_save_did(small_disk, key):

@@ -3,7 +3,6 @@
 import os
 import signal
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -46,28 +45,6 @@ def source(source):
     return source
 
 
-@pytest.fixture
-def mount_after(mount, tmp_path):
-    """Mounts in a daemon that runs some code first."""
-
-    def start(code, *arguments):
-        script = f"{code}\nfrom sixfs.cli.main import main\nmain()"
-        command = [
-            sys.executable,
-            "-c",
-            script,
-            "mount",
-            "-f",
-            arguments[0],
-            tmp_path / "mount",
-            *arguments[1:],
-        ]
-        daemon = mount.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
-        return mount.adopt(daemon.stdout.readline().decode().strip())
-
-    return start
-
-
 def test_a_second_stat_or_miss_sends_no_request(mount, source, key):
     look = "test -s d/e/f -a -d d/e -a -s d/a.6cy/in/side -a ! -e d/gone -a ! -e d/a.6cy/in/gone"
     assert answered_by_the_kernel(mount(source, *key), look)
@@ -105,8 +82,8 @@ def shows(mounted, expected):
     ],
     ids=["watched", "too few watches", "no inotify"],
 )
-def test_another_programs_changes_show_within_a_second(mount_after, source, key, code):
-    mounted = mount_after(code, source, *key)
+def test_another_programs_changes_show_within_a_second(mount, source, key, code):
+    mounted = mount.after(code, source, *key)
     assert "d/a.6cy/in/side" in state(mounted.path) and not (mounted / "d/gone").exists()
     expected = change_everything(source)
     time.sleep(SECOND)
@@ -156,12 +133,12 @@ def test_a_shell_keeps_its_folder_when_the_archive_changes(mount, source):
     os.close(folder)
 
 
-def test_beyond_the_bound_the_kernel_forgets_all_but_what_is_in_use(mount_after, source, key):
+def test_beyond_the_bound_the_kernel_forgets_all_but_what_is_in_use(mount, source, key):
     for number in range(100):
         (source / f"many/{number}").mkdir(parents=True)
         for name in range(20):
             (source / f"many/{number}/{name}").touch()
-    mounted = mount_after("from sixfs.fuse.inodes import Inodes; Inodes.most = 67", source, *key)
+    mounted = mount.after("from sixfs.fuse.inodes import Inodes; Inodes.most = 67", source, *key)
     with (
         open(mounted / "d/e/f", "rb") as file,
         subprocess.Popen(
@@ -175,11 +152,11 @@ def test_beyond_the_bound_the_kernel_forgets_all_but_what_is_in_use(mount_after,
     assert {path: path.stat().st_ino for path in numbers} == numbers
 
 
-def test_the_listing_of_one_large_folder_stays_within_the_bound(mount_after, source, key):
+def test_the_listing_of_one_large_folder_stays_within_the_bound(mount, source, key):
     names = {f"file-{number}" for number in range(3000)}
     for name in names:
         (source / name).write_text(name)
-    mounted = mount_after(
+    mounted = mount.after(
         "from sixfs.fuse import inodes, notices; inodes.Inodes.most = 100; notices.PAUSE = 60", source, *key
     )
     assert set(os.listdir(mounted.path)) >= names
