@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 
 from formats import FileSource, Locked, Source
 from formats.cache import DEFAULT_CAPACITY, Cache
+from formats.paths import READABLE, SEARCHABLE
 from formats.remote.urls import is_url, name_of, shown
 from formats.safe import Keyring
 from formats.safe.config import DEFAULT_CONFIG, Config
@@ -166,11 +167,11 @@ def _on_disk(request: Request, source: str, fs: Filesystem) -> Assembly:
     is_folder = os.path.isdir(source)
     folder, name = (source, "") if is_folder else os.path.split(source)
     try:
-        root_fd = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        root_fd = os.open(folder, READABLE)
     except PermissionError:
         if is_folder:
             raise
-        root_fd = os.open(folder, os.O_PATH | os.O_DIRECTORY)
+        root_fd = os.open(folder, SEARCHABLE)
     credentials, vault = request.credentials, vault_of(request.source)
     keyring = access.member_keyring(vault, credentials) if vault else credentials.keyring(source)
     disk = Disk(fs, root_fd, LoopGuard(mount_table.mountpoints))
@@ -218,7 +219,7 @@ def _in_vault(request: Request, disk: Disk, decoding: Decoding, top: str, source
     """The vault's top stays open for as long as the mount lasts."""
     request.refuse_recipients("a vault's files take no --recipient; use 'sixfs vault add'")
     fs, own, sealer, claim = decoding.fs, decoding.context.keyring, None, None
-    top_fd = os.open(top, os.O_RDONLY | os.O_DIRECTORY)
+    top_fd = os.open(top, READABLE)
     vault = access.check_sender(open_vault(top, top_fd, own), request.credentials)
     mounted = MountedVault(top, top_fd, own, vault)
     if name:

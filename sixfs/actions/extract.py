@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from formats import Damaged, FormatError
-from formats.paths import Descriptor, reachable
+from formats.paths import READABLE, Descriptor, reachable
 from formats.source import Progress, chunks
 from formats.storage.modes import ANY, as_open_as, as_open_as_replaced
 from formats.storage.syscalls import (
@@ -38,7 +38,7 @@ FILE_OVERHEAD = 16 << 10
 """To make a file takes about as long as to write this many bytes."""
 FEW_JOBS = 4
 
-_FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+_FOLDER = READABLE | os.O_NOFOLLOW
 
 
 class _Item(NamedTuple):

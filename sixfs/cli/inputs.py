@@ -18,6 +18,7 @@ from formats.safe.locks.header import read_header
 from sixfs.cli.messages import say
 from sixfs.errors import about
 from sixfs.keys.vault.access import Keyrings
+from sixfs.layers.vault.foreign import ADOPT
 from sixfs.views import tables
 from sixfs.views.content import File
 from sixfs.views.kinds import NTCF, SAFE, SLZ, Kind, recognise
@@ -115,7 +116,7 @@ def _keyring_for(file: str, kind: Kind, source: Source, keyrings: Keyrings) -> K
     if kind is SAFE:
         return keyrings.for_file(root, read_header(source))
     if root:
-        raise Locked("foreign: a plain file; 'sixfs vault adopt' encrypts it, if you trust it")
+        raise Locked(f"foreign: a plain file; {ADOPT}")
     if keyrings.own.require_sender:
         require_safe((kind,))
     return keyrings.own

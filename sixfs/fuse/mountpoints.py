@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from formats.names import fitted
+from formats.paths import SEARCHABLE
 from formats.source import Closing
 from sixfs.errors import Failure, about
 from sixfs.fuse import control
@@ -75,7 +76,7 @@ class Underlay(Closing):
     """The folder under a mount. An editor that saves once the mount has gone must not write there."""
 
     def __init__(self, mountpoint: str) -> None:
-        fd = os.open(mountpoint, os.O_PATH | os.O_DIRECTORY)
+        fd = os.open(mountpoint, SEARCHABLE)
         self._resources.callback(os.close, fd)
         self._path, self._mode = f"/proc/self/fd/{fd}", stat.S_IMODE(os.fstat(fd).st_mode)
         self._set_mode(self._mode | stat.S_IRWXU)  # fusermount3 mounts only where the user may write

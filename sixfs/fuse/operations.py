@@ -2,13 +2,11 @@
 
 import errno
 import functools
-import json
 import os
 import select
 import stat
 from collections.abc import Callable, Collection, Coroutine, Sequence
 from contextlib import suppress
-from dataclasses import asdict
 from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar
 
 import pyfuse3
@@ -26,7 +24,7 @@ from sixfs.fuse.listings import Listing
 from sixfs.fuse.notices import Notices
 from sixfs.fuse.retries import Retries
 from sixfs.fuse.settings import Settings
-from sixfs.fuse.status import status_file
+from sixfs.fuse.status import status_file, status_report
 from sixfs.vfs import namespace
 from sixfs.vfs.entries import FRESH, Blueprint, Caller, Changes, Entry, Refused, Stale
 from sixfs.vfs.files import WRITING, OpenFile, file_of
@@ -86,6 +84,7 @@ class Operations(pyfuse3.Operations):
         self.fs, self._settings, self._traits = fs, settings, settings.traits
         self.enable_writeback_cache = not self._traits.keeps_own_times
         self.inodes, self.handles, self.retries = Inodes(fs.root), Handles(), Retries(fs)
+        self.status = functools.partial(status_report, fs, settings, self.handles, self.inodes)
         self.listings: dict[int, Listing] = {}
         self.notices = Notices(fs, self.inodes, settings)
         self.events = select.poll()
@@ -106,20 +105,6 @@ class Operations(pyfuse3.Operations):
         if reason:
             self.fs.problems.report(entry.path_of(name) if name else entry.path, reason)
         return code
-
-    def status(self) -> bytes:
-        """Return the report for `sixfs status`, as a line of JSON. Any thread may call this."""
-        problems, written = self.fs.problems, (file.entry for file in self.handles.writers())
-        report = {
-            "pid": os.getpid(),
-            **self._settings.facts,
-            "open_files": len(self.handles),
-            "inodes": len(self.inodes),
-            "writing": sorted(entry.stored_path for entry in written if not entry.is_dropped),
-            "problems": list(map(asdict, problems.recent())),
-            "failed_saves": list(map(asdict, problems.failed_saves())),
-        }
-        return json.dumps(report).encode() + b"\n"
 
     async def call_unasked(self, entry: Entry, function: Callable[..., object], *arguments: object) -> None:
         """No request waits for this call, so a failure is only reported."""

@@ -13,9 +13,9 @@ from typing import NoReturn
 from formats.storage.syscalls import force_unmount
 from sixfs import mount_table
 from sixfs.fuse.control import FUSERMOUNT
+from sixfs.signals import STOP_SIGNALS
 from sixfs.vfs.filesystem import Filesystem
 
-SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 PATIENCE = 10.0
 """The daemon waits for its saves for as long as the source answers within this many seconds."""
 STEP = 0.25
@@ -32,14 +32,14 @@ def on_signal(fs: Filesystem, stop: Callable[[], None], give_up: Callable[[], No
     reading.settimeout(4 * STEP)
     writing.setblocking(False)
     signal.set_wakeup_fd(writing.detach(), warn_on_full_buffer=False)
-    for number in SIGNALS:
+    for number in STOP_SIGNALS:
         signal.signal(number, lambda number, frame: None)
 
     def has_come() -> bool:
         try:
-            return reading.recv(1)[0] in SIGNALS
+            return reading.recv(1)[0] in STOP_SIGNALS
         except TimeoutError:
-            return signal.sigtimedwait(SIGNALS, 0) is not None
+            return signal.sigtimedwait(STOP_SIGNALS, 0) is not None
 
     def wait() -> None:
         while not has_come():

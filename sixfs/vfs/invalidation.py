@@ -5,6 +5,7 @@ from collections import deque
 from queue import SimpleQueue
 from typing import NamedTuple
 
+from formats.walking import visit
 from sixfs.vfs.entries import LOST, NONE, SUSPECT, Entry
 
 MOST_MISSES = 50_000
@@ -61,21 +62,8 @@ class Invalidation:
         The kernel keeps a folder's name, or a shell in it would lose its path. It has to ask for the
         attributes before it goes through the folder, and learns then if that has gone.
         """
-        waiting = [top]
         with self._lock:
-            while waiting:
-                if (entry := waiting.pop()).trust < SUSPECT:
-                    continue
-                entry.trust = LOST
-                if not (dentries := entry.dentries):
-                    self.forget_name(entry)
-                    continue
-                dentries.changes, dentries.listing = dentries.changes + 1, None
-                waiting += dentries.entries()
-                for name in list(dentries.misses):
-                    self._end_miss(entry, name)
-                if entry.inode:
-                    self.notices.put(Notice(entry))
+            visit([top], self._lose)
 
     def drop(self, entry: Entry, *, is_cache_wrong: bool = False) -> None:
         """Lookups must no longer lead to this entry. Whoever has it open goes on with it."""
@@ -107,6 +95,21 @@ class Invalidation:
             self._misses.append((folder, name))
             if len(self._misses) > MOST_MISSES:
                 self._end_miss(*self._misses.popleft())
+
+    def _lose(self, entry: Entry) -> list[Entry]:
+        """Return the entries that were trusted through this one."""
+        if entry.trust < SUSPECT:
+            return []
+        entry.trust = LOST
+        if not (dentries := entry.dentries):
+            self.forget_name(entry)
+            return []
+        dentries.changes, dentries.listing = dentries.changes + 1, None
+        for name in list(dentries.misses):
+            self._end_miss(entry, name)
+        if entry.inode:
+            self.notices.put(Notice(entry))
+        return dentries.entries()
 
     def _end_miss(self, folder: Entry, name: str) -> None:
         if name in folder.dentries.misses:

@@ -64,7 +64,7 @@ def test_a_stopped_command_leaves_no_hidden_file_where_every_file_needs_a_name(c
 def test_a_signal_that_comes_during_a_finalizer_still_stops_the_command():
     script = """if True:
         import signal, time
-        from sixfs.cli.signals import cleaning_up_first
+        from sixfs.signals import cleaning_up_first
         class Finalized:
             def __del__(self): signal.raise_signal(signal.SIGTERM)
         with cleaning_up_first():

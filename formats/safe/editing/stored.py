@@ -41,6 +41,7 @@ class StoredFile(SharedFile):
 
         `unchanged` is a signature under which the file is known to be whole.
         """
+        # Going by `SharedFile` would add a call to every open in a mount.
         FileSource.__init__(self, name if fresh is None else fresh, dir_fd=dir_fd)
         self.capabilities = capabilities or capabilities_of(self.fd)
         self.is_unchanged = signature(self.status) == unchanged

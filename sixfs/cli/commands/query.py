@@ -21,10 +21,10 @@ from sixfs.cli import options, outputs
 from sixfs.cli.answers import write_bars, write_parquet, write_text
 from sixfs.cli.credential_options import Given, deferred_credential_options
 from sixfs.cli.messages import say
-from sixfs.cli.signals import cleaning_up_first
 from sixfs.cli.tables import Tables, cluster_at
 from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.keys.vault.finding import refuse_plaintext
+from sixfs.signals import cleaning_up_first
 
 FORMATS = ("csv", "jsonl", "parquet", "html")
 SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl", ".parquet": "parquet"}

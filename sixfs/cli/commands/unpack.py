@@ -24,7 +24,6 @@ from sixfs.cli.batch import Batch, Item
 from sixfs.cli.credential_options import credential_options
 from sixfs.cli.outputs import is_standard_output
 from sixfs.cli.progress import print_line, progress_bar
-from sixfs.cli.signals import cleaning_up_first
 from sixfs.errors import BAD_USAGE, DAMAGED, Failure, about
 from sixfs.keys import salts
 from sixfs.keys.credentials import Credentials
@@ -33,6 +32,7 @@ from sixfs.keys.vault.access import Keyrings
 from sixfs.keys.vault.files import VaultKeyring, link_target
 from sixfs.keys.vault.finding import refuse_plaintext
 from sixfs.keys.vault.keyfile import KEY_FILE_NAME
+from sixfs.signals import cleaning_up_first
 from sixfs.views.content import Content, Directory, File
 from sixfs.views.kinds import KINDS, NTCF, SAFE, SIXCY, SLZ, Kind, kind_by_name
 

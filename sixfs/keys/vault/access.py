@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import NamedTuple
 
+from formats.paths import READABLE
 from formats.safe import Identity, Keyring
 from formats.safe.locks.header import Header
 from formats.storage.advisory import flock, flocked
@@ -50,7 +51,7 @@ class Change(NamedTuple):
 @contextmanager
 def root_opened(root: str) -> Iterator[int]:
     with about(root):
-        fd = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+        fd = os.open(root, READABLE)
     try:
         yield fd
     finally:

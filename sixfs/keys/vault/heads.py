@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 from formats import FormatError, Locked
+from formats.paths import READABLE
 from formats.safe import Keyring
 from sixfs.errors import NO_KEY, Failure, about
 from sixfs.keys.vault import keyfile
@@ -108,7 +109,7 @@ def read_key_folder(root: str, root_fd: int, keyring: Keyring) -> KeyFolder:
 
 @contextmanager
 def key_folder(root_fd: int) -> Iterator[int]:
-    fd = os.open(KEY_FOLDER, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=root_fd)
+    fd = os.open(KEY_FOLDER, READABLE | os.O_NOFOLLOW, dir_fd=root_fd)
     try:
         yield fd
     finally:

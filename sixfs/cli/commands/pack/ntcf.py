@@ -19,8 +19,8 @@ from sixfs.cli.log_files import LogFiles
 from sixfs.cli.log_packing import CHECKPOINT_SECONDS, Job, Pace
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
-from sixfs.cli.signals import stopped_by
 from sixfs.errors import Failure, about
+from sixfs.signals import stopped_by
 from sixfs.views.kinds import kind_by_name
 
 PATIENCE_SECONDS = 0.5

@@ -1,4 +1,4 @@
-"""What a command does when a signal tells it to end."""
+"""The signals that tell sixfs to end, and what a command does at one."""
 
 import os
 import signal
