@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from formats import Damaged, FormatError
+from formats import Damaged, FormatError, Source
 from formats.paths import READABLE, Descriptor, reachable
 from formats.source import Progress, chunks
 from formats.storage.modes import ANY, as_open_as, as_open_as_replaced
@@ -68,15 +68,17 @@ def extract(
     progress: Progress,
     may_fork: bool = True,
     mask: int = ANY,
+    check_replaced: Callable[[str, Source], None] = lambda path, content: None,
 ) -> None:
     """Write `root` as the folder `target`, which appears only once it is whole.
 
     If `target` is a folder already, it gains the entries of `root`, each once it is whole. Only with
     `overwrite` are folders merged and files replaced, and a folder is never replaced. A connection to a
     server does not outlast a fork, so its files are written without `may_fork`. `mask` limits the mode of
-    an entry that has none of its own. No entry is more open than one that it replaces.
+    an entry that has none of its own. No entry is more open than one that it replaces. `check_replaced` is
+    given each such file's path and new content before anything is written, and may refuse.
     """
-    extraction = _Extraction(overwrite, progress, may_fork, mask)
+    extraction = _Extraction(target, overwrite, progress, may_fork, mask, check_replaced)
     if os.path.isdir(reachable(target)):
         fd = _folder(os.path.realpath(target))
         visit(_items(root, fd, ""), extraction.check)
@@ -90,10 +92,12 @@ def extract(
 
 @dataclass(frozen=True)
 class _Extraction:
+    target: str
     overwrite: bool
     progress: Progress
     may_fork: bool
     mask: int
+    check_replaced: Callable[[str, Source], None]
 
     def check(self, item: _Item) -> Iterator[_Item]:
         """Fail before anything is written if something is in the way."""
@@ -106,6 +110,8 @@ class _Extraction:
             raise _in_the_way(f"{path} is a folder on one side only; move it out of the way")
         if isinstance(node, Directory):
             yield from _items(node, _folder(name, dir_fd), path)
+        elif isinstance(node, File) and kind == stat.S_IFREG:
+            self.check_replaced(os.path.join(self.target, path), node.open_lightly())
 
     def merge(self, item: _Item) -> Iterator[_Item]:
         node, dir_fd, name, path = item

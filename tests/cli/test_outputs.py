@@ -89,6 +89,18 @@ def test_force_puts_nothing_plain_in_the_place_of_an_encrypted_file():
     assert Path("x.6cy").read_bytes() == before
 
 
+def test_force_merges_no_plain_member_over_an_encrypted_file():
+    os.makedirs("out/d")
+    before = write(kept := Path("out/d/x.safe"), LOG).read_bytes()
+    Path("plain.6cy").write_bytes(packed({"a": b"first", "d/x.safe": LOG}))
+    said = sixfs("unpack", "plain.6cy", "-o", "out", "--force", code=2).stderr
+    assert b"out/d/x.safe: it is encrypted" in said
+    assert (os.listdir("out"), kept.read_bytes()) == (["d"], before)
+    Path("backup.6cy").write_bytes(packed({"d/x.safe": write(Path("y.safe"), b"older").read_bytes()}))
+    sixfs("unpack", "backup.6cy", "-o", "out", "--force")
+    assert read(kept) == b"older"
+
+
 @pytest.mark.parametrize("suffix", OPTIONS)
 def test_a_dash_and_a_suffix_is_standard_output_or_fails(suffix):
     before, fails = sorted(os.listdir()), suffix in (".6cy", ".ntcf")

@@ -156,8 +156,15 @@ class Unpacker:
         total = total_size(root) if sys.stderr.isatty() else None
         mask = PRIVATE if outputs.is_encrypted(file) else outputs.mask_for(output, [file])
         with progress_bar(shown(file), total) as progress, _about_output(output):
-            may_fork = not is_url(file)
-            extract(root, output, overwrite=self.overwrite, progress=progress, may_fork=may_fork, mask=mask)
+            extract(
+                root,
+                output,
+                overwrite=self.overwrite,
+                progress=progress,
+                may_fork=not is_url(file),
+                mask=mask,
+                check_replaced=outputs.keep_encrypted,
+            )
 
     def _write(self, content: File, file: str, kind: Kind, output: str) -> None:
         if output != "-":
