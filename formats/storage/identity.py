@@ -21,12 +21,12 @@ def identity(dir_fd: int, name: str, status: os.stat_result) -> bytes:
     return file_handle(dir_fd, name) or status.st_ino.to_bytes(8)
 
 
-def read_note(dir_fd: int, name: str) -> bytes:
+def read_note(dir_fd: int, name: str, note: str = NOTE) -> bytes:
     """As for `identity`, an empty name stands for `dir_fd` itself."""
     try:
         if name:
-            return os.getxattr(f"/proc/self/fd/{dir_fd}/{name}", NOTE, follow_symlinks=False)
-        return os.getxattr(dir_fd, NOTE) if NOTE in os.listxattr(dir_fd) else b""  # most have none
+            return os.getxattr(f"/proc/self/fd/{dir_fd}/{name}", note, follow_symlinks=False)
+        return os.getxattr(dir_fd, note) if note in os.listxattr(dir_fd) else b""  # most have none
     except OSError:
         return b""
 

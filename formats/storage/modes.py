@@ -2,7 +2,8 @@
 
 import os
 import stat
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from formats.paths import StrPath
 
@@ -35,6 +36,24 @@ def group_in(folder: StrPath | int) -> int:
     """The group that a new file gets there."""
     status = os.stat(folder)
     return status.st_gid if status.st_mode & stat.S_ISGID else os.getegid()
+
+
+@contextmanager
+def made_writable(file: int | str) -> Iterator[None]:
+    """Lend the owner the write bit, for a change that the file's mode is not meant to forbid."""
+    status = os.stat(file)
+    if status.st_mode & stat.S_IWUSR or status.st_uid != os.geteuid() or _may_write(file):
+        yield
+        return
+    os.chmod(file, stat.S_IMODE(status.st_mode) | stat.S_IWUSR)
+    try:
+        yield
+    finally:
+        os.chmod(file, stat.S_IMODE(status.st_mode))
+
+
+def _may_write(file: int | str) -> bool:
+    return os.access(file if isinstance(file, str) else f"/proc/self/fd/{file}", os.W_OK, effective_ids=True)
 
 
 def _has_acl(path: StrPath | int) -> bool:

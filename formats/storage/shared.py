@@ -34,9 +34,11 @@ class SharedFile(CopyableFile):
         return advisory.flocked(self.fd, fcntl.LOCK_EX) if self.capabilities.is_local else nullcontext()
 
     def is_at(self, dir_fd: int, name: str) -> bool:
-        """Whether `name` still leads to this file. Only a local filesystem can tell."""
+        """Whether `name` still leads to this file, or with none, any name. Only a local disk can tell."""
         if not self.capabilities.is_local:
             return True
+        if not name:
+            return bool(os.fstat(self.fd).st_nlink)
         try:
             return os.path.samestat(self.status, os.stat(name, dir_fd=dir_fd, follow_symlinks=False))
         except FileNotFoundError:

@@ -28,6 +28,7 @@ RESOLVE_NO_XDEV, RESOLVE_NO_SYMLINKS, RESOLVE_BENEATH = 1, 4, 8
 NOT_SUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 """The ways in which a filesystem says that it lacks an operation."""
 
+_OF_ONE_INODE = ("user.sixfs.inode", "user.sixfs.links")
 _OPEN_HOW = struct.Struct("QQQ")  # struct open_how: flags, mode, resolve
 _OPEN_HOW_SIZE = ctypes.c_size_t(_OPEN_HOW.size)
 _HANDLE_START = struct.Struct("Ii")  # struct file_handle: length and type, which the handle follows
@@ -84,12 +85,21 @@ def copy_attributes(model: int, fd: int) -> None:
         with suppress(OSError):
             os.fchown(fd, owner, status.st_gid)
             break
-    with suppress(OSError):
-        for name in os.listxattr(model):
-            with suppress(OSError):
-                os.setxattr(fd, name, os.getxattr(model, name))
+    wanted = [name for name in _xattr_names(model) if name not in _OF_ONE_INODE]
+    for name in {*_xattr_names(fd)} - {*wanted, *_OF_ONE_INODE}:
+        with suppress(OSError):
+            os.removexattr(fd, name)
+    for name in sorted(wanted, reverse=True):  # an ACL can take away the right to set the others
+        with if_allowed():
+            os.setxattr(fd, name, os.getxattr(model, name))
     with if_allowed():
         os.fchmod(fd, stat.S_IMODE(status.st_mode))
+
+
+def _xattr_names(fd: int) -> list[str]:
+    with suppress(OSError):
+        return os.listxattr(fd)
+    return []
 
 
 class if_allowed:

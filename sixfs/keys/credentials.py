@@ -79,7 +79,9 @@ class Credentials:
 
     def known_keys(self, recipients: Iterable[str] = ()) -> KnownKeys:
         """The public keys on the command line and in the key folder, under the names of their files."""
-        named = [path for text in recipients for path in keyfiles.split_keys(text) if os.path.isfile(path)]
+        named = [
+            path for text in recipients for path in keyfiles.split_keys(text) if keyfiles.names_a_key(path)
+        ]
         return KnownKeys(
             [
                 *((path, key.public) for path, key in (self.identities | self.stored_identities).items()),

@@ -10,11 +10,14 @@ from pathlib import Path
 from formats import InvalidInput
 from formats.safe import PublicKey, load_public_key
 from formats.safe.derive import SHA_256
+from formats.safe.locks import age
 from formats.storage.pending import created
 from sixfs.errors import NO_KEY, Failure, about
 from sixfs.paths import own_folder
 
 MAX_SIZE = 64 << 10
+LONGEST_FILE_LIKE = 20
+"""A word such as `age1.pub` is a missing file, and no mistyped key."""
 DEFAULT_KEY = "default"
 RECIPIENTS = "recipients"
 
@@ -73,7 +76,16 @@ def read_key_file(path: str | Path) -> bytes:
 
 def public_key(path: str) -> PublicKey:
     with about(path):
-        return load_public_key(read_key_file(path))
+        return load_public_key(path.encode() if is_written_out(path) else read_key_file(path))
+
+
+def is_written_out(word: str) -> bool:
+    """An age recipient can stand in a public key file's place."""
+    return bool(age.RECIPIENT.fullmatch(word)) and len(word) > LONGEST_FILE_LIKE and not os.path.exists(word)
+
+
+def names_a_key(word: str) -> bool:
+    return os.path.isfile(word) or is_written_out(word)
 
 
 def read_passphrase(path: str) -> bytes:
@@ -114,7 +126,11 @@ def split_keys(text: str, words: tuple[str, ...] = ()) -> list[str]:
     parts, pending = [], ""
     for piece in [text] if os.path.exists(text) else text.split("+"):
         pending += piece
-        if pending in words or (os.path.exists(pending) and not os.path.isdir(pending)):
+        if (
+            pending in words
+            or is_written_out(pending)
+            or (os.path.exists(pending) and not os.path.isdir(pending))
+        ):
             parts.append(pending)
             pending = ""
         else:

@@ -214,6 +214,11 @@ class Editor(Closing):
         draft, sync = self._changing(), self._must_sync(sync)
         try:
             changed = draft.settle()
+            if self.layout and (journal := self.target.shared_journal()):
+                self.target.overwrite(draft, changed, self.layout, journal)
+                self.target.set_times(times)
+                self._saved(draft)
+                return
             if self.layout:
                 with self.target.patched(draft, changed) as is_patched:
                     if is_patched:

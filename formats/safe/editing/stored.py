@@ -1,8 +1,9 @@
 """A SAFE file on disk with its journal: patched in place, and recovered when it is opened."""
 
 import os
-from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, nullcontext, suppress
+from typing import NamedTuple
 
 from formats.blocking import may_block
 from formats.errors import Damaged
@@ -10,7 +11,7 @@ from formats.safe.editing import journal
 from formats.safe.editing.journal import Journal, Patched, journal_name
 from formats.safe.payload.layout import Patch
 from formats.source import FileSource, Source
-from formats.storage import leases
+from formats.storage import leases, links
 from formats.storage.capabilities import Capabilities, capabilities_of
 from formats.storage.identity import signature
 from formats.storage.leftovers import age
@@ -19,6 +20,14 @@ from formats.storage.syscalls import sync_folder
 
 LONGEST_SAVE = 60
 """Where a save's lock cannot be seen, a journal younger than this many seconds may still be in use."""
+
+
+class Change(NamedTuple):
+    """What turns the stored version into the next one."""
+
+    size: int
+    landmarks: list[tuple[int, int]]
+    patches: Callable[[], Iterable[Patch]]
 
 
 class StoredFile(SharedFile):
@@ -48,7 +57,7 @@ class StoredFile(SharedFile):
         if fresh is not None or self.is_unchanged:
             return
         try:
-            if has_journal(dir_fd, name):  # its save has died, or has the lock
+            if self._journal_place(dir_fd, name):  # its save has died, or has the lock
                 may_block()
                 with self.commit_lock():
                     self.recover(dir_fd, name)
@@ -71,42 +80,47 @@ class StoredFile(SharedFile):
         finally:
             self.close()
 
-    def can_patch(self) -> bool:
-        """A file that is being read through a journal cannot be given a second one."""
-        return self._patched is None and self.can_change_in_place()
+    @property
+    def is_read_through_journal(self) -> bool:
+        """If so, it cannot be given a second one."""
+        return self._patched is not None
 
-    def patch(
-        self, dir_fd: int, name: str, size: int, landmarks: list[tuple[int, int]], patches: Iterable[Patch]
-    ) -> bool:
+    def can_patch(self) -> bool:
+        return not self.is_read_through_journal and self.can_change_in_place()
+
+    def patch(self, dir_fd: int, name: str, change: Change, *, insist: bool = False) -> bool:
         """Change the file in place, durably and all or nothing. The caller holds the commit lock.
 
-        If another program has the file open, the result is False, and nothing has changed.
+        If another program has the file open, the result is False and nothing has changed, unless we `insist`.
         """
-        if not self.take_for_writing():
+        if not (insist or self.take_for_writing()):
             return False
-        journal.write(dir_fd, name, self, size, landmarks, patches)
-        with FileSource(journal_name(name), dir_fd=dir_fd) as file:
+        journal.write(dir_fd, name, self, change.size, change.landmarks, change.patches())
+        with (
+            FileSource(journal_name(name), dir_fd=dir_fd) as file,
+            self.for_writing() if insist else nullcontext(self.fd) as fd,
+        ):
             written = Journal.parse(file)
             if written is None:
                 raise Damaged("the journal did not read back as it was written")
-            if is_alone := leases.take_alone(self.fd):  # as late as can be, since it holds others up
+            if is_done := insist or leases.take_alone(fd):  # as late as can be, since it holds others up
                 try:
-                    self._reserve(written, dir_fd, name)
-                    written.apply(self.fd)
+                    _reserve(written, fd, dir_fd, name)
+                    written.apply(fd)
                 finally:
-                    leases.drop(self.fd)
-                os.fsync(self.fd)
+                    leases.drop(fd)
+                os.fsync(fd)
         journal.remove(dir_fd, name)
         self.refresh()
-        return is_alone
+        return is_done
 
     def recover(self, dir_fd: int, name: str) -> None:
         """Finish an interrupted save, or drop its journal. The caller holds the commit lock."""
         self.refresh()
-        if not self.is_at(dir_fd, name) or not has_journal(dir_fd, name):
+        if not (self.is_at(dir_fd, name) and (place := self._journal_place(dir_fd, name))):
             return
         with ExitStack() as stack:
-            file = stack.enter_context(FileSource(journal_name(name), dir_fd=dir_fd))
+            file = stack.enter_context(FileSource(journal_name(place[1]), dir_fd=place[0]))
             found = Journal.parse(file)
             may_be_in_use = not self.capabilities.is_local and age(file.status) < LONGEST_SAVE
             if found and found.is_half_applied(self):
@@ -123,23 +137,31 @@ class StoredFile(SharedFile):
         self.refresh()
         if not may_be_in_use:
             with suppress(OSError):  # in a read-only folder it stays, and does no harm
-                journal.remove(dir_fd, name)
+                journal.remove(*place)
 
-    def _reserve(self, written: Journal, dir_fd: int, name: str) -> None:
-        try:
-            written.reserve(self.fd)
-        except OSError:
-            os.ftruncate(self.fd, written.old_size)
-            os.fsync(self.fd)
-            journal.remove(dir_fd, name)
-            sync_folder(dir_fd)
-            raise
+    def _journal_place(self, dir_fd: int, name: str) -> tuple[int, str] | None:
+        """Return the folder and the name under which it has a journal, if it has one."""
+        if has_journal(dir_fd, name):
+            return dir_fd, name
+        shared = links.shared_place(self.fd, dir_fd) if self.capabilities.has_true_inodes else None
+        return shared if shared and has_journal(*shared) else None
 
     def _trusts(self, journal_status: os.stat_result) -> bool:
         """In a shared folder, someone who may not write the file must not get it written by a journal."""
         return journal_status.st_uid in (0, self.status.st_uid, os.geteuid()) or bool(
             self.status.st_mode & 0o022
         )
+
+
+def _reserve(written: Journal, fd: int, dir_fd: int, name: str) -> None:
+    try:
+        written.reserve(fd)
+    except OSError:
+        os.ftruncate(fd, written.old_size)
+        os.fsync(fd)
+        journal.remove(dir_fd, name)
+        sync_folder(dir_fd)
+        raise
 
 
 def has_journal(dir_fd: int, name: str) -> bool:

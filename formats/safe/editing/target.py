@@ -1,20 +1,25 @@
 """The file on disk that an editor saves to: by patching it, or by putting a whole new file in its place."""
 
 import errno
+import itertools
 import os
 import stat
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 
 from formats.errors import Conflict
 from formats.safe.editing.commits import GONE, committing
 from formats.safe.editing.draft import Draft
-from formats.safe.editing.stored import StoredFile
+from formats.safe.editing.stored import Change, StoredFile
 from formats.safe.locks.header import Envelope, Header
-from formats.safe.payload.layout import Layout, read_layout
+from formats.safe.payload.layout import LINEAR_START, Layout, read_layout
 from formats.safe.payload.reader import checked_reader
-from formats.source import FileSource
+from formats.source import CHUNK_SIZE, FileSource, chunks
+from formats.storage import links
 from formats.storage.copies import MEMORY_LIMIT, copy_content
+from formats.storage.modes import made_writable
 from formats.storage.pending import PendingFile, close_quietly
 from formats.storage.place import Place
 from formats.storage.snapshot import Snapshot
@@ -22,6 +27,7 @@ from formats.storage.syscalls import copy_attributes, if_allowed, sync_folder
 
 Times = tuple[int, int]
 """Access and modification time, in nanoseconds."""
+LEASE_TRIES, LEASE_PAUSE = 10, 0.05
 
 
 class Target:
@@ -29,6 +35,8 @@ class Target:
 
     memory_limit = MEMORY_LIMIT
     """A copy of the stored version is kept in memory only up to this size."""
+    leaves_links = False
+    """Whether the next version is for this name alone, even if the file was linked on purpose."""
 
     def __init__(self, place: Place) -> None:
         """Call `open` or `create` next. The target owns `place`."""
@@ -128,13 +136,47 @@ class Target:
             is_there = found is stored if has_true_inodes else found is not None
             can_patch = is_there and (not changed or stored.can_patch())
             if can_patch and changed:
-                size, landmarks = base.layout.file_size(draft.size), base.layout.landmarks(count)
                 if self._snapshot:
                     self._snapshot.release()
-                patches = draft.patches(changed)
-                can_patch = stored.patch(self.place.dir_fd, self.place.name, size, landmarks, patches)
+                can_patch = stored.patch(self.place.dir_fd, self.place.name, _patches(draft, changed))
             yield can_patch
         stored.reopen_read_only()  # which tells a sync tool that watches the file that it has been written
+
+    def shared_journal(self) -> tuple[int, str] | None:
+        """If the file has other names that must show its next version too, return where its journal goes."""
+        stored, place = self.stored, self.place
+        if not stored or self.leaves_links or not self._capabilities.has_true_inodes:
+            return None
+        has_others = os.fstat(stored.fd).st_nlink > bool(place.name)
+        return links.shared_place(stored.fd, place.dir_fd) if has_others else None
+
+    def overwrite(self, draft: Draft, changed: list[int], base: Layout, journal: tuple[int, str]) -> None:
+        """Save in place, whatever has changed. A program that has the file open gets a moment to close it."""
+        stored = self.stored
+        assert stored
+        with ExitStack() as stack:
+            if draft.base and draft.keys is draft.base.keys and base.can_patch(draft.count):
+                change = _patches(draft, changed)
+            else:
+                whole = stack.enter_context(FileSource(draft.write_out(changed).fd))
+                start = min(len(base.header.text), whole.size - LINEAR_START.size)
+                change = Change(
+                    whole.size,
+                    [(start, LINEAR_START.size)],
+                    lambda: zip(itertools.count(0, CHUNK_SIZE), chunks(whole)),
+                )
+            stack.enter_context(made_writable(stored.fd))
+            os.fsync(stored.fd)  # for the mark, without which the journal is not found
+            for tries_left in reversed(range(LEASE_TRIES)):
+                with self._committing(base) as found:
+                    if found is not stored or stored.is_read_through_journal:
+                        raise Conflict
+                    if self._snapshot:
+                        self._snapshot.release()
+                    if stored.patch(*journal, change, insist=not tries_left):
+                        break
+                time.sleep(LEASE_PAUSE)
+        stored.reopen_read_only()
 
     def replace(
         self, file: PendingFile, base: Layout | None, envelope: Envelope, times: Times | None, *, sync: bool
@@ -231,6 +273,14 @@ class Target:
         elif self._new_fd is not None:
             fd, self._new_fd = self._new_fd, None
             close_quietly(fd)
+
+
+def _patches(draft: Draft, changed: list[int]) -> Change:
+    assert draft.base
+    layout = draft.base.layout
+    return Change(
+        layout.file_size(draft.size), layout.landmarks(draft.count), partial(draft.patches, changed)
+    )
 
 
 def _verify(file: PendingFile, envelope: Envelope) -> None:

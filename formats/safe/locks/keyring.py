@@ -77,6 +77,10 @@ class Keyring:
     def unlock(self, header: Header) -> Envelope:
         return Envelope(header, pinned(self._search(header)[0]))
 
+    def unlock_payload(self, header: Header, salt: bytes) -> Envelope:
+        """A subclass may know the content key from the payload's salt, and so need no LOCK."""
+        return self.unlock(header)
+
     def state(self) -> object:
         """Return the same object for as long as every file that `still_opens` goes on doing so."""
         return self

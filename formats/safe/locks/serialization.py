@@ -1,4 +1,4 @@
-"""Keys as people keep them: PKCS#8 and SPKI PEM, OpenSSH, and the `safe` tool's public keys."""
+"""Keys as people keep them: PKCS#8 and SPKI PEM, OpenSSH, age, and the `safe` tool's public keys."""
 
 import base64
 import hashlib
@@ -11,11 +11,13 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, mlkem, x25519
 
 from formats.errors import InvalidInput, Locked
+from formats.safe.locks import age
 from formats.safe.locks.keys import P_256, Identity, PublicKey
 from formats.safe.locks.steps import SALT_SIZE
 
 _PEM = re.compile(r"-----BEGIN ([A-Z0-9 ]{0,30}(?:PUBLIC|PRIVATE) KEY)-----(.*?)-----END \1-----", re.DOTALL)
 _SSH_PUBLIC = re.compile(r"((?:ssh|ecdsa|sk)-[\w@.-]{1,60})[ \t]+([A-Za-z0-9+/=]+)")
+_SEVERAL = "holds several keys; give each in a file of its own"
 _FIELD_PRIME = 2**255 - 19
 _SCRYPT = 1 << 14, 15, 6
 """N, r and p, which take 30 MiB. The `openssl` command refuses a key that takes over 32."""
@@ -23,9 +25,13 @@ _SCRYPT = 1 << 14, 15, 6
 
 def load_identity(data: bytes, passphrase: bytes | Callable[[], bytes] | None = None) -> Identity:
     """Read a private key file's bytes. A callable is asked only if the key is encrypted."""
-    label, pem = _pem_block(_text(data))
+    label, pem = _pem_block(text := _text(data))
+    if not label and (of_age := _only_key(age.IDENTITY.findall(text))):
+        return Identity(x25519.X25519PrivateKey.from_private_bytes(age.raw_key(of_age)))
+    if text.startswith(("age-encryption.org/", "-----BEGIN AGE ENCRYPTED FILE")):
+        raise InvalidInput("age has encrypted this key; give it as <(age -d FILE)")
     if not label.endswith("PRIVATE KEY"):
-        is_public = label or _SSH_PUBLIC.search(_text(data))
+        is_public = label or _SSH_PUBLIC.search(text) or age.RECIPIENT.search(text)
         raise InvalidInput("this is a public key; give the private one" if is_public else "not a private key")
     try:
         key = _parse_private(label, pem, None)
@@ -52,21 +58,21 @@ def load_public_key(data: bytes) -> PublicKey:
     """Read a public key file's bytes."""
     text = _text(data)
     label, pem = _pem_block(text)
-    if label.endswith("PRIVATE KEY"):
+    if label.endswith("PRIVATE KEY") or age.IDENTITY.search(text):
         raise InvalidInput("this is a private key; give the public one")
-    ssh_keys = _SSH_PUBLIC.findall(text) if not label else []
-    if len(ssh_keys) > 1:
-        raise InvalidInput("holds several keys; give each in a file of its own")
+    line = (
+        "" if label else _only_key([*map(" ".join, _SSH_PUBLIC.findall(text)), *age.RECIPIENT.findall(text)])
+    )
     key: object
     try:
         if label == "X25519 PUBLIC KEY":
             key = x25519.X25519PublicKey.from_public_bytes(base64.b64decode(pem.split(b"-----")[2]))
         elif label:
             key = serialization.load_pem_public_key(pem)
-        elif ssh_keys and not ssh_keys[0][0].startswith(
-            "sk-"
-        ):  # a security key never gives up its private half
-            key = serialization.load_ssh_public_key(" ".join(ssh_keys[0]).encode())
+        elif age.RECIPIENT.match(line):
+            key = x25519.X25519PublicKey.from_public_bytes(age.raw_key(line))
+        elif line and not line.startswith("sk-"):  # a security key never gives up its private half
+            key = serialization.load_ssh_public_key(line.encode())
         else:
             raise InvalidInput("not a public key that SAFE can use")
         return PublicKey(_montgomery(key) if isinstance(key, ed25519.Ed25519PublicKey) else key)
@@ -95,6 +101,12 @@ def protected_pem(identity: Identity, passphrase: bytes) -> bytes:
     return f"{PEM.encode(encrypted, 'ENCRYPTED PRIVATE KEY')}\n".encode()
 
 
+def _only_key(found: list[str]) -> str:
+    if len(found) > 1:
+        raise InvalidInput(_SEVERAL)
+    return "".join(found)
+
+
 def _text(data: bytes) -> str:
     if data.startswith((b"\xff\xfe", b"\xfe\xff")):
         return data.decode("utf-16", "replace")
@@ -105,7 +117,7 @@ def _pem_block(text: str) -> tuple[str, bytes]:
     """The label and the tidied text of the file's PEM key; an empty label if it has none."""
     blocks = list(_PEM.finditer(text))
     if len({block[1] for block in blocks}) < len(blocks):
-        raise InvalidInput("holds several keys; give each in a file of its own")
+        raise InvalidInput(_SEVERAL)
     if not blocks:
         return "", b""
     lines = [line.strip() for line in blocks[0][0].splitlines() if line.strip()]

@@ -109,7 +109,7 @@ class Reader(Closing):
 
 
 def unlocked_reader(layout: Layout, keyring: Keyring, checked_table: bytes | None = None) -> Reader:
-    reader = checked_reader(layout, keyring.unlock(layout.header), checked_table)
+    reader = checked_reader(layout, keyring.unlock_payload(layout.header, layout.salt), checked_table)
     keyring.vet(layout.header, layout.salt, reader)
     return reader
 
