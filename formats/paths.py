@@ -46,6 +46,14 @@ def reachable(path: StrPath) -> str:
     return rest
 
 
+def path_to(dir_fd: int, name: str) -> str:
+    """Return a path to this very entry, of any kind and under any later name. It holds while it is kept."""
+    fd = Descriptor(os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=dir_fd))
+    path = _Alias(f"/proc/self/fd/{fd}")
+    path.folder = fd
+    return path
+
+
 def make_folders(path: str) -> None:
     """As `os.makedirs`, at any depth."""
     missing = []

@@ -6,14 +6,19 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from unittest import mock
 
+import pytest
+
 from formats import Locked, safe
+from formats.safe.config import DEFAULT_CONFIG
 from formats.safe.files import recovered
 from formats.safe.locks.header import read_header
+from sixfs.actions.vault import rotation
 from sixfs.errors import about
 from sixfs.keys.credentials import Credentials
-from sixfs.keys.packing import locks_for_new_file
+from sixfs.keys.packing import new_file
 from sixfs.keys.recipients import LockRequest
-from sixfs.keys.vault import access, membership, rotation
+from sixfs.keys.vault import access, locating, membership
+from sixfs.keys.vault.tree import Tree
 from tests.preloaded import sixfs
 
 
@@ -46,11 +51,10 @@ class Person:
                 lambda question: None, self.said.append, keys, sources=[one.__bytes__ for one in secrets]
             )
 
-    def init(self, vault, *others):
+    def init(self, vault, *others, hides_names=False):
         with self.at_work() as credentials:
-            head = membership.init(
-                str(vault), credentials, tuple(one.pub for one in others), None, self._keep
-            )
+            keys = tuple(one.pub for one in others)
+            head = membership.init(str(vault), credentials, keys, None, self._keep, hides_names=hides_names)
         for other in others:
             other.trust(vault)
         return head
@@ -69,7 +73,7 @@ class Person:
             leaving=leaving,
             show_recovery_key=self._keep,
             announce=lambda head, gone: None,
-            bar=lambda label, total: nullcontext(lambda count: None),
+            bar=no_bar,
             **request,
         )
         with self.at_work(*passphrases) as credentials:
@@ -83,24 +87,40 @@ class Person:
         return sorted(member.name for member in self.open(vault).head.members)
 
     def write(self, path, text):
-        path.parent.mkdir(parents=True, exist_ok=True)
+        """Return where it is stored."""
         with (
             self.at_work() as credentials,
-            locks_for_new_file(str(path), LockRequest(), credentials) as (locks, _),
-            safe.create(path, locks=locks, overwrite=True) as writer,
+            about(path),
+            new_file(str(path), DEFAULT_CONFIG, LockRequest(), credentials, overwrite=True) as (writer, _),
         ):
             writer.write(text)
-        return path
+        return self.stored(path)
 
     def read(self, path):
-        with self.at_work() as credentials, about(path), recovered(path) as source:
-            keyrings = access.Keyrings(credentials, str(path))
-            keyring = keyrings.for_file(keyrings.root_of(str(path)), read_header(source))
-            with safe.open(source, keyring=keyring) as reader:
-                return reader.read_at(0, reader.size)
+        with self.at_work() as credentials, about(path):
+            keyrings = locating.Keyrings(credentials, str(path))
+            stored, keyring = keyrings.resolve(str(path))
+            with recovered(stored) as source:
+                keyring = keyring or keyrings.for_loose_file(stored, read_header(source))
+                with safe.open(source, keyring=keyring) as reader:
+                    return reader.read_at(0, reader.size)
+
+    def stored(self, path):
+        with self.at_work() as credentials:
+            return Path(locating.Keyrings(credentials, str(path)).stored_path(str(path)))
+
+    def tree(self, vault):
+        """The content of each file, and None for each folder, by the paths that a mount shows."""
+        tree = Tree(str(vault), self.open(vault).keys)
+        nodes = list(tree.below(tree.top, lambda node, error: pytest.fail(str(error))))
+        return {node.path: None if node.is_folder else self.read(tree.on_disk(node)) for node in nodes}
 
     def _keep(self, pem):
         self.recovery_keys.append(safe.load_identity(pem))
+
+
+def no_bar(label, total):
+    return nullcontext(lambda count: None)
 
 
 def key_files(vault):

@@ -13,6 +13,7 @@ from formats.remote.urls import is_url
 from formats.safe.config import DEFAULT_PROFILE, FIELDS, PROFILES, Config, attribute
 from formats.safe.editing.editor import Editor
 from formats.safe.editing.stored import StoredFile
+from formats.safe.locks.header import Envelope
 from formats.safe.locks.keyring import Keyring
 from formats.safe.locks.keywrap import Lock
 from formats.safe.locks.recipients import LockPlan, new_envelope
@@ -91,15 +92,25 @@ def create(
     mode: int = 0o666,
 ) -> Iterator[Writer]:
     """A new file that each of `locks` opens. It appears only if the block ends well."""
+    with sealed(file, new_envelope(config, locks), overwrite=overwrite, mode=mode) as writer:
+        yield writer
+
+
+@contextmanager
+def sealed(
+    file: StrPath | BinaryIO, envelope: Envelope, salt: bytes | None = None, *, overwrite: bool, mode: int
+) -> Iterator[Writer]:
+    """As `create`, with LOCKs that are made already."""
     if isinstance(file, str | os.PathLike):
         refuse_to_replace(file, overwrite=overwrite)
         path = os.fspath(file)
     else:  # every layout starts with what only its end decides, so the ciphertext waits in a temporary file
         path = os.path.join(tempfile.gettempdir(), "unnamed")
-    envelope = new_envelope(config, locks)
     with (
         parent_of(path) as (dir_fd, name),
-        Editor.new(dir_fd, name, lambda: envelope, mode=mode & as_open_as_replaced(dir_fd, name)) as editor,
+        Editor.new(
+            dir_fd, name, lambda: envelope, salt=salt, mode=mode & as_open_as_replaced(dir_fd, name)
+        ) as editor,
     ):
         yield Writer(editor)
         whole = editor.write_out()

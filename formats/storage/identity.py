@@ -21,7 +21,7 @@ def identity(dir_fd: int, name: str, status: os.stat_result) -> bytes:
     return file_handle(dir_fd, name) or status.st_ino.to_bytes(8)
 
 
-def read_note(dir_fd: int, name: str, note: str = NOTE) -> bytes:
+def read_note(dir_fd: int | str, name: str, note: str = NOTE) -> bytes:
     """As for `identity`, an empty name stands for `dir_fd` itself."""
     try:
         if name:

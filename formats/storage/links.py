@@ -18,19 +18,19 @@ MARK = "user.sixfs.links"
 _PLACE = re.compile(rb"([^/\0]+)/([0-9a-f]{16})")
 
 
-def mark(fd: int, home: str) -> None:
+def mark(fd: int | str, home: str) -> None:
     """The journal is to lie in the folder called `home`, which is found beside the file or above it."""
     with made_writable(fd):
         os.setxattr(fd, MARK, os.fsencode(f"{home}/{secrets.token_hex(8)}"))
 
 
-def unmark(fd: int) -> None:
+def unmark(fd: int | str) -> None:
     with suppress(OSError), made_writable(fd):
         os.removexattr(fd, MARK)
 
 
-def links_of(status: os.stat_result, dir_fd: int, name: str = "") -> int:
-    """Count the names that share every change. An empty `name` stands for `dir_fd` itself."""
+def links_of(status: os.stat_result, dir_fd: int | str, name: str = "") -> int:
+    """Count the names that share every change. With no `name`, `dir_fd` is the file or its path."""
     if status.st_nlink < 2 or stat.S_ISDIR(status.st_mode):
         return 1
     return status.st_nlink if not stat.S_ISREG(status.st_mode) or read_note(dir_fd, name, MARK) else 1

@@ -40,20 +40,19 @@ def group_in(folder: StrPath | int) -> int:
 
 @contextmanager
 def made_writable(file: int | str) -> Iterator[None]:
-    """Lend the owner the write bit, for a change that the file's mode is not meant to forbid."""
+    """Lend the owner the right to change it, for a change that its mode is not meant to forbid."""
     status = os.stat(file)
-    if status.st_mode & stat.S_IWUSR or status.st_uid != os.geteuid() or _may_write(file):
+    needed = stat.S_IRWXU if stat.S_ISDIR(status.st_mode) else stat.S_IWUSR
+    path = file if isinstance(file, str) else f"/proc/self/fd/{file}"
+    is_needless = status.st_mode & needed == needed or os.access(path, needed >> 6, effective_ids=True)
+    if is_needless or status.st_uid != os.geteuid():
         yield
         return
-    os.chmod(file, stat.S_IMODE(status.st_mode) | stat.S_IWUSR)
+    os.chmod(path, stat.S_IMODE(status.st_mode) | needed)
     try:
         yield
     finally:
-        os.chmod(file, stat.S_IMODE(status.st_mode))
-
-
-def _may_write(file: int | str) -> bool:
-    return os.access(file if isinstance(file, str) else f"/proc/self/fd/{file}", os.W_OK, effective_ids=True)
+        os.chmod(path, stat.S_IMODE(status.st_mode))
 
 
 def _has_acl(path: StrPath | int) -> bool:

@@ -76,7 +76,7 @@ def rename(from_fd: int, from_name: str, to_fd: int, to_name: str, flags: int = 
     os.rename(from_name, to_name, src_dir_fd=from_fd, dst_dir_fd=to_fd)
 
 
-def copy_attributes(model: int, fd: int) -> None:
+def copy_attributes(model: int, fd: int, *, keep_others: bool = False) -> None:
     """Give `fd` the owner, mode and extended attributes (ACLs too) of `model`, as far as we may."""
     status = os.fstat(model)
     if os.path.samestat(status, os.fstat(fd)):
@@ -85,8 +85,8 @@ def copy_attributes(model: int, fd: int) -> None:
         with suppress(OSError):
             os.fchown(fd, owner, status.st_gid)
             break
-    wanted = [name for name in _xattr_names(model) if name not in _OF_ONE_INODE]
-    for name in {*_xattr_names(fd)} - {*wanted, *_OF_ONE_INODE}:
+    wanted = [name for name in xattr_names(model) if name not in _OF_ONE_INODE]
+    for name in () if keep_others else {*xattr_names(fd)} - {*wanted, *_OF_ONE_INODE}:
         with suppress(OSError):
             os.removexattr(fd, name)
     for name in sorted(wanted, reverse=True):  # an ACL can take away the right to set the others
@@ -96,9 +96,9 @@ def copy_attributes(model: int, fd: int) -> None:
         os.fchmod(fd, stat.S_IMODE(status.st_mode))
 
 
-def _xattr_names(fd: int) -> list[str]:
+def xattr_names(file: int | str) -> list[str]:
     with suppress(OSError):
-        return os.listxattr(fd)
+        return os.listxattr(file)
     return []
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple, cast
 
 from formats import FileSource, Locked, Source
 from formats.cache import DEFAULT_CAPACITY, Cache
-from formats.paths import READABLE, SEARCHABLE
+from formats.names import NAME_MAX
+from formats.paths import READABLE, SEARCHABLE, reachable
 from formats.remote.urls import is_url, name_of, shown
 from formats.safe import Keyring
 from formats.safe.config import DEFAULT_CONFIG, Config
@@ -15,27 +16,30 @@ from formats.storage.probing import probed
 from sixfs import mount_table
 from sixfs.actions import stacks
 from sixfs.actions.headers import header_of, headers_near
+from sixfs.actions.vault.answers import Answers
 from sixfs.errors import BAD_USAGE, Failure
 from sixfs.fuse import control
+from sixfs.fuse.reports import Answer
 from sixfs.fuse.settings import Traits
 from sixfs.keys import defaults
 from sixfs.keys.archives import refuse_unless_encrypted
 from sixfs.keys.credentials import Credentials
-from sixfs.keys.vault import access, git
+from sixfs.keys.vault import access, git, locating, writing
 from sixfs.keys.vault.finding import vault_of
-from sixfs.keys.vault.heads import open_vault
-from sixfs.keys.vault.mounted import MountedVault, sealer_for
+from sixfs.keys.vault.mounted import MountedVault
+from sixfs.keys.vault.saving import sealer_for
+from sixfs.keys.vault.tree import Tree
 from sixfs.layers.codecs import Claim
 from sixfs.layers.decode import Decoding
 from sixfs.layers.tables import Tables
-from sixfs.layers.vault.foreign import ADOPT
+from sixfs.layers.vault.codec import VaultNames
 from sixfs.stores.disk.loops import LoopGuard
 from sixfs.stores.disk.store import Disk
 from sixfs.vfs.files import file_of
 from sixfs.vfs.filesystem import Filesystem
 from sixfs.vfs.number_record import NumberRecord
 from sixfs.vfs.problems import Problems
-from sixfs.views.kinds import SAFE, SIXCY, Kind, kind_by_name, recognise
+from sixfs.views.kinds import SAFE, SIXCY, Kind, recognise
 from sixfs.views.layers import MAX_DEPTH, peeled, require_safe
 from sixfs.views.protocol import ContainerModule, Context
 
@@ -61,6 +65,7 @@ class Request:
     thumbnails: bool = False
     verify_late: bool = False
     open_index: bool = False
+    no_xattrs: bool = False
     is_quiet: bool = False
 
     @property
@@ -87,6 +92,11 @@ class Assembly(NamedTuple):
     """The real path of the vault that the source is in."""
     kind: Kind | None = None
     """The format of a source that is one file, and in no vault."""
+    stored: str | None = None
+    """In a vault, where the source lies on disk."""
+    file: str | None = None
+    """The name under which it shows the one file that it is of."""
+    answer: Answer | None = None
 
 
 def assemble(request: Request, source: str, problems: Problems) -> Assembly:
@@ -107,7 +117,7 @@ def assemble(request: Request, source: str, problems: Problems) -> Assembly:
 def decrypts(request: Request, assembly: Assembly) -> bool:
     """Whether the mount can come to show what is encrypted on a disk or a server."""
     credentials, may_hold_safe = request.credentials, request.recursive or assembly.kind in (None, SAFE)
-    if credentials.passphrases and (may_hold_safe or assembly.kind is SIXCY):
+    if assembly.vault or (credentials.passphrases and (may_hold_safe or assembly.kind is SIXCY)):
         return True
     if may_hold_safe and (credentials.all_identities or assembly.traits.is_writable):
         return True
@@ -164,25 +174,27 @@ def _on_server(request: Request, fs: Filesystem) -> Assembly:
 
 
 def _on_disk(request: Request, source: str, fs: Filesystem) -> Assembly:
+    if vault := vault_of(request.source):
+        return _in_vault(request, vault, fs)
     is_folder = os.path.isdir(source)
-    folder, name = (source, "") if is_folder else os.path.split(source)
+    disk = _disk(fs, source if is_folder else os.path.dirname(source), must_list=is_folder)
+    decoding = Decoding(fs, request.context(request.credentials.keyring(source)), request.depth)
+    if is_folder:
+        return _of_folder(request, disk, decoding, source)
+    return _of_file(request, disk, decoding, os.path.basename(source))
+
+
+def _disk(fs: Filesystem, folder: str, *, must_list: bool) -> Disk:
     try:
-        root_fd = os.open(folder, READABLE)
+        root_fd = os.open(reachable(folder), READABLE)
     except PermissionError:
-        if is_folder:
+        if must_list:
             raise
-        root_fd = os.open(folder, SEARCHABLE)
-    credentials, vault = request.credentials, vault_of(request.source)
-    keyring = access.member_keyring(vault, credentials) if vault else credentials.keyring(source)
+        root_fd = os.open(reachable(folder), SEARCHABLE)
     disk = Disk(fs, root_fd, LoopGuard(mount_table.mountpoints))
     if not disk.capabilities(disk.top).has_true_inodes:
         fs.numbering.resume(NumberRecord(folder))
-    decoding = Decoding(fs, request.context(keyring), request.depth)
-    if vault:
-        return _in_vault(request, disk, decoding, vault, source, name)
-    if is_folder:
-        return _of_folder(request, disk, decoding, source)
-    return _of_file(request, disk, decoding, name)
+    return disk
 
 
 def _of_folder(request: Request, disk: Disk, decoding: Decoding, source: str) -> Assembly:
@@ -212,34 +224,53 @@ def _of_file(request: Request, disk: Disk, decoding: Decoding, name: str) -> Ass
     fs.stack(disk.top, stacks.OnDisk(disk, decoding, sealer, claim).folder())
     _show_file(fs, claim, can_open_later=can_open_later)
     sentence = f"new files get the LOCKs of {name}" if sealer else None
-    return Assembly(fs, keyring, _traits(disk, decoding), sentence, kind=kind)
+    return Assembly(fs, keyring, _traits(disk, decoding), sentence, kind=kind, file=claim.shown)
 
 
-def _in_vault(request: Request, disk: Disk, decoding: Decoding, top: str, source: str, name: str) -> Assembly:
+def _in_vault(request: Request, root: str, fs: Filesystem) -> Assembly:
     """The vault's top stays open for as long as the mount lasts."""
     request.refuse_recipients("a vault's files take no --recipient; use 'sixfs vault add'")
-    fs, own, sealer, claim = decoding.fs, decoding.context.keyring, None, None
-    top_fd = os.open(top, READABLE)
-    vault = access.check_sender(open_vault(top, top_fd, own), request.credentials)
-    mounted = MountedVault(top, top_fd, own, vault)
-    if name:
-        with FileSource(name, dir_fd=disk.root_fd) as file:
-            claim = _claim_of(file, name, request.depth)
-        if not (claim.layers[0] is SAFE and kind_by_name(name) is SAFE):
-            raise Locked(f"foreign: a plain file; {ADOPT}")
-    if reason := vault.why_read_only:
-        fs.problems.report("", f"read-only, as {reason}")
-    elif not request.read_only and (claim is None or claim.layers == (SAFE,)):
-        access.hold_key(top, top_fd)
+    credentials, root_fd = request.credentials, os.open(root, READABLE)
+    vault = access.check_sender(
+        access.unlock(root, root_fd, credentials, may_write=not request.read_only), credentials
+    )
+    own, tree, words = (
+        vault.folder.keyring.own,
+        Tree(root, vault.keys),
+        locating.words_of(root, request.source)[1],
+    )
+    node, may_write = locating.find(tree, words), not (request.read_only or vault.why_read_only)
+    if may_write and node.is_folder and node.why_foreign:
+        node = writing.make_way(tree, words)
+    if node.why_foreign:
+        raise Locked(node.why_foreign)
+    folder, claim, sealer = node if node.is_folder else node.parent, None, None
+    disk = _disk(fs, tree.on_disk(folder), must_list=True)
+    disk.top.meaning = folder.meaning
+    mounted, decoding = (
+        MountedVault(root, root_fd, own, vault),
+        Decoding(fs, request.context(own), request.depth),
+    )
+    if node is not folder:
+        claim = VaultNames(disk, mounted.last_keys, request.depth).decode(disk.top, node.stored, True)
+    for note in vault.notes:
+        fs.problems.report("", note)
+    if may_write and (claim is None or claim.layers == (SAFE,)):
+        access.hold_key(root, root_fd)
         if _allow_saves(disk, decoding):
-            sealer = sealer_for(mounted, vault, own, request.config)
-            git.write_attributes(top_fd)
+            sealer = sealer_for(mounted, vault, request.config)
+            git.write_attributes(root_fd)
+    has_xattrs = disk.capabilities(disk.top).has_true_inodes and not request.no_xattrs
     stack = stacks.OnDisk(disk, decoding, sealer, claim)
-    fs.stack(disk.top, stack.vault(mounted.keyring, disk.top if source == top else None))
+    fs.stack(disk.top, stack.vault(mounted, None if folder.parent else disk.top, has_xattrs=has_xattrs))
     if claim:
         _show_file(fs, claim)
     sentence = "new files are locked to the vault, for all of its members" if sealer else None
-    return Assembly(fs, own, _traits(disk, decoding), sentence, top)
+    traits = _traits(disk, decoding)._replace(name_max=NAME_MAX, has_xattrs=has_xattrs)
+    answer = Answers(mounted, root, root_fd, [one.stored for one in node.chain()])
+    return Assembly(
+        fs, own, traits, sentence, root, stored=tree.on_disk(node), file=claim and claim.shown, answer=answer
+    )
 
 
 def _claim_of(file: Source, name: str, depth: int) -> Claim:

@@ -7,14 +7,13 @@ import errno
 import os
 import secrets
 import stat
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from contextlib import closing, suppress
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
-from formats import Damaged, FormatError, Source
-from formats.paths import READABLE, Descriptor, reachable
-from formats.source import Progress, chunks
+from formats import Damaged, Source
+from formats.paths import Descriptor, reachable
+from formats.source import Progress
 from formats.storage.modes import ANY, as_open_as, as_open_as_replaced
 from formats.storage.syscalls import (
     RENAME_NOREPLACE,
@@ -22,33 +21,26 @@ from formats.storage.syscalls import (
     parent_of,
     rename,
     sync_filesystem,
-    write_at,
 )
 from formats.walking import visit, walk
+from sixfs.actions.restoring import (
+    Item,
+    Lost,
+    in_the_way,
+    is_small,
+    make_folder,
+    open_folder,
+    restore,
+    write_entry,
+)
 from sixfs.actions.workers import WORKERS, in_processes
 from sixfs.stores.disk import descriptors
-from sixfs.views.content import Content, Directory, File, Symlink
+from sixfs.views.content import Content, Directory, File
 
-RESTORED_BITS = 0o1777
-"""Not setuid or setgid: an archive must not hand out the rights of whoever unpacks it."""
-SMALL_FILE = 1 << 20
-"""A larger one is decoded by several threads at once."""
 JOB_SIZE = 4 << 20
 FILE_OVERHEAD = 16 << 10
 """To make a file takes about as long as to write this many bytes."""
 FEW_JOBS = 4
-
-_FOLDER = READABLE | os.O_NOFOLLOW
-
-
-class _Item(NamedTuple):
-    """Some content, and where it is to be written."""
-
-    node: Content
-    dir_fd: int
-    name: str
-    path: str
-    """Its path below the root, for messages."""
 
 
 def total_size(root: Directory) -> int:
@@ -69,6 +61,7 @@ def extract(
     may_fork: bool = True,
     mask: int = ANY,
     check_replaced: Callable[[str, Source], None] = lambda path, content: None,
+    lost: list[Lost] | None = None,
 ) -> None:
     """Write `root` as the folder `target`, which appears only once it is whole.
 
@@ -76,18 +69,19 @@ def extract(
     `overwrite` are folders merged and files replaced, and a folder is never replaced. A connection to a
     server does not outlast a fork, so its files are written without `may_fork`. `mask` limits the mode of
     an entry that has none of its own. No entry is more open than one that it replaces. `check_replaced` is
-    given each such file's path and new content before anything is written, and may refuse.
+    given each such file's path and new content before anything is written, and may refuse. With a list for
+    them, files that cannot be read are `lost`, and the others are written.
     """
-    extraction = _Extraction(target, overwrite, progress, may_fork, mask, check_replaced)
+    extraction = _Extraction(target, overwrite, progress, may_fork, mask, check_replaced, lost)
     if os.path.isdir(reachable(target)):
-        fd = _folder(os.path.realpath(target))
+        fd = open_folder(os.path.realpath(target))
         visit(_items(root, fd, ""), extraction.check)
         visit(_items(root, fd, ""), extraction.merge)
     elif os.path.lexists(reachable(os.path.normpath(target))):
         raise NotADirectoryError(errno.ENOTDIR, "exists, and is not a folder", target)
     else:
         with parent_of(target.rstrip("/")) as (dir_fd, name):
-            extraction.place(_Item(root, dir_fd, name, ""))
+            extraction.place(Item(root, dir_fd, name, ""))
 
 
 @dataclass(frozen=True)
@@ -98,35 +92,56 @@ class _Extraction:
     may_fork: bool
     mask: int
     check_replaced: Callable[[str, Source], None]
+    lost: list[Lost] | None
+    first_names: dict[Hashable, str] = field(default_factory=dict)
+    """The path at which each file with several names is written."""
 
-    def check(self, item: _Item) -> Iterator[_Item]:
+    def is_further_name(self, item: Item) -> bool:
+        return (inode := item.node.inode) is not None and self.first_names.setdefault(
+            inode, item.path
+        ) != item.path
+
+    def link(
+        self, item: Item, folder_at: Callable[[str], int | None] = lambda path: None, mask: int = ANY
+    ) -> bool:
+        """`folder_at` knows the folders that have no names yet. Where links fail, it is a copy."""
+        folder, _, name = self.first_names[item.node.inode].rpartition("/")
+        with suppress(OSError):
+            fd = folder_at(folder) or descriptors.walk(
+                open_folder(os.path.realpath(self.target)), _parts(folder)
+            )
+            os.link(name, item.name, src_dir_fd=fd, dst_dir_fd=item.dir_fd, follow_symlinks=False)
+            return True
+        return write_entry(item, self.progress, self.lost, sync=True, mask=mask)
+
+    def check(self, item: Item) -> Iterator[Item]:
         """Fail before anything is written if something is in the way."""
         node, dir_fd, name, path = item
         if (kind := _kind(dir_fd, name)) is None:
             return
         if not self.overwrite:
-            raise _in_the_way(f"already holds {path}; choose another folder, or replace it with --force")
+            raise in_the_way(f"already holds {path}; choose another folder, or replace it with --force")
         if isinstance(node, Directory) != (kind == stat.S_IFDIR):
-            raise _in_the_way(f"{path} is a folder on one side only; move it out of the way")
+            raise in_the_way(f"{path} is a folder on one side only; move it out of the way")
         if isinstance(node, Directory):
-            yield from _items(node, _folder(name, dir_fd), path)
+            yield from _items(node, open_folder(name, dir_fd), path)
         elif isinstance(node, File) and kind == stat.S_IFREG:
             self.check_replaced(os.path.join(self.target, path), node.open_lightly())
 
-    def merge(self, item: _Item) -> Iterator[_Item]:
+    def merge(self, item: Item) -> Iterator[Item]:
         node, dir_fd, name, path = item
         if not (isinstance(node, Directory) and self.overwrite and _kind(dir_fd, name) == stat.S_IFDIR):
             self.place(item)
             return
-        fd = _folder(name, dir_fd)
+        fd = open_folder(name, dir_fd)
         mask = as_open_as(fd, status := os.fstat(fd), status.st_gid)
         with if_allowed():  # an earlier unpack may have left it read-only
             mode = stat.S_IMODE(status.st_mode)
             os.fchmod(fd, mode if node.mode is None else mode | stat.S_IRWXU)
         yield from _items(node, fd, path)
-        _restore(node, fd, mask)
+        restore(node, fd, mask)
 
-    def place(self, item: _Item) -> None:
+    def place(self, item: Item) -> None:
         node, dir_fd, name, _ = item
         hidden = item._replace(name=f".sixfs-{secrets.token_hex(8)}.unpacking")  # .tmp is a mount's own
         mask = self.mask if node.mode is None else ANY
@@ -134,9 +149,12 @@ class _Extraction:
             mask &= as_open_as_replaced(dir_fd, name)
         try:
             if isinstance(node, Directory):
-                _NewTree(node, hidden, self.progress, mask).write(may_fork=self.may_fork)
-            else:
-                _write_entry(hidden, self.progress, sync=True, mask=mask)
+                _NewTree(node, hidden, self, mask).write()
+            elif self.is_further_name(item):
+                if not self.link(hidden, mask=mask):
+                    return
+            elif not write_entry(hidden, self.progress, self.lost, sync=True, mask=mask):
+                return
             rename(dir_fd, hidden.name, dir_fd, name, 0 if self.overwrite else RENAME_NOREPLACE)
         except BaseException:
             with suppress(OSError):
@@ -146,40 +164,50 @@ class _Extraction:
 
 Part = tuple[str, list[str]]
 """A folder's path, and the names of some of its files."""
+_Written = tuple[int, list[Lost]]
 
 
 class _NewTree:
     """A new folder with all that is in it. Only its owner can reach an entry until its mode is set."""
 
-    def __init__(self, top: Directory, item: _Item, progress: Progress, mask: int) -> None:
-        self._top_path, self._top_fd, self._progress = item.path, _make_folder(item, mask), progress
+    def __init__(self, top: Directory, item: Item, extraction: _Extraction, mask: int) -> None:
+        self._top_path, self._top_fd, self._extraction = item.path, make_folder(item, mask), extraction
         self._folders = {item.path: top}
         self._jobs: list[list[Part]] = []  # the small files, in runs of about JOB_SIZE
+        self._links: list[tuple[Content, str]] = []
         self._room = 0
 
-    def write(self, *, may_fork: bool) -> None:
-        top = self._folders[self._top_path]
+    def write(self) -> None:
+        top, extraction = self._folders[self._top_path], self._extraction
         visit(_items(top, self._top_fd, self._top_path), self._write_unless_small)
-        is_worth_it = may_fork and len(self._jobs) > FEW_JOBS and WORKERS > 1
+        is_worth_it = extraction.may_fork and len(self._jobs) > FEW_JOBS and WORKERS > 1
         if is_worth_it:
             top.unlock()  # or each worker would ask for the passphrase
-        sizes = (in_processes if is_worth_it else _in_turn)(self._write_small_files, self._jobs)
-        with closing(sizes):
-            for size in sizes:
-                self._progress(size)
-        for path, folder in reversed(self._folders.items()):
-            _restore(folder, self._opened(path))
+        results = (in_processes if is_worth_it else _in_turn)(self._write_small_files, self._jobs)
+        with closing(results):
+            for size, lost in results:
+                extraction.progress(size)
+                if extraction.lost is not None:
+                    extraction.lost.extend(lost)
+        for node, path in self._links:
+            folder, _, name = path.rpartition("/")
+            item = Item(node, self._opened(folder), name, path)
+            extraction.link(item, lambda path: self._opened(path) if path in self._folders else None)
+        for path, node in reversed(self._folders.items()):
+            restore(node, self._opened(path))
         sync_filesystem(self._top_fd)
 
-    def _write_unless_small(self, item: _Item) -> Iterable[_Item]:
+    def _write_unless_small(self, item: Item) -> Iterable[Item]:
         node, _, name, path = item
         if isinstance(node, Directory):
             self._folders[path] = node
-            return _items(node, _make_folder(item), path)
-        if isinstance(node, File) and _is_small(node):
+            return _items(node, make_folder(item), path)
+        if self._extraction.is_further_name(item):
+            self._links.append((node, path))
+        elif isinstance(node, File) and is_small(node):
             self._put_off(path.rpartition("/")[0], name, node.size())
         else:
-            _write_entry(item, self._progress)
+            write_entry(item, self._extraction.progress, self._extraction.lost)
         return ()
 
     def _put_off(self, folder: str, name: str, size: int) -> None:
@@ -192,80 +220,37 @@ class _NewTree:
         job[-1][1].append(name)
         self._room -= size + FILE_OVERHEAD
 
-    def _write_small_files(self, job: list[Part]) -> int:
-        sizes: list[int] = []
+    def _write_small_files(self, job: list[Part]) -> _Written:
+        sizes, lost = list[int](), list[Lost]()
         for path, names in job:
             folder, fd = self._folders[path], self._opened(path)
             for name in names:
                 if file := folder.lookup(name):
-                    _write_entry(_Item(file, fd, name, _below(path, name)), sizes.append)
-        return sum(sizes)
+                    item = Item(file, fd, name, _below(path, name))
+                    write_entry(item, sizes.append, None if self._extraction.lost is None else lost)
+        return sum(sizes), lost
 
     def _opened(self, path: str) -> Descriptor:
-        return descriptors.walk(self._top_fd, list(filter(None, path[len(self._top_path) :].split("/"))))
+        return descriptors.walk(self._top_fd, _parts(path[len(self._top_path) :]))
 
 
-def _in_turn(work: Callable[[list[Part]], int], jobs: Iterable[list[Part]]) -> Generator[int]:
+def _in_turn(work: Callable[[list[Part]], _Written], jobs: Iterable[list[Part]]) -> Generator[_Written]:
     yield from map(work, jobs)
 
 
-def _make_folder(item: _Item, mask: int = ANY) -> Descriptor:
-    with _naming(item.path):
-        os.mkdir(item.name, 0o777 & mask if item.node.mode is None else 0o700, dir_fd=item.dir_fd)
-    return _folder(item.name, item.dir_fd)
-
-
-def _write_entry(item: _Item, progress: Progress, *, sync: bool = False, mask: int = ANY) -> None:
-    node, dir_fd, name, path = item
-    with _naming(path):
-        if isinstance(node, File):
-            _write_file(node, dir_fd, name, progress, sync=sync, mask=mask)
-        elif isinstance(node, Symlink):
-            os.symlink(node.target, name, dir_fd=dir_fd)
-            if node.mtime_ns is not None:
-                os.utime(name, ns=(node.mtime_ns, node.mtime_ns), dir_fd=dir_fd, follow_symlinks=False)
-
-
-def _write_file(file: File, dir_fd: int, name: str, progress: Progress, *, sync: bool, mask: int) -> None:
-    whole = file.whole_content() if _is_small(file) else None
-    content, offset = chunks(file.open()) if whole is None else (whole,), 0
-    mode = 0o666 & mask if file.mode is None else 0o600
-    fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_WRONLY, mode, dir_fd=dir_fd)
-    try:
-        for chunk in content:
-            write_at(fd, offset, chunk)
-            offset += len(chunk)
-            progress(len(chunk))
-        _restore(file, fd, mask)
-        if sync:
-            os.fsync(fd)
-    finally:
-        os.close(fd)
-
-
-def _is_small(file: File) -> bool:
-    size = file.known_size()
-    return size is not None and size <= SMALL_FILE
+def _parts(path: str) -> list[str]:
+    return list(filter(None, path.split("/")))
 
 
 def _below(path: str, name: str) -> str:
     return f"{path}/{name}" if path else name
 
 
-def _items(folder: Directory, fd: int, path: str) -> Iterator[_Item]:
+def _items(folder: Directory, fd: int, path: str) -> Iterator[Item]:
     for name, node in folder.entries():
         if name in ("", ".", "..") or "/" in name or "\0" in name:
             raise Damaged(f"no file can have the name {name!r}")
-        yield _Item(node, fd, name, _below(path, name))
-
-
-def _restore(node: Content, fd: int, mask: int = ANY) -> None:
-    if node.mtime_ns is not None:
-        with if_allowed():
-            os.utime(fd, ns=(node.mtime_ns, node.mtime_ns))
-    if node.mode is not None:
-        with if_allowed():  # FAT has no modes
-            os.fchmod(fd, node.mode & RESTORED_BITS & mask)
+        yield Item(node, fd, name, _below(path, name))
 
 
 def _kind(dir_fd: int, name: str) -> int | None:
@@ -283,35 +268,6 @@ def _remove(entry: tuple[int, str]) -> Iterator[tuple[int, str]]:
         return
     with suppress(PermissionError):
         os.chmod(name, 0o700, dir_fd=dir_fd)
-    fd = _folder(name, dir_fd)
+    fd = open_folder(name, dir_fd)
     yield from [(fd, child) for child in os.listdir(fd)]
     os.rmdir(name, dir_fd=dir_fd)
-
-
-def _in_the_way(message: str) -> OSError:
-    return OSError(errno.ENOTEMPTY, message)
-
-
-def _folder(name: str, dir_fd: int | None = None) -> Descriptor:
-    return Descriptor(os.open(reachable(name), _FOLDER, dir_fd=dir_fd))
-
-
-class _naming:
-    """Say which entry failed."""
-
-    def __init__(self, path: str) -> None:
-        self._path = path
-
-    def __enter__(self) -> None:
-        return
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if error is None:
-            return
-        prefix = f"{self._path}: " if self._path else ""
-        if isinstance(error, FormatError):
-            raise type(error)(f"{prefix}{error}") from error
-        if isinstance(error, FileExistsError):
-            raise _in_the_way(f"{prefix}this filesystem takes its name for another entry's") from error
-        if isinstance(error, OSError):
-            raise OSError(error.errno, f"{prefix}{error.strerror}") from error

@@ -13,7 +13,7 @@ from formats.walking import walk_by_level
 from sixfs.keys.readers import readers_of, steps_of
 from sixfs.keys.side_names import owners_of
 from sixfs.keys.vault.finding import KEY_FOLDER
-from sixfs.layers.codecs import Claim, Suffixes
+from sixfs.layers.codecs import Claim, NameCodec
 from sixfs.vfs.entries import Entry
 from sixfs.views.kinds import SAFE, kind_by_name
 
@@ -41,9 +41,9 @@ def headers_near(top: Entry, *, files: int, folders: int) -> Iterator[Header]:
                     yield header
 
 
-def side_files(top: Entry, dir_fd: int, mounted: Claim) -> list[str]:
+def side_files(top: Entry, dir_fd: int, mounted: Claim, codec: NameCodec) -> list[str]:
     """Find the swap, backup and conflict files that an earlier mount left, for editors to recover."""
-    found, codec = [], Suffixes(1)
+    found = []
     with suppress(PermissionError):
         for stored in os.listdir(dir_fd):
             claim = codec.decode(top, stored, True)

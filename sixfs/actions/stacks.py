@@ -1,6 +1,7 @@
 """The stacks of layers over a store, one for each kind of source."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from types import ModuleType
@@ -9,6 +10,7 @@ from formats.safe import Keyring
 from sixfs.actions.headers import side_files
 from sixfs.imports import imported_with_numpy
 from sixfs.keys.sealing import Sealer
+from sixfs.keys.vault.files import ADOPT_PLAIN
 from sixfs.keys.vault.mounted import MountedVault
 from sixfs.layers.codecs import ByMagic, Claim, NameCodec, Suffixes
 from sixfs.layers.decode import Decode, Decoding
@@ -17,9 +19,13 @@ from sixfs.layers.documents.store import Documents
 from sixfs.layers.names import Names
 from sixfs.layers.one_file import OneFile
 from sixfs.layers.tables import Tables
+from sixfs.layers.vault.attributes import Attributes
 from sixfs.layers.vault.below import VaultsBelow
-from sixfs.layers.vault.foreign import ADOPT, UNTRUSTED, Foreign
+from sixfs.layers.vault.codec import VaultNames, meaning_of
+from sixfs.layers.vault.companions import Companions
+from sixfs.layers.vault.foreign import UNTRUSTED, Foreign
 from sixfs.layers.vault.links import EncryptedLinks
+from sixfs.layers.vault.names import NamesInVault
 from sixfs.layers.vault.tools import ToolsHidden
 from sixfs.stores.disk.store import Disk
 from sixfs.vfs.entries import Entry
@@ -38,35 +44,45 @@ class OnDisk:
     """The one file that the mount is of."""
 
     def folder(self) -> Store:
-        keyring = self.decoding.context.keyring
-        if keyring.require_sender and not self.only:
-            return self._decoded(Foreign(self._documents(self.disk, keyring, only_safe=True), UNTRUSTED))
-        documents = self._documents(self.disk, keyring, only_safe=False)
+        keyring, only = self.decoding.context.keyring, self.only
+        needs_sender = keyring.require_sender and not only
+        codec = _codec(self.decoding, only, only_safe=needs_sender)
+        names = Names(self._narrowed(self.disk, Suffixes(1)), codec)
+        documents = Documents(self._shared(names, lambda entry: keyring))
+        if needs_sender:
+            return self._decoded(Foreign(documents, UNTRUSTED))
         return self._decoded(VaultsBelow(documents, self.disk, self._vault_below))
 
-    def vault(self, keyring: Keyring, top: Entry | None) -> Store:
+    def vault(self, vault: MountedVault, top: Entry | None, *, has_xattrs: bool = False) -> Store:
         """`top` is the vault's, unless only something below that is mounted."""
-        documents = self._documents(ToolsHidden(self.disk, self.disk, top), keyring, only_safe=True)
-        return self._decoded(Foreign(EncryptedLinks(documents), ADOPT))
+        disk = self.disk
+        codec = VaultNames(disk, vault.last_keys, self.decoding.depth)
+        store = Companions(self._narrowed(ToolsHidden(disk, disk, top), codec), disk, codec)
+        names = NamesInVault(Attributes(store, disk, vault.last_keys), codec, self.decoding.fs)
+        shared = self._shared(names, lambda entry: vault.keyring_for(meaning_of(entry)))
+        shared.vault, shared.has_xattrs = vault, has_xattrs
+        return self._decoded(Foreign(EncryptedLinks(Documents(shared)), ADOPT_PLAIN))
 
     def _vault_below(self, top: Entry) -> Store:
-        """It is read-only, and opened when a file first needs its key."""
+        """It is read-only, and opened when it is first entered."""
         fd, path = self.disk.opened(top), top.path
         with suppress(OSError):
             path = os.readlink(f"/proc/self/fd/{fd}")
-        keyring = MountedVault(path, fd, self.decoding.context.keyring).keyring
-        return replace(self, sealer=None, only=None).vault(keyring, top)
+        return replace(self, sealer=None, only=None).vault(
+            MountedVault(path, fd, self.decoding.context.keyring), top
+        )
 
-    def _documents(self, store: Store, keyring: Keyring, *, only_safe: bool) -> Documents:
-        disk, decoding, only = self.disk, self.decoding, self.only
-        if only:
-            sides = side_files(disk.top, disk.root_fd, only) if only.layers == (SAFE,) else []
-            store = OneFile(store, only.stored, sides)
-        names = Names(store, _codec(decoding, only, only_safe=only_safe))
-        shared = Shared(decoding.fs, disk, names, keyring, decoding.context.cache, self.sealer)
-        if decoding.is_writable:
+    def _narrowed(self, store: Store, codec: NameCodec) -> Store:
+        if not (only := self.only):
+            return store
+        sides = side_files(self.disk.top, self.disk.root_fd, only, codec) if only.layers == (SAFE,) else []
+        return OneFile(store, only.stored, sides)
+
+    def _shared(self, names: Names, keyring: Callable[[Entry], Keyring]) -> Shared:
+        shared = Shared(self.decoding.fs, self.disk, names, keyring, self.decoding.context.cache, self.sealer)
+        if self.decoding.is_writable:
             shared.read_only_reason = "a vault is read-only here; mount it by itself"
-        return Documents(shared)
+        return shared
 
     def _decoded(self, store: Store) -> Store:
         store, decoding, fd = Decode(store, self.decoding), self.decoding, self.disk.root_fd

@@ -18,7 +18,8 @@ from sixfs.cli.progress import progress_bar
 from sixfs.errors import Failure, about
 from sixfs.keys.archives import refuse_unless_encrypted
 from sixfs.keys.credentials import Credentials
-from sixfs.keys.vault.finding import VERSION_STORES, is_hidden
+from sixfs.keys.vault.finding import VERSION_STORES, has_key_folder, is_hidden
+from sixfs.keys.vault.locating import Keyrings, Located
 from sixfs.paths import files_below as files_on_disk
 from sixfs.views.kinds import Kind, kind_by_name
 
@@ -27,25 +28,29 @@ class Item(NamedTuple):
     path: str
     name: str
     """Its path below the folder that was named, or else its own name."""
+    vault: Located | None = None
+    """If it is a folder of a vault, which is dealt with as a whole."""
 
 
 class Batch:
-    def __init__(self, arguments: Sequence[str], kinds: Collection[Kind]) -> None:
-        """A folder stands for the files of these `kinds` below it, by their suffixes."""
+    def __init__(
+        self, arguments: Sequence[str], kinds: Collection[Kind], keyrings: Keyrings | None = None
+    ) -> None:
+        """A folder stands for the files of these `kinds` below it. With `keyrings`, a vault is one item."""
         self.code = 0
         """The highest exit code of any failure so far."""
         self._said: set[str] = set()
-        self._is_folder = cache(_is_folder)
-        self.is_single = len(arguments) == 1 and not self._is_folder(arguments[0])
-        self.subject = os.path.normpath(shown(arguments[0])) if len(arguments) == 1 else "these files"
-        """What a passphrase is asked for."""
+        self._is_folder, self._keyrings = cache(_is_folder), keyrings
+        self.subject = subject_of(arguments)
         self.items = [item for argument in dict.fromkeys(arguments) for item in self._items(argument, kinds)]
+        is_file = len(arguments) == 1 and not self._is_folder(arguments[0])
+        self.is_single = is_file and not any(item.vault for item in self.items)
 
     def run(self, label: str, work: Callable[[Item], None], *, beside_output: bool = False) -> int:
         sizes = [_size(item.path) for item in self.items]
         bar = (
             nullcontext(None)
-            if self.is_single
+            if self.is_single or all(item.vault for item in self.items)
             else progress_bar(label, sum(sizes), beside_output=beside_output)
         )
         with bar as progress:
@@ -71,6 +76,20 @@ class Batch:
         self.code = max(self.code, failure.code)
 
     def _items(self, argument: str, kinds: Collection[Kind]) -> Iterator[Item]:
+        if (
+            self._keyrings
+            and argument != "-"
+            and not is_url(argument)
+            and not os.path.isfile(reachable(argument))
+        ):
+            try:
+                located = self._keyrings.locate(argument)
+            except Failure as failure:
+                self.failed(failure)
+                return
+            if located and located.node.is_folder:
+                yield Item(argument, "", located)
+                return
         if not self._is_folder(argument):
             yield Item(argument, name_of(argument))
             return
@@ -87,14 +106,29 @@ class Batch:
         yield from items
 
     def _items_on_disk(self, argument: str, kinds: Collection[Kind]) -> list[Item]:
+        vaults: list[Item] = []
+
+        def is_skipped(entry: DiskEntry) -> bool:
+            if not (self._keyrings and entry.is_folder and has_key_folder(reachable(entry.path))):
+                return _is_skipped(entry)
+            try:
+                if located := self._keyrings.locate(entry.path):
+                    vaults.append(Item(entry.path, entry.below, located))
+            except Failure as failure:
+                self.failed(failure)
+            return True
+
         entries = files_on_disk(
-            argument,
-            _is_skipped,
-            lambda error: self.failed(Failure(f"{error.filename}: {error.strerror}")),
+            argument, is_skipped, lambda error: self.failed(Failure(f"{error.filename}: {error.strerror}"))
         )
         return [
             Item(one.path, one.below) for one in entries if one.is_file and kind_by_name(one.name) in kinds
-        ]
+        ] + vaults
+
+
+def subject_of(arguments: Sequence[str]) -> str:
+    """What a passphrase is asked for."""
+    return os.path.normpath(shown(arguments[0])) if len(arguments) == 1 else "these files"
 
 
 def _is_skipped(entry: DiskEntry) -> bool:

@@ -20,7 +20,7 @@ class Given(dict[str | None, Any]):
         from sixfs.keys import keyfiles
         from sixfs.keys.credentials import Credentials
 
-        credentials = Credentials(prompt.ask, say)
+        credentials = Credentials(prompt.ask, say, dialog=prompt.confirming_dialog)
         for name, value in self.items():
             match name:
                 case "identity":
@@ -29,6 +29,8 @@ class Given(dict[str | None, Any]):
                     credentials.sender_files = value
                 case "require_sender":
                     credentials.require_sender = value
+                case "remember":
+                    credentials.remember = value
                 case "passphrase_file":
                     credentials.sources += [
                         functools.partial(keyfiles.read_passphrase, path) for path in value
@@ -69,7 +71,11 @@ def _with_credentials(
     @functools.wraps(command)
     def with_credentials(**arguments: Any) -> Any:
         given = click.get_current_context().meta[__name__]
-        return command(credentials=given if is_deferred else given.credentials(), **arguments)
+        if is_deferred:
+            return command(credentials=given, **arguments)
+        result = command(credentials=(credentials := given.credentials()), **arguments)
+        credentials.check_remembered()
+        return result
 
     for option in reversed(chosen):
         option(with_credentials)
@@ -77,5 +83,12 @@ def _with_credentials(
 
 
 credential_options = functools.partial(_with_credentials, _CREDENTIAL_OPTIONS)
+vault_credential_options = functools.partial(
+    _with_credentials,
+    (
+        *_CREDENTIAL_OPTIONS,
+        _option("--remember", is_flag=True, help="Keep a vault's passphrase in the desktop's keyring."),
+    ),
+)
 passphrase_options = functools.partial(_with_credentials, _PASSPHRASE_OPTIONS)
 deferred_credential_options = functools.partial(_with_credentials, _CREDENTIAL_OPTIONS, is_deferred=True)

@@ -17,8 +17,8 @@ from formats.safe.files import recovered
 from formats.safe.locks.header import read_header
 from sixfs.cli.messages import say
 from sixfs.errors import about
-from sixfs.keys.vault.access import Keyrings
-from sixfs.layers.vault.foreign import ADOPT
+from sixfs.keys.vault.files import ADOPT_PLAIN
+from sixfs.keys.vault.locating import Keyrings
 from sixfs.views import tables
 from sixfs.views.content import File
 from sixfs.views.kinds import NTCF, SAFE, SLZ, Kind, recognise
@@ -35,23 +35,23 @@ class Input(NamedTuple):
 
 
 @contextmanager
-def opened(file: str, keyrings: Keyrings | None, codec_plugins: tuple[str, ...]) -> Iterator[Input]:
-    """Open a file, or standard input for `-`. Any error inside the block is reported under its name.
-
-    With no `keyrings`, it can only be described.
-    """
+def opened(
+    file: str, keyrings: Keyrings, codec_plugins: tuple[str, ...], *, needs_key: bool = True
+) -> Iterator[Input]:
+    """Open a file, or standard input for `-`. Any error inside the block is reported under its name."""
     name = "standard input" if file == "-" else shown(file)
     with about(name), ExitStack() as stack:
         source: Source
+        stored, keyring = _resolved(file, keyrings) if needs_key else (_stored_path(file, keyrings), None)
         if file == "-":  # every format needs to seek
             copy = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(sys.stdin.buffer, copy)
             copy.flush()
-        source = stack.enter_context(FileSource(copy.fileno()) if file == "-" else remote.opened(file))
-        kind = recognise(source, name_of(file))
+        source = stack.enter_context(FileSource(copy.fileno()) if file == "-" else remote.opened(stored))
+        kind = recognise(source, name_of(stored))
         if kind is SAFE and _is_on_disk(file):
-            source = stack.enter_context(recovered(file))
-        keyring = _keyring_for(file, kind, source, keyrings) if keyrings else Keyring()
+            source = stack.enter_context(recovered(stored))
+        keyring = _keyring_for(file, kind, source, keyrings, keyring) if needs_key else Keyring()
         yield Input(
             kind,
             source,
@@ -69,14 +69,22 @@ def decoded_stream(name: str, keyrings: Keyrings) -> Iterator[BinaryIO]:
         yield io.BufferedReader(_Stream(content))
 
 
-def decoded_table(file: str, open: Callable[[], Source], keyrings: Keyrings) -> Source:
+def decoded_table(name: str, path: str, open: Callable[[], Source], keyrings: Keyrings) -> Source:
     """The table that a file is or holds. It keeps no descriptor, unless the source that `open` gives does."""
-    layers = tables.layers_of(name_of(file)) or (NTCF,)
-    if layers[0] is SAFE and _is_on_disk(file):
-        with recovered(file):
+    layers, (stored, keyring) = tables.layers_of(name_of(name)) or (NTCF,), _resolved(path, keyrings)
+    if layers[0] is SAFE and _is_on_disk(path):
+        with recovered(stored):
             pass
-    source, context = open(), Context(keyrings.own, _SHARED_CACHE, warn=lambda text: say(f"{file}: {text}"))
-    return tables.decoded(source, layers, context, _keyring_for(file, layers[0], source, keyrings))
+    source, context = open(), Context(keyrings.own, _SHARED_CACHE, warn=lambda text: say(f"{path}: {text}"))
+    return tables.decoded(source, layers, context, _keyring_for(path, layers[0], source, keyrings, keyring))
+
+
+def _resolved(file: str, keyrings: Keyrings) -> tuple[str, Keyring | None]:
+    return keyrings.resolve(file) if _is_on_disk(file) else (file, None)
+
+
+def _stored_path(file: str, keyrings: Keyrings) -> str:
+    return keyrings.stored_path(file) if _is_on_disk(file) else file
 
 
 def _is_on_disk(file: str) -> bool:
@@ -110,13 +118,14 @@ class _Stream(io.RawIOBase):
         return len(data)
 
 
-def _keyring_for(file: str, kind: Kind, source: Source, keyrings: Keyrings) -> Keyring:
+def _keyring_for(
+    file: str, kind: Kind, source: Source, keyrings: Keyrings, of_vault: Keyring | None
+) -> Keyring:
     """Where only SAFE files count, one in another format may have been put in a SAFE file's place."""
-    root = keyrings.root_of(file) if _is_on_disk(file) else None
     if kind is SAFE:
-        return keyrings.for_file(root, read_header(source))
-    if root:
-        raise Locked(f"foreign: a plain file; {ADOPT}")
+        return of_vault or keyrings.for_loose_file(file if _is_on_disk(file) else None, read_header(source))
+    if of_vault:
+        raise Locked(f"foreign: a plain file; {ADOPT_PLAIN}")
     if keyrings.own.require_sender:
         require_safe((kind,))
     return keyrings.own

@@ -12,7 +12,7 @@ from sixfs.errors import NO_KEY, Failure
 from sixfs.views.kinds import SAFE, SLZ
 
 if TYPE_CHECKING:
-    from sixfs.keys.vault.access import Keyrings
+    from sixfs.keys.vault.locating import Keyrings
 
 
 class LogFiles:
@@ -23,15 +23,17 @@ class LogFiles:
     @contextmanager
     def open(self, path: StrPath) -> Iterator[BinaryIO]:
         name = os.fspath(path)
-        with open(name, "rb") as stream:
-            start = stream.peek() if stream.seekable() else b""
-            if not start.startswith((SAFE.magic, SLZ.magic)):
-                self.refuse_if_a_sender_is_required(name)
-                yield stream
-                return
+        start = SAFE.magic  # if it is missing, a vault may hide its name
+        if os.path.lexists(name):
+            with open(name, "rb") as stream:
+                start = stream.peek() if stream.seekable() else b""
+                if not start.startswith((SAFE.magic, SLZ.magic)):
+                    self.refuse_if_a_sender_is_required(name)
+                    yield stream
+                    return
         # Most logs are plain, and these take a while to import.
         from sixfs.cli.inputs import decoded_stream
-        from sixfs.keys.vault.access import Keyrings
+        from sixfs.keys.vault.locating import Keyrings
 
         self._keyrings = self._keyrings or Keyrings(self._given.credentials(), name)
         with decoded_stream(name, self._keyrings) as decoded:

@@ -2,6 +2,7 @@
 
 import os
 import termios
+from collections.abc import Callable
 
 from sixfs.cli.progress import paused
 from sixfs.desktop import dialog
@@ -20,6 +21,15 @@ def ask(question: str) -> bytes | None:
             return _on_terminal(terminal, question) or None
     finally:
         os.close(terminal)
+
+
+def confirming_dialog() -> Callable[[str], bool] | None:
+    """If passphrases are asked for in a dialog, return a way to ask for a yes or a no."""
+    try:
+        os.close(os.open("/dev/tty", os.O_RDWR | os.O_NOCTTY))
+    except OSError:
+        return dialog.confirm if dialog.has_display() and dialog.is_available() else None
+    return None
 
 
 def _on_terminal(terminal: int, question: str) -> bytes:

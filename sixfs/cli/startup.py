@@ -25,8 +25,8 @@ from sixfs.vfs.problems import Problem, Problems
 DEVICE = "/dev/fuse"
 
 
-def run(request: Request, on_ready: Callable[[str], None]) -> None:
-    """Mount, tell `on_ready` the path, and serve until the mount ends."""
+def run(request: Request, on_ready: Callable[[str], None], *, tells_file: bool = False) -> None:
+    """Mount, tell `on_ready` the path of the mount or of its one file, and serve until the mount ends."""
     guard_secrets()
     _check_fuse()
     gc.freeze()  # what is loaded so far stays, and a full collection would hold up a request to search it
@@ -46,13 +46,14 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
         if is_writable and not request.write:
             folder = source if os.path.isdir(source) else os.path.dirname(source)
             stored = SourceFolder.at(assembled.vault or folder)
+    request.credentials.check_remembered()
     assembled.keyring.ask = None  # from here on there is nobody to ask
     request.credentials.stop_asking()
     from sixfs.fuse import daemon
 
     mountpoint = _mountpoint(request, source, assembled.vault, decrypts=decrypts)
     settings = Settings(
-        source,
+        assembled.stored or source,
         mountpoint,
         assembled.traits,
         request.fuse_options,
@@ -61,12 +62,13 @@ def run(request: Request, on_ready: Callable[[str], None]) -> None:
         LinkGuard(assembled.fs, mountpoint, stored) if stored else None,
         bars_indexers=decrypts and not request.thumbnails,
         guards_underlay=(decrypts or is_writable) and not is_within(source, mountpoint),
+        answer=assembled.answer,
     )
 
     def ready() -> None:
         if assembled.new_files and not request.is_quiet:
             say(assembled.new_files)
-        on_ready(mountpoint)
+        on_ready(os.path.join(mountpoint, assembled.file or "") if tells_file else mountpoint)
 
     try:
         with about(mountpoint):

@@ -4,25 +4,29 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 from formats import FormatError, InvalidInput
 from formats.cache import Cache
 from formats.ntcf.many.catalog import Catalog
 from formats.ntcf.many.cores import spare_cores
-from formats.ntcf.many.finding import files_at
+from formats.ntcf.many.finding import ReopenedFile, files_at
 from formats.ntcf.many.members import Found
 from formats.ntcf.many.runs import NO_EXTRA
 from formats.ntcf.query.selection import Selection, Workers
-from formats.remote.urls import shown
+from formats.remote.urls import is_url, shown
+from formats.remote.walking import is_left_out
 from sixfs.cli.credential_options import Given
 from sixfs.errors import BAD_USAGE, DAMAGED, Failure, about
+from sixfs.paths import upwards
+from sixfs.views.kinds import SAFE
 from sixfs.views.layers import MAX_DEPTH
 from sixfs.views.tables import Choice, layers_of
 
 if TYPE_CHECKING:
-    from sixfs.keys.vault.access import Keyrings
+    from sixfs.keys.vault.locating import Keyrings, Located
+    from sixfs.keys.vault.tree import Node
 
 CACHE_SIZE = 48 << 20
 
@@ -74,11 +78,23 @@ class Tables:
 
     def _find(self, place: str, *, recursive: bool, short_names: bool) -> None:
         is_table = Choice(MAX_DEPTH if recursive else 1)
-        with about(""):
-            files, is_folder = files_at(place, is_table, short_names=short_names)
+        if located := self._in_vault(place):
+            files, is_folder = (
+                _files_in_vault(located, is_table, short_names=short_names),
+                located.node.is_folder,
+            )
+        else:
+            with about(""):
+                files, is_folder = files_at(place, is_table, short_names=short_names)
         self.files += files
         self._remarks += is_table.remarks()
         self._has_folder |= is_folder
+
+    def _in_vault(self, place: str) -> "Located | None":
+        """A plain table is never a vault's, and that spares most queries the cryptography."""
+        if is_url(place) or (os.path.isfile(place) and not place.lower().endswith(SAFE.suffix)):
+            return None
+        return self._keyrings.locate(place) if _has_vault_around(place) else None
 
     def _needs_keyrings(self, file: Found) -> bool:
         return _is_encoded(file.name) or bool(self._credentials.get("require_sender"))
@@ -88,13 +104,13 @@ class Tables:
         from sixfs.cli.inputs import decoded_table
 
         with about(file.path):
-            source = decoded_table(file.path, file.open, self._keyrings)
+            source = decoded_table(file.name, file.path, file.open, self._keyrings)
         return file._replace(open=lambda: source)
 
     @cached_property
     def _keyrings(self) -> "Keyrings":
         from sixfs.keys.hardening import guard_secrets
-        from sixfs.keys.vault.access import Keyrings
+        from sixfs.keys.vault.locating import Keyrings
 
         guard_secrets()
         return Keyrings(self._credentials.credentials(), self.subject or "these files")
@@ -114,6 +130,40 @@ def cluster_at(address: str | None) -> Iterator[Workers]:
         cluster = Cluster(address)
     with cluster:
         yield cluster
+
+
+def _has_vault_around(place: str) -> bool:
+    from sixfs.keys.vault.finding import has_key_folder
+
+    return any(map(has_key_folder, upwards(os.path.realpath(place))))
+
+
+def _files_in_vault(place: "Located", is_table: Choice, *, short_names: bool) -> list[Found]:
+    def fail(node: "Node", error: OSError) -> None:
+        with about(place.label(node)):
+            raise error
+
+    top, start = place.node, len(place.node.plain_path) + bool(place.node.parent)
+    nodes = (
+        [top]
+        if not top.is_folder
+        else [
+            node
+            for node in place.tree.below(top, fail)
+            if node.meaning.is_safe
+            and is_table(node.plain_name)
+            and not any(map(is_left_out, node.plain_path[start:].split("/")))
+        ]
+    )
+    return [
+        Found(
+            node.plain_path[start:] if short_names and node is not top else place.label(node),
+            place.label(node),
+            None,
+            partial(ReopenedFile.at, place.tree.on_disk(node)),
+        )
+        for node in nodes
+    ]
 
 
 def _is_encoded(path: str) -> bool:

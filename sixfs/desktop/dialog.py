@@ -39,6 +39,20 @@ def ask_passphrase(question: str) -> bytes | None:
     return None
 
 
+def confirm(question: str) -> bool:
+    text, doubled, markup = _spellings(question)
+    reply = _pinentry(text, "SETOK Yes\nSETCANCEL No\nCONFIRM") if shutil.which("pinentry") else []
+    errors = [line for line in reply if line.startswith(b"ERR")]
+    if reply and all(b"cancel" in line.lower() or b"confirmed" in line.lower() for line in errors):
+        return not errors
+    code = _exit_code(
+        "zenity", "--question", "--no-markup", "--default-cancel", f"--title={TITLE}", f"--text={doubled}"
+    )
+    return (
+        _exit_code("kdialog", "--title", TITLE, "--yesno", f"<p>{markup}</p>") if code is None else code
+    ) == 0
+
+
 def show_error(message: str) -> None:
     """Use the first program that works. A file's name in the message is never taken for markup."""
     if not has_display():

@@ -141,7 +141,8 @@ def _shown_at(mount: Mount, path: str, kind: Kind) -> str | None:
     if kind.is_folder or (os.path.basename(folder) == KEY_FOLDER and mount.source == os.path.dirname(folder)):
         return mount.mountpoint
     below = "" if mount.source == path else os.path.relpath(folder, mount.source)
-    shown = os.path.normpath(os.path.join(mount.mountpoint, below, kind.shown_name(name)))
+    below = mount.ask(locate=path) or os.path.join(below, kind.shown_name(name))
+    shown = os.path.normpath(os.path.join(mount.mountpoint, below))
     return shown if os.path.lexists(shown) else None
 
 

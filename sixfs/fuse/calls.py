@@ -22,7 +22,7 @@ ENCODING = sys.getfilesystemencoding()
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
-_EVERYDAY = {errno.ENOENT, errno.EEXIST, errno.ENOTEMPTY, errno.ESTALE}
+_EVERYDAY = {errno.ENOENT, errno.EEXIST, errno.ENOTEMPTY, errno.ESTALE, errno.ENODATA}
 _workers = trio.CapacityLimiter(WORKERS)
 _hurry = hurried()
 _waiting: list[None] = []  # outlasts the limiter's own count, until the caller has run again

@@ -19,7 +19,7 @@ from urllib.parse import quote
 from formats.names import STATUS_NAME
 from formats.storage.syscalls import pidfd_open
 from sixfs import mount_table
-from sixfs.fuse.reports import PATIENCE, Connection
+from sixfs.fuse.reports import PATIENCE, QUESTIONS, Connection
 from sixfs.paths import MAX_HOPS, is_within
 
 FUSERMOUNT = "fusermount3"
@@ -43,6 +43,13 @@ class Mount(mount_table.Row):
                 return (daemon and daemon.report()) or self._read_status_file()
         except TimeoutError:
             raise TimeoutError(errno.ETIMEDOUT, "its daemon does not answer") from None
+
+    def ask(self, **question: object) -> Any:
+        """The result is None unless the mount is of a vault, is ours, and answers in time."""
+        daemon = Connection.to(self.device + QUESTIONS, self.user) if self.user == os.geteuid() else None
+        with suppress(OSError), daemon or nullcontext():
+            return daemon and daemon.ask(question)
+        return None
 
     def _read_status_file(self) -> dict[str, Any] | None:
         """A thread reads it, as a request to a mount has no time limit."""

@@ -81,7 +81,7 @@ async def _run(
         pyfuse3.init(operations, settings.mountpoint, options)
     try:
         device = mount_table.device_at(settings.mountpoint)
-        reporter = Reporter(device, operations.status)
+        reporter = Reporter(device, operations.status, settings.answer)
         stack.callback(farewell)
         async with trio.open_nursery() as operations.background:
             start = operations.background.start_soon

@@ -1,121 +1,33 @@
 """The FUSE requests, each turned into a call on the filesystem."""
 
 import errno
-import functools
 import os
-import select
 import stat
-from collections.abc import Callable, Collection, Coroutine, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar
+from typing import Any
 
 import pyfuse3
-import trio
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from formats import FormatError
 from formats.names import STATUS_NAME
-from sixfs.fuse.ahead import ReadAhead
 from sixfs.fuse.calls import ENCODING, call, explain
-from sixfs.fuse.handles import Handle, Handles, announce_growth, drop_pages
-from sixfs.fuse.indexers import Indexers
-from sixfs.fuse.inodes import ABSENT, Inodes, Pages
+from sixfs.fuse.handles import Handle, announce_growth, drop_pages
+from sixfs.fuse.inodes import ABSENT, Pages
 from sixfs.fuse.listings import Listing
-from sixfs.fuse.notices import Notices
-from sixfs.fuse.retries import Retries
-from sixfs.fuse.settings import Settings
-from sixfs.fuse.status import status_file, status_report
+from sixfs.fuse.session import guarded
+from sixfs.fuse.status import status_file
+from sixfs.fuse.xattrs import XattrRequests
 from sixfs.vfs import namespace
-from sixfs.vfs.entries import FRESH, Blueprint, Caller, Changes, Entry, Refused, Stale
+from sixfs.vfs.entries import FRESH, Blueprint, Caller, Changes, Refused, Stale
 from sixfs.vfs.files import WRITING, OpenFile, file_of
-from sixfs.vfs.filesystem import Filesystem
 
 SPACE_FIELDS = ("f_bsize", "f_frsize", "f_blocks", "f_bfree", "f_bavail", "f_files", "f_ffree", "f_favail")
 
-T = TypeVar("T")
-Rest = ParamSpec("Rest")
-Handler = Callable[Concatenate["Operations", int, Rest], Coroutine[Any, Any, T]]
 
-
-def guarded(
-    *, by_handle: bool = False, changes: bool = False, catches_up: bool = False
-) -> Callable[[Handler[Rest, T]], Handler[Rest, T]]:
-    """Turn whatever a handler raises into a `FUSEError`, since any other exception would end the mount.
-
-    The reason is reported under the path that the handler's first arguments give: an inode or a handle, and
-    perhaps a name. A handler that `changes` something is refused once the mount is ending. One that goes by
-    what is remembered first `catches_up` with what other programs have changed.
-    """
-
-    def guard(handler: Handler[Rest, T]) -> Handler[Rest, T]:
-        @functools.wraps(handler)
-        async def guarded_handler(
-            self: "Operations", number: int, /, *rest: Rest.args, **named: Rest.kwargs
-        ) -> T:
-            try:
-                if changes:
-                    self.refuse_if_ending()
-                if catches_up and (self.events.poll(0) or self.fs.invalidation.urgent):
-                    self.notices.wake()
-                    await call(self.fs.catch_up)
-                return await handler(self, number, *rest, **named)
-            except Exception as error:
-                if isinstance(error, FUSEError):
-                    raise
-                name = os.fsdecode(rest[0]) if rest and isinstance(rest[0], bytes) else ""
-                raise FUSEError(self.report(error, self.entry_of(number, by_handle), name)) from None
-
-        return guarded_handler
-
-    return guard
-
-
-class Operations(pyfuse3.Operations):
-    """The handlers that pyfuse3 calls, with the inodes and the handles that the kernel has been given."""
-
-    supports_dot_lookup = False
-    is_ending = False
-    """From now on, only the files that are open for writing can change."""
-    cut_off: Collection[OpenFile] = ()
-    """Those files, once their time is up. Only the writes that the kernel holds are still taken."""
-
-    def __init__(self, fs: Filesystem, settings: Settings) -> None:
-        super().__init__()
-        self.fs, self._settings, self._traits = fs, settings, settings.traits
-        self.enable_writeback_cache = not self._traits.keeps_own_times
-        self.inodes, self.handles, self.retries = Inodes(fs.root), Handles(), Retries(fs)
-        self.status = functools.partial(status_report, fs, settings, self.handles, self.inodes)
-        self.listings: dict[int, Listing] = {}
-        self.notices = Notices(fs, self.inodes, settings)
-        self.events = select.poll()
-        self.background: trio.Nursery
-        self._ahead = ReadAhead(self.inodes)
-        self._indexers = Indexers() if settings.bars_indexers else None
-
-    def entry_of(self, number: int, is_handle: bool) -> Entry:
-        """The root stands in for what the kernel has let go of meanwhile."""
-        if is_handle and (listing := self.listings.get(number)):
-            return listing.folder
-        handle = self.handles.get(number)
-        inode = handle and handle.inode if is_handle else self.inodes.get(number)
-        return inode.entry if inode else self.fs.root
-
-    def report(self, error: Exception, entry: Entry, name: str = "") -> int:
-        code, reason = explain(error)
-        if reason:
-            self.fs.problems.report(entry.path_of(name) if name else entry.path, reason)
-        return code
-
-    async def call_unasked(self, entry: Entry, function: Callable[..., object], *arguments: object) -> None:
-        """No request waits for this call, so a failure is only reported."""
-        try:
-            await call(function, *arguments)
-        except Exception as error:  # noqa: BLE001
-            self.report(error, entry)
-
-    def refuse_if_ending(self) -> None:
-        if self.is_ending:
-            raise Refused(errno.EROFS, "the mount is ending")
+class Operations(XattrRequests):
+    """The handlers that pyfuse3 calls."""
 
     @guarded(catches_up=True)
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
@@ -227,8 +139,16 @@ class Operations(pyfuse3.Operations):
             await call(guard.check, self.inodes[parent_inode].entry, link.target)
         return await self._make(parent_inode, name, link)
 
-    async def link(self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext) -> NoReturn:
-        raise FUSEError(errno.EPERM)  # as on FAT: git, GIO and editors then rename or copy instead
+    @guarded(changes=True, catches_up=True)
+    async def link(
+        self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
+    ) -> EntryAttributes:
+        known = self.inodes[inode]
+        await call(
+            namespace.link, self.fs, known.entry, self.inodes[new_parent_inode].entry, os.fsdecode(new_name)
+        )
+        self.notices.changed(known)
+        return self.inodes.remember(known.entry)
 
     @guarded(changes=True, catches_up=True)
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:

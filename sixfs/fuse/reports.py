@@ -14,30 +14,36 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from formats import FormatError
 from formats.source import Closing
 
 PATIENCE = 3.0
+QUESTIONS = "-questions"
+"""It follows the device in the name of a second socket, on which the daemon of a vault takes questions."""
+Answer = Callable[[dict[str, Any]], Any]
+"""Takes a command's question, and returns the answer. Both are JSON."""
 _PEER = struct.Struct("iII")  # struct ucred: pid, uid, gid
 
 
 class Reporter:
     """The daemon's side."""
 
-    def __init__(self, device: str, report: Callable[[], bytes]) -> None:
+    def __init__(self, device: str, report: Callable[[], bytes], answer: Answer | None = None) -> None:
         self._report = report
         self._clients: list[socket.socket] = []
         self._lock = threading.Lock()  # guards the list, and what is sent to those in it
-        self._listener = socket.socket(socket.AF_UNIX)
-        self._listener.bind(f"\0sixfs-{device}-{time.monotonic_ns():020}")
-        self._listener.listen(socket.SOMAXCONN)
-        threading.Thread(target=self._serve, name="reports", daemon=True).start()
+        self._listeners = [_listen(device, self._greet)]
+        if answer:
+            self._listeners.append(_listen(device + QUESTIONS, partial(_answer_aside, answer)))
 
     def stop_listening(self) -> None:
         """The mount has gone, and the next one may get its device."""
-        self._listener.shutdown(socket.SHUT_RDWR)
+        for listener in self._listeners:
+            listener.shutdown(socket.SHUT_RDWR)
 
     def finish(self, last_report: dict[str, Any]) -> None:
         with self._lock:
@@ -45,17 +51,9 @@ class Reporter:
                 with self._clients.pop() as client, suppress(OSError):
                     client.sendall(json.dumps(last_report).encode())
 
-    def _serve(self) -> None:
-        while True:
-            try:
-                client = self._listener.accept()[0]
-            except OSError as error:
-                if error.errno == errno.EINVAL:
-                    return
-                time.sleep(PATIENCE / 10)  # for a descriptor to become free
-                continue
-            with self._lock:
-                self._clients = [one for one in (*self._clients, client) if self._stays(one, client)]
+    def _greet(self, client: socket.socket) -> None:
+        with self._lock:
+            self._clients = [one for one in (*self._clients, client) if self._stays(one, client)]
 
     def _stays(self, client: socket.socket, newest: socket.socket) -> bool:
         """Answer the newest client. Close any that has left, or is another user's."""
@@ -74,6 +72,38 @@ class Reporter:
             pass
         client.close()
         return False
+
+
+def _listen(name: str, serve: Callable[[socket.socket], None]) -> socket.socket:
+    listener = socket.socket(socket.AF_UNIX)
+    listener.bind(f"\0sixfs-{name}-{time.monotonic_ns():020}")
+    listener.listen(socket.SOMAXCONN)
+
+    def accept_each() -> None:
+        while True:
+            try:
+                serve(listener.accept()[0])
+            except OSError as error:
+                if error.errno == errno.EINVAL:
+                    return
+                time.sleep(PATIENCE / 10)  # for a descriptor to become free
+
+    threading.Thread(target=accept_each, name="reports", daemon=True).start()
+    return listener
+
+
+def _answer_aside(answer: Answer, client: socket.socket) -> None:
+    """An answer may take the source, so each has a thread of its own."""
+
+    def reply() -> None:
+        with client, client.makefile("rb") as stream, suppress(OSError, FormatError, ValueError):
+            client.settimeout(PATIENCE)
+            client.sendall(json.dumps({"answer": answer(json.loads(stream.readline()))}).encode())
+
+    if _peer(client)[1] in (0, os.geteuid()):
+        threading.Thread(target=reply, name="answer", daemon=True).start()
+    else:
+        client.close()
 
 
 class Connection(Closing):
@@ -103,6 +133,11 @@ class Connection(Closing):
 
     def report(self) -> dict[str, Any] | None:
         return self._read(PATIENCE)
+
+    def ask(self, question: dict[str, Any]) -> Any:
+        self._socket.settimeout(PATIENCE)
+        self._socket.sendall(json.dumps(question).encode() + b"\n")
+        return (self._read(PATIENCE) or {}).get("answer")
 
     def last_report(self) -> dict[str, Any] | None:
         """Wait for the daemon's end. The result is None if it was killed."""

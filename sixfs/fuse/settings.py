@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from formats.names import NAME_MAX
+from sixfs.fuse.reports import Answer
 from sixfs.vfs.links import LinkGuard
 
 
@@ -18,6 +19,7 @@ class Traits(NamedTuple):
     caches_new_files: bool = True
     """Whether the kernel keeps a copy of what is written to a new file."""
     name_max: int = NAME_MAX
+    has_xattrs: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,3 +37,4 @@ class Settings:
     bars_indexers: bool = False
     guards_underlay: bool = False
     """Whether the folder under the mount loses its write bits, until somebody unmounts it."""
+    answer: Answer | None = None

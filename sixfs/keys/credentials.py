@@ -34,6 +34,10 @@ class Credentials:
     sources: list[Callable[[], bytes]] = field(default_factory=list)
     """Each of these gives a passphrase. They are in the order of the command line."""
     require_sender: bool = False
+    remember: bool = False
+    """Whether a vault's passphrase is still to be put in the desktop's keyring."""
+    dialog: Callable[[], Callable[[str], bool] | None] = lambda: None
+    """If passphrases are asked for in a dialog, it returns a way to ask for a yes or a no."""
     _typed: set[bytes] = field(default_factory=set, repr=False)
     _judged: set[bytes] = field(default_factory=set, repr=False)
     _of_keys: dict[str, bytes] = field(default_factory=dict, repr=False)  # by the key's path
@@ -162,6 +166,11 @@ class Credentials:
         halves = keyfiles.stored_public_keys()
         return [path for path in self._protected if _may_be_for(header, halves.get(f"{path}.pub"))]
 
+    def check_remembered(self) -> None:
+        if self.remember:
+            self.remember = False
+            self.warn("nothing was remembered, as no passphrase has opened a vault")
+
     def stop_asking(self) -> None:
         self._protected.clear()
         self.prompt = lambda question: None
@@ -186,7 +195,22 @@ class Credentials:
                     identity = load_identity(data, passphrase)
                     self._of_keys[str(path)] = passphrase
                     return identity
-            return load_identity(data, self.prompt(f"Passphrase for the key {path}") if may_ask else None)
+            answer = self.ask(f"Passphrase for the key {path}") if may_ask else None
+            identity = load_identity(data, answer)
+            self._of_keys[str(path)] = answer or b""
+            return identity
+
+    def passphrase_behind(self, needed: list[Credential]) -> bytes | None:
+        """The passphrase among these, or else the one that unlocked one of the keys."""
+        keys = self.identities | self.stored_identities
+        of_keys = (
+            secret for path, secret in self._of_keys.items() if path in keys and keys[path].public in needed
+        )
+        return next((one for one in (*needed, *of_keys) if isinstance(one, bytes)), None)
+
+    @property
+    def has_asked(self) -> bool:
+        return bool(self._typed)
 
     def _default_key_path(self) -> str:
         """The default key stays the default if it is protected or damaged. No other takes its place."""

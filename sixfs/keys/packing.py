@@ -1,11 +1,13 @@
 """Who a file that a command writes is locked to: its vault, or else the user and the recipients."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import BinaryIO
 
-from formats import FileSource, FormatError
+from formats import FileSource, FormatError, safe
+from formats.safe import Config
+from formats.safe.files import Writer
 from formats.safe.locks.header import Header, read_header
 from formats.safe.locks.recipients import Factor
 from formats.safe.locks.steps import KDFS, HpkeStep
@@ -23,25 +25,43 @@ from sixfs.keys.readers import (
     steps_of,
 )
 from sixfs.keys.recipients import LockRequest, Plans
-from sixfs.keys.vault import access, files
+from sixfs.keys.vault import access, writing
 from sixfs.keys.vault.finding import KEY_FOLDER, vault_of
+from sixfs.keys.vault.locating import words_of
 
 
 @contextmanager
-def locks_for_new_file(
-    path: str | None, request: LockRequest, credentials: Credentials, *, own: bool = True
-) -> Iterator[tuple[list[list[Factor]], str]]:
-    """Yield the LOCKs, and who they are for in words. A vault keeps its key until the block ends.
-
-    Standard output has no `path`.
-    """
+def new_file(
+    file: str | BinaryIO,
+    config: Config,
+    request: LockRequest,
+    credentials: Credentials,
+    *,
+    own: bool = True,
+    overwrite: bool = False,
+    mode: int = 0o666,
+) -> Iterator[tuple[Writer, str]]:
+    """Yield the file, and who it is locked to in words. A vault keeps its key until the block ends."""
+    path = file if isinstance(file, str) else None
     if path and (root := vault_of(path)):
-        if request != LockRequest() or not own or KEY_FOLDER in os.path.realpath(path).split("/"):
+        words = words_of(root, path)[1]
+        if request != LockRequest() or not own or KEY_FOLDER in words[:1]:
             remedy = "for another reader, use 'sixfs vault add', or write the file elsewhere"
             raise Failure(f"{path}: a vault's files have its LOCK and no other; {remedy}", BAD_USAGE)
-        with access.writing(root, credentials) as vault:
-            yield [[files.lock_to(vault.head.key)]], f"the vault {root}"
+        with (
+            access.writing(root, credentials) as vault,
+            writing.new_file(vault, words, config, overwrite=overwrite, mode=mode) as writer,
+        ):
+            yield writer, f"the vault {root}"
         return
+    locks, who = _locks_for(path, request, credentials, own=own)
+    with safe.create(file, locks=locks, config=config, overwrite=overwrite, mode=mode) as writer:
+        yield writer, who
+
+
+def _locks_for(
+    path: str | None, request: LockRequest, credentials: Credentials, *, own: bool
+) -> tuple[list[list[Factor]], str]:
     former = _header_at(path) if path else None
     passphrases = credentials.file_passphrases([former] if former else [])
     if former and own and passphrases:
@@ -54,7 +74,7 @@ def locks_for_new_file(
     words = plans.in_words(credentials)
     if former and (gone := losing_access(former, plans, credentials)):
         words += f"; the file that it replaces also opened with {gone}"
-    yield plans.locks, words
+    return plans.locks, words
 
 
 def losing_access(header: Header, plans: Plans, credentials: Credentials) -> str:

@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol, TypeVar
 from formats.safe.locks.header import Header
 from sixfs.keys import side_names
 from sixfs.keys.readers import Audience, KnownKeys, Readers, readers_of, shut_out
+from sixfs.keys.vault.tokens import Tag
 
 SAVE_WINDOW = 15.0
 """How many seconds an editor may take between freeing a file's name and creating it again."""
@@ -37,6 +38,10 @@ class File(NamedTuple):
     salt: bytes
     """It tells this file from any other, through every rename and edit."""
     origin: Origin
+    tag: Tag | None = None
+    """In a vault, what its content is bound to."""
+    version: tuple[str, bytes] = "", b""
+    """Its stored name, and the accumulator of its stored version."""
 
 
 class Name(NamedTuple):
@@ -68,6 +73,8 @@ class Choice(NamedTuple):
     """Whether it takes the name of such a file. Then even its first version must be synced."""
     or_own: bool = False
     """If the mount cannot open the model, the file gets `OWN`. Otherwise it is refused."""
+    tag: Tag | None = None
+    """In a vault, the tag that the file is to have, unless it gets a new one."""
 
 
 KEEP, DEFAULT, OWN = Choice(Locks.KEEP), Choice(Locks.DEFAULT), Choice(Locks.OWN)

@@ -12,17 +12,19 @@ from formats.safe.locks.header import Envelope, Header
 from formats.safe.locks.recipients import new_envelope
 from formats.safe.payload.blocks import SALT_SIZE
 from sixfs.keys import salts
-from sixfs.keys.policy import Choice, File, Locks, Origin, Policy
+from sixfs.keys.policy import Choice, Locks, Origin, Policy
 from sixfs.keys.readers import KnownKeys
+from sixfs.keys.vault.tokens import Tag
 
 
 class Seal(NamedTuple):
     envelope: Callable[[], Envelope]
     """It may be slow, so it is not called before the file is written."""
     salt: bytes
+    tag: Tag | None = None
 
 
-def _once(make: Callable[[], Envelope]) -> Callable[[], Envelope]:
+def once(make: Callable[[], Envelope]) -> Callable[[], Envelope]:
     """If two threads ask at the same moment, both get the first result."""
     made: list[Envelope] = []
 
@@ -49,11 +51,10 @@ class Sealer:
     keys: KnownKeys = field(default_factory=KnownKeys)
     _marks: dict[Origin, bytes] = field(default_factory=_new_marks, repr=False)
 
-    def identify(self, header: Header, salt: bytes) -> File:
-        for origin, key in self._marks.items():
-            if salts.has_mark(salt, key):
-                return File(header, salt, origin)
-        return File(header, salt, Origin.OLDER)
+    def origin_of(self, salt: bytes) -> Origin:
+        return next(
+            (origin for origin, key in self._marks.items() if salts.has_mark(salt, key)), Origin.OLDER
+        )
 
     def seal(self, choice: Choice) -> Seal:
         envelope, origin = (
@@ -63,9 +64,10 @@ class Sealer:
         if choice.model and (borrowed := self.open_model(choice.model, may_fail=choice.or_own)):
             renewed = renewal(choice.model, self.keys, self.keyring) if choice.locks is Locks.RENEW else None
             envelope, origin = renewed or (lambda: borrowed), Origin.CREATED if renewed else Origin.BORROWED
-        return Seal(
-            _once(envelope), os.urandom(SALT_SIZE) if choice.is_older else salts.marked(self._marks[origin])
-        )
+        return Seal(once(envelope), self.new_salt(Origin.OLDER if choice.is_older else origin))
+
+    def new_salt(self, origin: Origin) -> bytes:
+        return os.urandom(SALT_SIZE) if origin is Origin.OLDER else salts.marked(self._marks[origin])
 
     def open_model(self, header: Header, *, may_fail: bool = False) -> Envelope | None:
         """Open LOCKs for another file to use. The result is None if they are too damaged for anyone."""
@@ -77,6 +79,10 @@ class Sealer:
             if may_fail:
                 return None
             raise Locked(f"it would replace a file that cannot be opened: {error}") from None
+
+    def replaced(self, version: tuple[str, bytes]) -> None:
+        """A stored version has given way to another. A vault remembers that."""
+        return
 
     def why_read_only(self) -> str | None:
         """A vault can turn read-only while it is mounted."""

@@ -143,7 +143,7 @@ class Decode(Layer):
         if isinstance(before, Directory) and len(entry.layers) == 1 and (after := before.successor(version)):
             version.lineage, version.earlier = lineage, None
             return after
-        return unwrap(version, entry.layers, self._shared.context_for(entry), self.keyring())
+        return unwrap(version, entry.layers, self._shared.context_for(entry), self.keyring(entry))
 
     def _inside(self, container: Entry) -> Store:
         shared, layers = self._shared, container.layers

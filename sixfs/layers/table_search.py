@@ -18,6 +18,7 @@ from sixfs.text import counted
 from sixfs.vfs.entries import Entry, Stale
 from sixfs.vfs.walking import entries_below
 from sixfs.views import tables
+from sixfs.views.kinds import SAFE
 from sixfs.views.layers import require_safe
 
 Expire = Callable[[], None]
@@ -28,11 +29,11 @@ def on_disk(shared: Decoding, root_fd: int, top: Entry, expire: Expire, remark: 
     def is_wanted(name: str, kind: int) -> bool:
         return not is_left_out(name) and (kind == stat.S_IFDIR or bool(tables.layers_of(name)))
 
-    is_table, foreign, start = tables.Choice(shared.depth), [], len(top.stored_path) + bool(top.folder)
-    found = entries_below(shared.fs, top, is_wanted, lambda folder: Placed(file=folder.stored_path[start:]))
+    is_table, foreign, start = tables.Choice(shared.depth), [], len(_plain_path(top)) + bool(top.folder)
+    found = entries_below(shared.fs, top, is_wanted, lambda folder: Placed(file=_plain_path(folder)[start:]))
     for entry in found:
-        if stat.S_ISREG(entry.stat.mode) and is_table(entry.stored):
-            name = entry.stored_path[start:]
+        if stat.S_ISREG(entry.stat.mode) and is_table(_plain_name(entry)):
+            name = _plain_path(entry)[start:]
             if entry.layers:
                 open = partial(_opened, shared, root_fd, entry, expire)
                 yield Found(name, name, entry.version, open, entry.stat.mtime_ns)
@@ -61,8 +62,22 @@ def on_server(shared: Decoding, top: Entry, expire: Expire, remark: Remark) -> I
         remark(text)
 
 
+def _plain_name(entry: Entry) -> str:
+    """What it would be stored as, if its name were not hidden."""
+    meaning = entry.meaning
+    return meaning.name + SAFE.suffix * meaning.is_safe if meaning and meaning.token else entry.stored
+
+
+def _plain_path(entry: Entry) -> str:
+    names = []
+    while entry.folder:
+        names.append(_plain_name(entry))
+        entry = entry.folder
+    return "/".join(reversed(names))
+
+
 def _opened(shared: Decoding, root_fd: int, entry: Entry, expire: Expire) -> Source:
-    keyring: Keyring = entry.folder.inside.keyring() or shared.context.keyring
+    keyring: Keyring = entry.folder.inside.keyring(entry) or shared.context.keyring
     file = _TableFile(shared, root_fd, entry, expire)
     return tables.decoded(file, entry.layers, shared.context_for(entry), keyring)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakValueDictionary
 
 if TYPE_CHECKING:
+    from sixfs.keys.vault.naming import Meaning
     from sixfs.vfs.files import OpenFile
     from sixfs.vfs.store import Store
     from sixfs.views.layers import Layers
@@ -123,7 +124,7 @@ class Entry:
 
     __slots__ = (
         *("__weakref__", "folder", "stored", "stat", "version", "ref", "store", "inside", "is_volatile"),
-        *("name", "layers", "decoded", "key"),
+        *("name", "layers", "decoded", "key", "meaning", "xattrs", "other_names"),
         *("number", "inode", "trust", "dentries", "file", "pins", "saved_at", "is_new", "is_dropped"),
     )
 
@@ -140,6 +141,10 @@ class Entry:
         self.decoded: Any = None
         """The layer that decodes the entry keeps here what it has found out."""
         self.layers: Layers = ()
+        self.meaning: Meaning | None = None
+        """In a vault, what its stored name says."""
+        self.xattrs: tuple[Any, dict[str, bytes]] | None = None
+        """A version, and its extended attributes."""
         self.key = 0
         """A number that stands for the file whatever its name, or 0 if the store has none."""
         self.is_volatile = False
@@ -157,6 +162,8 @@ class Entry:
         self.trust = NONE
         self.dentries: Dentries = None  # type: ignore[assignment]
         """Only a folder has these."""
+        self.other_names: dict[tuple[Entry, str], Entry] | None = None
+        """If it has hard links: by folder and name, what the lookups of those have found."""
         self.file: OpenFile | None = None
         self.pins = 0
         """While the mount itself is changing the entry, the store is not asked about it."""
@@ -191,6 +198,15 @@ class Entry:
             names.append(entry.stored)
             entry = entry.folder
         return "/".join(reversed(names))
+
+    def stand_at(self, found: "Entry") -> None:
+        """Go by another of the file's names."""
+        self.folder, self.stored, self.name, self.meaning = (
+            found.folder,
+            found.stored,
+            found.name,
+            found.meaning,
+        )
 
     def path_of(self, name: str) -> str:
         return f"{self.path}/{name}" if self.name else name

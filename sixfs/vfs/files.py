@@ -185,6 +185,10 @@ class OpenFile:
             with self.lock, self:
                 entry.store.change(entry, changes)
 
+    def set_xattr(self, name: str, value: bytes | None) -> None:
+        with self.lock, self:
+            self.entry.store.set_xattr(self.entry, name, value)
+
     def edited(self, event: Event, length: int = 0) -> None:
         """The draft has changed."""
         self._on(event)
@@ -313,7 +317,9 @@ class OpenFile:
             files[key] = entry
 
     def _is_current(self) -> bool:
-        if self.state is State.REMOVED:
+        if self.state is State.REMOVED or (
+            self.entry.is_dropped and self.entry in self._fs.hard_links.nameless
+        ):
             return bool(self.users)
         self.follow()
         return not self.entry.is_dropped and self._fs.is_current(self.entry)

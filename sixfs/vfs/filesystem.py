@@ -3,13 +3,14 @@
 import stat
 import threading
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING
 
 from formats import FormatError
 from formats.storage.capabilities import folded
 from sixfs.vfs.budgets import Descriptors, Memory
 from sixfs.vfs.entries import FRESH, LOST, NONE, SUSPECT, Dentries, Entry, Stale
+from sixfs.vfs.hard_links import HardLinks
 from sixfs.vfs.invalidation import Invalidation, Notice
 from sixfs.vfs.numbering import Numbering
 from sixfs.vfs.problems import Problems
@@ -36,7 +37,7 @@ class Filesystem:
         self.lock = threading.RLock()
         """Whoever changes `dentries`, or an entry's trust, holds this. Take a file's lock first."""
         self.invalidation = Invalidation(self.lock)
-        self.numbering = Numbering()
+        self.numbering, self.hard_links = Numbering(), HardLinks(self.lock)
         self.descriptors, self.memory = Descriptors(), Memory()
         self.drafts: set[OpenFile] = set()
         """The files that are open for writing."""
@@ -72,7 +73,11 @@ class Filesystem:
             with self.lock:
                 if known.pins or known.version is not version or dentries.children.get(name) is not known:
                     return dentries.children.get(name)  # the mount has changed it meanwhile
-                is_alike = found and (found.stored, found.layers) == (known.stored, known.layers)
+                is_alike = found and (found.stored, found.layers, found.meaning) == (
+                    known.stored,
+                    known.layers,
+                    known.meaning,
+                )
                 if not (found and is_alike and self._continues(known, found)):
                     if known is self.root:
                         self.invalidation.distrust(known)
@@ -89,7 +94,11 @@ class Filesystem:
             found.store.describe(found, is_listed)
             if found.stat.size is None:
                 return found
+            if self.hard_links.has_any and (linked := self._linked(found)):
+                return linked
             known = self.remember(found)
+        if known.stat.links > 1:
+            self.hard_links.add(known)
         known.is_volatile = found.is_volatile
         self._trust(known, is_watched and not found.is_volatile, changes + inside)
         return self._open_twin(known) if dentries.open else known
@@ -170,6 +179,14 @@ class Filesystem:
             with self.lock:
                 if entry.trust is not SUSPECT or entry.is_new or entries is self.invalidation.urgent:
                     entries.pop(entry, None)
+
+    def _linked(self, found: Entry) -> Entry | None:
+        entry = self.hard_links.entry_for(found)
+        if entry and entry.is_dropped:
+            with entry.file.lock if entry.file else nullcontext():
+                if entry.is_dropped:
+                    self.hard_links.turn(entry, found)
+        return entry
 
     def _look_again(self, entry: Entry) -> None:
         """Most suspects are as they were, and then nothing else can have come to have their name."""

@@ -69,6 +69,7 @@ class Invalidation:
         """Lookups must no longer lead to this entry. Whoever has it open goes on with it."""
         with self._lock:
             if entry.is_dropped:
+                entry.other_names = None if is_cache_wrong else entry.other_names
                 return
             if is_cache_wrong or entry.trust is not NONE:
                 self.forget_name(entry)
@@ -86,7 +87,8 @@ class Invalidation:
 
     def forget_name(self, entry: Entry) -> None:
         if entry.inode:
-            self.notices.put(Notice(entry, entry.folder, entry.name))
+            for folder, name in ((entry.folder, entry.name), *(entry.other_names or ())):
+                self.notices.put(Notice(entry, folder, name))
 
     def keep_miss(self, folder: Entry, name: str) -> None:
         """The kernel never says when it forgets a miss, so the oldest is taken from it."""

@@ -1,11 +1,13 @@
 """The operations that give a name or take it away, for any store."""
 
 import errno
+from contextlib import suppress
 
-from formats.blocking import no_return
+from formats import FormatError
+from formats.blocking import may_block, no_return
 from formats.errors import failure
 from formats.storage.syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE
-from sixfs.vfs.entries import FRESH, SUSPECT, Blueprint, Entry
+from sixfs.vfs.entries import FRESH, SUSPECT, Blueprint, Entry, Stale
 from sixfs.vfs.files import OpenFile, file_of
 from sixfs.vfs.filesystem import Filesystem
 
@@ -39,9 +41,34 @@ def remove(fs: Filesystem, folder: Entry, name: str) -> None:
     folder.inside.check_writable()
     entry = _existing(fs, folder, name)
     with (file := file_of(fs, entry)).lock, file:
+        _turn(fs, entry, folder, name)
         _let_go(file)
+        has_others = entry.stat.links > 1 and entry.other_names is not None
         entry.store.remove(entry)
-        _removed(fs, file)
+        _removed(fs, file, has_others=has_others)
+        if has_others:
+            _find_other_name(fs, entry)
+
+
+def link(fs: Filesystem, entry: Entry, folder: Entry, name: str) -> None:
+    folder.inside.check_writable()
+    if entry.is_removed:
+        raise failure(errno.ENOENT)
+    with (file := file_of(fs, entry)).lock:
+        if entry.is_dropped or not fs.is_current(entry):
+            fs.invalidation.drop(entry)
+            raise Stale
+        may_block()
+        with file:
+            entry.store.link(entry, folder, name)
+            with fs.lock:
+                if earlier := folder.dentries.children.get(name):
+                    fs.invalidation.unlist(earlier)
+                folder.dentries.misses.discard(name)
+                fs.invalidation.touch(folder)
+                fs.invalidation.distrust(entry)
+                fs.hard_links.add(entry)
+            fs.lookup(folder, name)
 
 
 def rename(fs: Filesystem, folder: Entry, name: str, new_folder: Entry, new_name: str, flags: int) -> None:
@@ -54,9 +81,15 @@ def rename(fs: Filesystem, folder: Entry, name: str, new_folder: Entry, new_name
         raise failure(errno.EEXIST if target else errno.ENOENT)
     if target:
         target.store.check_writable()
+    if target is entry and entry.other_names:  # two names of one file
+        return
     is_respelled = target is not None and not flags and entry.store.is_same_entry(entry, target)
     first, second = sorted([file_of(fs, entry), replaced := file_of(fs, target or entry)], key=id)
     with first.lock, second.lock, first, second:
+        _turn(fs, entry, folder, name)
+        if target and not is_respelled:
+            _turn(fs, target, new_folder, new_name)
+        has_others = bool(target and target.stat.links > 1 and target.other_names is not None)
         if target and not (flags or is_respelled):
             _let_go(replaced)
         entry.store.rename(entry, new_folder, new_name, entry if is_respelled else target, flags)
@@ -69,10 +102,12 @@ def rename(fs: Filesystem, folder: Entry, name: str, new_folder: Entry, new_name
             if target and flags == RENAME_EXCHANGE:
                 _moved(fs, target, name)
             elif target and not is_respelled:
-                _removed(fs, replaced)
+                _removed(fs, replaced, has_others=has_others)
             elif target and target is not entry:
                 fs.invalidation.unlist(target)
             _moved(fs, entry, new_name)
+        if target and has_others and not flags:
+            _find_other_name(fs, target)
 
 
 def _existing(fs: Filesystem, folder: Entry, name: str) -> Entry:
@@ -87,15 +122,32 @@ def _let_go(file: OpenFile) -> None:
     file.let_go()
 
 
-def _removed(fs: Filesystem, file: OpenFile) -> None:
+def _turn(fs: Filesystem, entry: Entry, folder: Entry, name: str) -> None:
+    if entry.other_names and (found := entry.other_names.get((folder, name))):
+        fs.hard_links.turn(entry, found)
+
+
+def _removed(fs: Filesystem, file: OpenFile, *, has_others: bool) -> None:
     entry = file.entry
     no_return()
-    fs.problems.forget_failed_save_of(entry)
-    fs.numbering.release(entry.number)
     with fs.lock:
         fs.invalidation.unlist(entry)
         fs.invalidation.touch(entry.folder)
+    if has_others:
+        fs.hard_links.nameless.add(entry)
+        if file.draft:
+            file.draft.moved()
+        return
+    fs.problems.forget_failed_save_of(entry)
+    fs.numbering.release(entry.number)
     file.removed()
+
+
+def _find_other_name(fs: Filesystem, entry: Entry) -> None:
+    """The kernel may use any name that it knows with no further lookup."""
+    while entry.is_dropped and entry.other_names:
+        with suppress(OSError, FormatError):
+            fs.lookup(*entry.other_names.popitem()[0])
 
 
 def _moved(fs: Filesystem, entry: Entry, name: str) -> None:

@@ -4,12 +4,14 @@ Any method may be called from several threads at once. One that raises `WouldBlo
 worker thread, and `formats.blocking` sees to it that it has changed nothing by then.
 """
 
+import errno
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 
 from formats import Source
 from formats.blocking import Lock
+from formats.errors import failure
 from formats.names import NAME_MAX
 from formats.safe import Keyring
 from formats.storage.capabilities import REMOTE, Capabilities
@@ -102,6 +104,10 @@ class Draft(Opened):
         """A write was lost, so what is left will never be saved."""
         return
 
+    def moved(self) -> None:
+        """Its entry has another name now, or if that is dropped, only names that the mount has not met."""
+        return
+
     def removed(self) -> None:
         """The mount has deleted or replaced the file. It can be used until it is closed."""
         return
@@ -144,9 +150,12 @@ class Store:
     def capabilities(self, folder: Entry) -> Capabilities:
         return REMOTE
 
-    def keyring(self) -> Keyring | None:
-        """Return the keyring for the outermost format of its files, if that is not the mount's own."""
+    def keyring(self, entry: Entry) -> Keyring | None:
+        """Return the keyring for a file's outermost format, if that is not the mount's own."""
         return None
+
+    def xattrs(self, entry: Entry) -> Mapping[str, bytes]:
+        return {}
 
     def open(self, entry: Entry, any_version: bool = False) -> Opened:
         """Open the entry's version, or raise `Stale` if its name has another by now.
@@ -214,7 +223,16 @@ class Store:
     def change(self, entry: Entry, changes: Changes) -> None:
         raise read_only()
 
+    def set_xattr(self, entry: Entry, name: str, value: bytes | None) -> None:
+        """None removes it."""
+        raise read_only()
+
+    def link(self, entry: Entry, folder: Entry, name: str) -> None:
+        """Give an entry another name, and bring its version and its count of links up to date."""
+        raise failure(errno.EPERM)  # as on FAT: git, GIO and editors then rename or copy instead
+
     def remove(self, entry: Entry) -> None:
+        """If the entry has other names, this brings it up to date too."""
         raise read_only()
 
     def rename(self, entry: Entry, folder: Entry, name: str, target: Entry | None, flags: int) -> None:

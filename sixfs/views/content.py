@@ -6,7 +6,7 @@ from several threads at once, and calls `may_block()` before slow work.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,6 +27,19 @@ class Content:
     @property
     def mtime_ns(self) -> int | None:
         """The modification time. If it is None, the container's own time is shown."""
+        return None
+
+    @property
+    def owner(self) -> tuple[int, int] | None:
+        return None
+
+    @property
+    def xattrs(self) -> Mapping[str, bytes]:
+        return {}
+
+    @property
+    def inode(self) -> Hashable:
+        """If it has several names, something that is the same for all of them."""
         return None
 
 
@@ -94,11 +107,20 @@ class Directory(Content):
         return None
 
 
+class Fifo(Content):
+    __slots__ = ()
+
+
 @dataclass(frozen=True, slots=True)
 class Symlink(Content):
     target: str
     time_ns: int | None = None
+    ids: tuple[int, int] | None = None
 
     @property
     def mtime_ns(self) -> int | None:
         return self.time_ns
+
+    @property
+    def owner(self) -> tuple[int, int] | None:
+        return self.ids

@@ -245,6 +245,11 @@ class Editor(Closing):
         draft = self._changing()
         return draft.write_out(draft.settle())
 
+    def save_as(self, file: PendingFile, times: Times | None = None) -> None:
+        """As `save`, for a file from `write_out` that the caller has synced, perhaps with many others."""
+        draft = self._changing()
+        self._saved(draft, self.target.replace(file, self.layout, draft.keys.envelope, times, sync=False))
+
     def _must_sync(self, is_asked: bool) -> bool:
         """Over a network, a write that failed may not show before a sync."""
         return is_asked or not self.is_new or not self.place.capabilities.is_local

@@ -106,9 +106,9 @@ class Target:
         with self.attribute_holder() as fd:
             return self._last_status(fd) or os.fstat(fd)
 
-    def take_attributes(self, model: "Target") -> None:
+    def take_attributes(self, model: "Target", *, keep_others: bool) -> None:
         with self.attribute_holder() as fd:
-            model._pass_attributes_to(fd)
+            model._pass_attributes_to(fd, keep_others=keep_others)
 
     def set_times(self, times: Times | None) -> None:
         with self.attribute_holder() as fd:
@@ -246,14 +246,14 @@ class Target:
                 raise Conflict
             yield found
 
-    def _pass_attributes_to(self, fd: int) -> None:
+    def _pass_attributes_to(self, fd: int, *, keep_others: bool = False) -> None:
         with self.attribute_holder() as model:
             if last := self._last_status(model):
                 with if_allowed():
                     os.fchmod(fd, stat.S_IMODE(last.st_mode))
             else:
                 with suppress(FileNotFoundError):  # the file that stood for a new one went with its folder
-                    copy_attributes(model, fd)
+                    copy_attributes(model, fd, keep_others=keep_others)
 
     def _last_status(self, holder: int) -> os.stat_result | None:
         """If the file has lost its name, its descriptor is a private copy's, or cannot be asked any more."""

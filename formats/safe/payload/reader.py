@@ -120,7 +120,7 @@ def checked_reader(layout: Layout, envelope: Envelope, checked_table: bytes | No
         raise LimitExceeded(f"{layout.count} blocks are over the limit of {MAX_BLOCKS}")
     keys = PayloadKeys(envelope, layout.salt)
     if not hmac.compare_digest(keys.commitment, layout.commitment):
-        raise Damaged("the key commitment does not match: the payload does not belong to these LOCKs")
+        raise Damaged("the key commitment does not match: the content is another file's, or is damaged")
     if checked_table:
         return Reader(layout, keys, checked_table)
     if layout.count > QUICK_BLOCKS:

@@ -7,6 +7,8 @@ import click
 
 from sixfs.cli import inputs, options
 from sixfs.cli.credential_options import credential_options
+from sixfs.keys.credentials import Credentials
+from sixfs.keys.vault.locating import Keyrings
 from sixfs.text import aligned, json_text, printable
 
 
@@ -15,15 +17,19 @@ from sixfs.text import aligned, json_text, printable
 @click.option("--json", "as_json", is_flag=True, help="Print a JSON object.")
 @options.codec_plugins
 @credential_options
-def command(file: str, as_json: bool, codec_plugins: tuple[str, ...], credentials: object) -> None:
-    """Describe a file. This needs no key.
+def command(file: str, as_json: bool, codec_plugins: tuple[str, ...], credentials: Credentials) -> None:
+    """Describe a file. This needs no key, unless a vault hides the file's name.
 
     \b
     Examples:
       sixfs info photos.6cy
       sixfs info flows.ntcf --json
     """
-    with inputs.opened(file, None, codec_plugins) as (kind, source, context):
+    with inputs.opened(file, Keyrings(credentials, file), codec_plugins, needs_key=False) as (
+        kind,
+        source,
+        context,
+    ):
         facts = {"format": kind.suffix[1:], "stored_size": source.size} | kind.module.describe(
             source, context
         )

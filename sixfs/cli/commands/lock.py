@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from formats.remote.urls import is_url
 from formats.safe.files import recovered
 from formats.safe.locks.header import Header
 from formats.safe.locks.keywrap import Lock
@@ -24,6 +25,7 @@ from sixfs.keys.recipients import LockRequest
 from sixfs.keys.relocking import Relocker
 from sixfs.keys.vault.files import vault_key_id
 from sixfs.keys.vault.keyfile import ID_SIZE
+from sixfs.keys.vault.locating import Keyrings
 from sixfs.keys.vault.pins import Pins
 from sixfs.views.kinds import SAFE
 
@@ -63,9 +65,13 @@ def list_locks(files: tuple[str, ...], recipients: tuple[str, ...], credentials:
       sixfs lock list reports/ -r bob.pub
     """
     batch, keys, pins = Batch(files, [SAFE]), credentials.known_keys(recipients), Pins.read()
+    keyrings = Keyrings(credentials, batch.subject)
 
     def show(item: Item) -> None:
-        with about(item.path), recovered(item.path) as source:
+        with (
+            about(item.path),
+            recovered(item.path if is_url(item.path) else keyrings.stored_path(item.path)) as source,
+        ):
             header = read_layout(source).header
         if not batch.is_single:
             print_line(f"{item.path}:")

@@ -11,7 +11,7 @@ from formats.cache import DEFAULT_CAPACITY
 from formats.safe.config import DEFAULT_CONFIG, DEFAULT_PROFILE, PROFILES
 from sixfs.actions.assembly import Request
 from sixfs.cli import options, startup
-from sixfs.cli.credential_options import credential_options
+from sixfs.cli.credential_options import vault_credential_options
 from sixfs.cli.messages import reported, say
 from sixfs.fuse import process
 from sixfs.text import printable
@@ -69,6 +69,7 @@ class MountCommand(click.Command):
 @click.option("--idle", type=options.DURATION, help="Unmount after this long with nothing open.")
 @click.option("--notify", is_flag=True, help="Send a desktop notification when a save fails.")
 @click.option("--thumbnails", is_flag=True, help="Let thumbnailers and indexers read what is decrypted.")
+@click.option("--no-xattrs", is_flag=True, help="In a vault, do without extended attributes and ACLs.")
 @options.verify_late
 @options.open_index
 @options.recipients
@@ -80,7 +81,7 @@ class MountCommand(click.Command):
     help="How new files in a folder are encrypted.",
 )
 @options.codec_plugins
-@credential_options
+@vault_credential_options
 def command(foreground: bool, profile: str, **settings: Any) -> int:
     """Mount a folder or a single file, by its path or, read-only, by its URL.
 
@@ -101,6 +102,7 @@ def command(foreground: bool, profile: str, **settings: Any) -> int:
         startup.run(request, _print_path)
         return 0
     outcome = process.in_background(lambda detach: reported(lambda: startup.run(request, detach)))
+    request.credentials.remember = False  # which the daemon has seen to
     if isinstance(outcome, int):
         return outcome
     _print_path(outcome)

@@ -56,7 +56,12 @@ def _report(mount: Mount) -> dict[str, Any]:
     except OSError as error:
         report, state = None, "silent" if isinstance(error, TimeoutError) else "private"
     known = {"mountpoint": mount.mountpoint, "source": mount.source, "read_only": mount.is_read_only}
-    return known | {"state": state, "problems": [], "failed_saves": []} | (report or {})
+    whole: dict[str, Any] = known | {"state": state, "problems": [], "failed_saves": []} | (report or {})
+    said = {(problem["path"], problem["reason"]) for problem in whole["problems"]}
+    for path, remark in (report and mount.ask(remarks=True)) or ():
+        if (path, remark) not in said:
+            whole["problems"].append({"time": time.time(), "path": path, "reason": remark, "count": 1})
+    return whole
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:

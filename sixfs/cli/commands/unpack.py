@@ -19,19 +19,22 @@ from formats.source import chunks
 from formats.storage.modes import PRIVATE
 from formats.storage.pending import created, refuse_to_replace
 from sixfs.actions.extract import extract, total_size
+from sixfs.actions.restoring import Lost
+from sixfs.actions.vault.batches import failure_of
+from sixfs.actions.vault.unpacking import Folder
 from sixfs.cli import inputs, options, outputs
-from sixfs.cli.batch import Batch, Item
-from sixfs.cli.credential_options import credential_options
+from sixfs.cli.batch import Batch, Item, subject_of
+from sixfs.cli.credential_options import vault_credential_options
 from sixfs.cli.outputs import is_standard_output
 from sixfs.cli.progress import print_line, progress_bar
 from sixfs.errors import BAD_USAGE, DAMAGED, Failure, about
 from sixfs.keys import salts
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
-from sixfs.keys.vault.access import Keyrings
 from sixfs.keys.vault.files import VaultKeyring, link_target
 from sixfs.keys.vault.finding import refuse_plaintext
 from sixfs.keys.vault.keyfile import KEY_FILE_NAME
+from sixfs.keys.vault.locating import Keyrings, Located
 from sixfs.signals import cleaning_up_first
 from sixfs.views.content import Content, Directory, File
 from sixfs.views.kinds import KINDS, NTCF, SAFE, SIXCY, SLZ, Kind, kind_by_name
@@ -49,7 +52,7 @@ from sixfs.views.kinds import KINDS, NTCF, SAFE, SIXCY, SLZ, Kind, kind_by_name
 @options.force
 @options.verify_late
 @options.codec_plugins
-@credential_options
+@vault_credential_options
 def command(
     files: tuple[str, ...],
     output: str | None,
@@ -61,7 +64,8 @@ def command(
     """Decrypt, decompress or extract, with no mount.
 
     OUT defaults to FILE without its suffix. A table becomes JSON lines, or CSV if OUT ends in .csv. With
-    several files, or a folder of them, OUT is a folder. If a part is lost, the exit code is 4.
+    several files, or a folder of them, OUT is a folder. A vault gives back its whole tree. If a part is
+    lost, the exit code is 4.
 
     \b
     Examples:
@@ -71,15 +75,23 @@ def command(
       sixfs unpack ~/vault -o /dev/shm/plain
     """
     guard_secrets()
-    batch = Batch(files, KINDS)
+    keyrings = Keyrings(credentials, subject_of(files))
+    batch = Batch(files, KINDS, keyrings)
     check_archive = partial(batch.check_archive, credentials=credentials)
-    unpacker = Unpacker(
-        Keyrings(credentials, batch.subject), codec_plugins, force, verify_late, check_archive
-    )
+    unpacker = Unpacker(keyrings, codec_plugins, force, verify_late, check_archive)
     is_piped = output is not None and is_standard_output(output)
 
     def unpack(item: Item) -> None:
-        if batch.is_single or output is None or is_piped:
+        if item.vault and is_piped:
+            for path in _files_in(item.vault, batch.failed):
+                try:
+                    unpacker.unpack(path, output)
+                except Failure as failure:
+                    batch.failed(failure)
+        elif item.vault:
+            target = os.path.join(output, item.name).rstrip("/") or "/" if output else item.path
+            unpacker.unpack_vault(item.vault, target, batch.failed)
+        elif batch.is_single or output is None or is_piped:
             unpacker.unpack(item.path, output)
         else:
             unpacker.unpack(item.path, into=os.path.join(output, os.path.dirname(item.name)))
@@ -115,7 +127,7 @@ class Unpacker:
         with inputs.opened(file, self.keyrings, self.codec_plugins) as (kind, source, context):
             if kind is SIXCY:
                 self.check_archive(source)
-            output = output or _default_output(file, kind)
+            output = output or _default_output(self._plain_path(file), kind)
             if into:
                 output = os.path.join(into, os.path.basename(output))
             rows = "rows.csv" if output.lower().endswith(".csv") else "rows.jsonl"
@@ -134,11 +146,26 @@ class Unpacker:
             if is_link and output != "-":
                 self._symlinks[output] = link_target(_only_file(file, content).open())
             elif isinstance(content, Directory) and output != "-":
-                self._extract(content, file, output)
+                mask = PRIVATE if outputs.is_encrypted(file) else outputs.mask_for(output, [file])
+                self._extract(content, file, output, mask)
             else:
                 self._write(_only_file(file, content), file, kind, output)
         if losses:
             raise Failure(f"{shown(file)}: only what was recovered has been unpacked", DAMAGED)
+
+    def unpack_vault(self, place: Located, output: str, failed: Callable[[Failure], None]) -> None:
+        """Write one of its folders as `output`. An entry that cannot be read stops no other."""
+        refuse_plaintext(output)
+        top, lost = (
+            Folder(place.tree, place.node, lambda node, error: failed(failure_of(place.label(node), error))),
+            list[Lost](),
+        )
+        with about(output):
+            make_folders(os.path.dirname(output))
+        with about(place.label(place.node)):
+            self._extract(top, place.label(place.node), output, PRIVATE, lost)
+        for path, error in lost:
+            failed(failure_of(os.path.join(place.label(place.node), path), error))
 
     def make_symlinks(self) -> Iterator[Failure]:
         """A vault's symlinks come last, so that nothing is written through one."""
@@ -152,9 +179,14 @@ class Unpacker:
             except Failure as failure:
                 yield failure
 
-    def _extract(self, root: Directory, file: str, output: str) -> None:
+    def _plain_path(self, file: str) -> str:
+        place = None if file == "-" or is_url(file) else self.keyrings.locate(file)
+        return place.label(place.node) if place else file
+
+    def _extract(
+        self, root: Directory, file: str, output: str, mask: int, lost: list[Lost] | None = None
+    ) -> None:
         total = total_size(root) if sys.stderr.isatty() else None
-        mask = PRIVATE if outputs.is_encrypted(file) else outputs.mask_for(output, [file])
         with progress_bar(shown(file), total) as progress, _about_output(output):
             extract(
                 root,
@@ -164,13 +196,14 @@ class Unpacker:
                 may_fork=not is_url(file),
                 mask=mask,
                 check_replaced=outputs.keep_encrypted,
+                lost=lost,
             )
 
     def _write(self, content: File, file: str, kind: Kind, output: str) -> None:
         if output != "-":
             with about(output):
                 refuse_to_replace(output, overwrite=self.overwrite)
-            is_taken = file != "-" and os.path.exists(reachable(output))
+            is_taken = file != "-" and all(os.path.exists(reachable(path)) for path in (file, output))
             if is_taken and os.path.samefile(reachable(file), reachable(output)):
                 raise Failure(f"{output}: this is the input; choose another name", BAD_USAGE)
         source = content.open()
@@ -203,6 +236,11 @@ class Unpacker:
                 raise Failure(f"{folder}: not a folder; with several files, OUT has to be one")
             with about(folder):
                 make_folders(folder)
+
+
+def _files_in(place: Located, failed: Callable[[Failure], None]) -> Iterator[str]:
+    nodes = place.tree.below(place.node, lambda node, error: failed(failure_of(place.label(node), error)))
+    return (place.label(node) for node in nodes if node.meaning.is_safe)
 
 
 def _default_output(file: str, kind: Kind) -> str:

@@ -1,51 +1,28 @@
-"""How commands get at a vault: opening it, taking turns with others, and choosing the keyring for a file."""
+"""How commands get at a vault: opening it, and taking turns with others."""
 
 import fcntl
 import os
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
 
 from formats.paths import READABLE
-from formats.safe import Identity, Keyring
-from formats.safe.locks.header import Header
+from formats.safe import Keyring
 from formats.storage.advisory import flock, flocked
 from sixfs.errors import NO_KEY, Failure, about
 from sixfs.keys.credentials import Credentials
-from sixfs.keys.vault import keyfile
-from sixfs.keys.vault.files import Keys, VaultKeyring, is_under, vault_key_id
-from sixfs.keys.vault.finding import KEY_FOLDER, has_key_folder, vault_of
-from sixfs.keys.vault.heads import Vault, key_folder, open_vault
+from sixfs.keys.vault import remembering
+from sixfs.keys.vault.changes import Change, tended
+from sixfs.keys.vault.heads import Untrusted, Vault, key_folder, open_vault
 from sixfs.keys.vault.keyfile import KeyFile
-from sixfs.keys.vault.pins import Pins
-from sixfs.paths import is_within
+from sixfs.keys.vault.passphrases import MemberKeyring
 
 UNMOUNT_PATIENCE = 1.0
 """A daemon ends a moment after `umount` has returned."""
 
-
-class Change(NamedTuple):
-    """A vault whose key files nobody else on this machine is changing."""
-
-    vault: Vault
-    keyring: Keyring
-    """The user's own, which opened the key file."""
-    root_fd: int
-
-    def commit(self, new: KeyFile) -> None:
-        """Write the next key file, and only then delete those that it replaces."""
-        with about(os.path.join(self.vault.root, KEY_FOLDER)), key_folder(self.root_fd) as fd:
-            keyfile.write(fd, new)
-        self.sweep(new)
-
-    def sweep(self, head: KeyFile) -> None:
-        with about(os.path.join(self.vault.root, KEY_FOLDER)), key_folder(self.root_fd) as fd:
-            for name, version in self.vault.folder.versions.items():
-                if version in head.ancestors:
-                    with suppress(FileNotFoundError):
-                        os.unlink(name, dir_fd=fd)
+T = TypeVar("T")
 
 
 @contextmanager
@@ -58,16 +35,52 @@ def root_opened(root: str) -> Iterator[int]:
         os.close(fd)
 
 
-def member_keyring(root: str, credentials: Credentials) -> Keyring:
-    """The pin vouches for a key file, so it needs no sender."""
+def with_any_keyring(root: str, credentials: Credentials, open: Callable[[Keyring], T]) -> T:
+    """Try a remembered passphrase first, and then the user's own credentials. A pin needs no sender."""
+    if not credentials.sources and (recalled := remembering.recall(root)):
+        quiet = Credentials(lambda question: None, lambda text: None, credentials.identity_files)
+        quiet.sources.append(lambda: recalled)
+        try:
+            result = open(quiet.keyring())
+            credentials.remember = False
+            return result
+        except Failure as failure:
+            if isinstance(failure, Untrusted):
+                raise
     keyring = credentials.keyring(root)
     keyring.require_sender = False
-    return keyring
+    return open(keyring)
 
 
-def read_vault(root: str, credentials: Credentials) -> Vault:
+def unlock(root: str, root_fd: int, credentials: Credentials, *, may_write: bool = True) -> Vault:
+    """With `may_write`, the key folder gets its upkeep."""
+    vault = with_any_keyring(root, credentials, partial(open_vault, root, root_fd))
+    keep_passphrase(root, vault.head, vault.folder.keyring, credentials)
+    return tended(vault, root_fd, may_write=may_write)
+
+
+def keep_passphrase(root: str, head: KeyFile, keyring: MemberKeyring, credentials: Credentials) -> None:
+    """Put it in the desktop's keyring if that was asked for, or if the user takes the dialog's offer."""
+    is_offered = credentials.has_asked and credentials.dialog() is not None
+    if not (credentials.remember or (is_offered and remembering.may_offer(root))):
+        return
+    ways = keyring.credentials_for(head).values()
+    if not (passphrase := next(filter(None, map(credentials.passphrase_behind, ways)), None)):
+        return
+    if credentials.remember:
+        remembering.remember(root, passphrase)
+        credentials.remember = False
+    elif confirm := credentials.dialog():
+        try:
+            is_wanted = confirm(f"Remember the passphrase of {os.path.basename(root)} in your keyring?")
+            remembering.remember(root, passphrase) if is_wanted else remembering.decline(root)
+        except Failure as failure:
+            credentials.warn(str(failure))
+
+
+def read_vault(root: str, credentials: Credentials, *, may_write: bool = True) -> Vault:
     with root_opened(root) as fd:
-        return check_sender(open_vault(root, fd, member_keyring(root, credentials)), credentials)
+        return check_sender(unlock(root, fd, credentials, may_write=may_write), credentials)
 
 
 def check_sender(vault: Vault, credentials: Credentials) -> Vault:
@@ -87,22 +100,22 @@ def hold_key(root: str, root_fd: int) -> None:
 def writing(root: str, credentials: Credentials) -> Iterator[Vault]:
     with root_opened(root) as fd:
         hold_key(root, fd)
-        vault = open_vault(root, fd, member_keyring(root, credentials))
+        vault = unlock(root, fd, credentials)
         vault.check_writable()
         yield vault
 
 
 @contextmanager
 def changing(root: str, credentials: Credentials, *, rotates: bool = False) -> Iterator[Change]:
-    with root_opened(root) as root_fd, ExitStack() as stack:
+    with root_opened(root) as root_fd:
         if rotates and not _take_key(root_fd):
             raise Failure(
                 f"{root}: it is mounted for writing, or another command is changing it; unmount it first"
             )
         with about(root):
-            stack.enter_context(flocked(stack.enter_context(key_folder(root_fd)), fcntl.LOCK_EX))
-        keyring = member_keyring(root, credentials)
-        yield Change(open_vault(root, root_fd, keyring), keyring, root_fd)
+            key_fd = key_folder(root_fd)
+        with flocked(key_fd, fcntl.LOCK_EX):
+            yield Change(unlock(root, root_fd, credentials, may_write=False), root_fd, key_fd)
 
 
 def _take_key(root_fd: int) -> bool:
@@ -110,54 +123,3 @@ def _take_key(root_fd: int) -> bool:
     while not (is_taken := flock(root_fd, fcntl.LOCK_EX | fcntl.LOCK_NB)) and time.monotonic() < deadline:
         time.sleep(0.02)
     return is_taken
-
-
-class Keyrings:
-    """Gives the keyring for each of many files. It opens each vault once."""
-
-    def __init__(self, credentials: Credentials, subject: str) -> None:
-        self._credentials = credentials
-        self.own = credentials.keyring(subject)
-        self._vault_of = cache(vault_of)
-        self._opened: dict[str, Vault | Failure] = {}
-
-    def root_of(self, path: str) -> str | None:
-        """The vault that a file is in. The key files themselves are ordinary SAFE files."""
-        folder = os.path.dirname(path) or "."
-        root = vault_of(path) if os.path.islink(path) else self._vault_of(folder)
-        is_key_file = root and is_within(os.path.realpath(folder), os.path.join(root, KEY_FOLDER))
-        return None if is_key_file else root
-
-    def for_file(self, root: str | None, header: Header) -> Keyring:
-        """A copy outside its vault, such as git makes for a diff, opens under any of the vault's keys."""
-        id = vault_key_id(header)
-        if id and any(is_under(header, key) for key in self.own.identities):
-            return self.own
-        if root:
-            keys = self._open(root).keys
-            return VaultKeyring(lambda: keys)
-        for home in self._homes_of(id) if id else []:
-            if key := next((key for key in self._open(home).keys.older if is_under(header, key)), None):
-                return self.for_file(home, header) if self.own.require_sender else only(key)
-        return self.own
-
-    def _homes_of(self, id: bytes) -> Iterator[str]:
-        pinned, here = Pins.read().paths_of(id[: keyfile.ID_SIZE].hex()), self._vault_of(".")
-        return filter(has_key_folder, sorted(pinned, key=lambda path: path != here) or filter(None, [here]))
-
-    def _open(self, root: str) -> Vault:
-        if root not in self._opened:
-            try:
-                self._opened[root] = vault = read_vault(root, self._credentials)
-                if not vault.is_pinned:
-                    self._credentials.warn(f"{root}: {vault.why_read_only}")
-            except Failure as failure:
-                self._opened[root] = failure
-        if isinstance(found := self._opened[root], Failure):
-            raise found.with_traceback(None)
-        return found
-
-
-def only(*keys: Identity) -> VaultKeyring:
-    """A keyring that takes any file under one of these keys."""
-    return VaultKeyring(lambda: Keys(keys))

@@ -15,6 +15,8 @@ from sixfs.keys.vault.pins import Pins
 from sixfs.paths import is_within, upwards
 
 KEY_FOLDER = ".sixfs-vault"
+PLACEHOLDER = ".sixfs-folder"
+GIT_SKIPS = "a commit of the vault would leave it out; 'sixfs vault rotate --hide-names' mends that"
 
 VERSION_STORES = (".stversions", ".dropbox.cache", ".debris")
 """Sync tools keep old versions of SAFE files in these."""
@@ -37,10 +39,10 @@ def vault_of(path: str) -> str | None:
 
 
 def the_vault_of(path: str) -> str:
-    with about(path):
-        os.lstat(reachable(path))
     if root := vault_of(path):
         return root
+    with about(path):
+        os.lstat(reachable(path))
     raise Failure(f"{path}: not a vault, nor inside one; 'sixfs vault init' makes one")
 
 
@@ -64,11 +66,24 @@ def belongs_to_a_tool(name: str) -> bool:
     return name in VERSION_STORES or bool(_OF_TOOLS.fullmatch(name) and not name.endswith(SUFFIX))
 
 
-def hidden_names(root_fd: int) -> frozenset[str]:
-    """The names at the top of a vault that are not the vault's to encrypt."""
-    return frozenset(
-        [KEY_FOLDER, *VERSION_STORES, *(name for name in os.listdir(root_fd) if is_hidden(name, root_fd))]
-    )
+def is_transient(name: str) -> bool:
+    """Whether a sync tool is still writing it."""
+    return name.startswith((".syncthing.", ".unison."))
+
+
+def is_reserved(name: str) -> bool:
+    """Whether a folder that is stored under this name could be taken for sixfs's own, or a tool's."""
+    return name.startswith(".sixfs-") or belongs_to_a_tool(name)
+
+
+def is_a_tools(name: str, dir_fd: int, *, is_folder: bool, at_top: bool) -> bool:
+    """Whether an entry of a vault is left to git or a sync tool, or is the key folder."""
+    if at_top and name in (KEY_FOLDER, *VERSION_STORES):
+        return True
+    if not belongs_to_a_tool(name):
+        return False
+    is_ours = is_folder and holds_safe_files(name, dir_fd)
+    return at_top if is_ours is None else not is_ours
 
 
 def is_hidden(path: str, dir_fd: int | None = None) -> bool:
@@ -108,8 +123,6 @@ def _around(real: str) -> str | None:
         if folder in pinned and os.path.isdir(folder):
             if has_key_folder(folder):
                 return folder
-            remedy = (
-                "restore it, or if this is no vault any more, run 'sixfs vault trust --forget' on the folder"
-            )
+            remedy = "'sixfs vault trust' restores it, or with --forget, makes this an ordinary folder"
             raise Failure(f"{folder}: this was a vault, but its {KEY_FOLDER} is gone; {remedy}", NO_KEY)
     return next(filter(has_key_folder, folders), None)

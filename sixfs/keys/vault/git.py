@@ -22,8 +22,8 @@ def write_attributes(root_fd: int) -> None:
     """Add what is missing. A vault that cannot take these files works without them."""
     with suppress(OSError):
         _add_line(root_fd, _CIPHERTEXT, when_new=_DIFFS + b"\n")
-    with suppress(OSError), key_folder(root_fd) as fd:
-        _add_line(fd, _KEY_FILES)
+    with suppress(OSError):
+        _add_line(key_folder(root_fd), _KEY_FILES)
 
 
 def holds_anything_else(folder: str) -> bool:

@@ -1,8 +1,10 @@
 """A vault's key file: its content, its name, and reading and writing one. It is a stored format."""
 
+import os
 import re
 import secrets
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -14,17 +16,30 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat,
 
 from formats import Damaged, FileSource, LimitExceeded, Unsupported
 from formats.safe import Identity, Keyring, PublicKey, load_identity
-from formats.safe.derive import SHA_256
+from formats.safe.derive import SHA_256, encode
 from formats.safe.editing.editor import Editor
 from formats.safe.locks.header import Envelope
 from formats.safe.locks.keys import X25519
 from formats.safe.locks.steps import short_id
 from formats.safe.payload.layout import read_layout
 from formats.safe.payload.reader import checked_reader, unlocked_reader
+from formats.safe.text import fenced, to_base64, wrapped
+from formats.source import chunks
+from formats.storage.modes import as_open_as_replaced
+from formats.storage.pending import PendingFile
+from formats.storage.syscalls import sync_folder, write_at
+from sixfs.keys.vault import tokens
+from sixfs.keys.vault.subkeys import raw
 
-FORMAT = 1
+FORMAT = 2
 MAX_SIZE = 256 << 20
 ID_SIZE = 16
+
+COPY = ".copy"
+NOTICE = fenced(
+    "LOCK", [wrapped(to_base64(encode(encode(b"upgrade sixfs to open this vault"), bytes(60))), "  ")]
+)
+"""A LOCK with a step that nobody knows. An older sixfs looks for no passphrase file, and quotes this."""
 
 _END_OF_KEY = b"-----END PRIVATE KEY-----\n"
 KEY_FILE_NAME = re.compile(r"([0-9]{1,9})-([0-9a-f]{8})-([0-9a-f]{16})")
@@ -36,6 +51,8 @@ class Member:
     keys: tuple[PublicKey, ...] = ()
     kdf: str | None = None
     """That of its passphrase, if it has one. The passphrase and all the keys are needed together."""
+    pair: PublicKey | None = None
+    """The key in its passphrase file, for which its LOCK is. One from format 1 has none yet."""
     is_recovery: bool = False
     since: int = 0
     """The generation of the key file in which it was added, or got its passphrase."""
@@ -62,8 +79,10 @@ class KeyFile:
     ancestors: frozenset[str] = frozenset()
     """The versions that this one replaces: its parents, theirs, and so on."""
     older_keys: tuple[Identity, ...] = ()
-    contents: frozenset[str] = frozenset()
-    """The digests of what the files held at the last rotation. Only those count under an older key."""
+    contents: bytes = b""
+    """The digests of what the vault held at the last rotation. Only that counts under an older key."""
+    hides_names: bool = False
+    format: int = FORMAT
     removed: frozenset[str] = frozenset()
     """The names and key ids of the members that the last rotation removed."""
 
@@ -87,6 +106,7 @@ class KeyFile:
         """Return this content as a new version, which replaces `parents`."""
         return replace(
             self,
+            format=FORMAT,
             version=secrets.token_hex(8),
             generation=max(parent.generation for parent in parents) + 1,
             ancestors=frozenset().union(*(parent.ancestors | {parent.version} for parent in parents)),
@@ -113,6 +133,7 @@ class _StoredMember(msgspec.Struct):
     recovery: bool
     since: int
     lock: bytes
+    pair: bytes | None = None
 
 
 class _Versioned(msgspec.Struct):
@@ -126,7 +147,16 @@ class _Stored(_Versioned):
     older_keys: list[bytes]
     members: list[_StoredMember]
     removed: list[str]
+
+
+class _Stored1(_Stored):
     contents: list[str]
+
+
+class _Stored2(_Stored):
+    contents: bytes
+    names: int
+    """The format of hidden names, or 0 if they are plain."""
 
 
 def key_id(key: PublicKey) -> str:
@@ -134,34 +164,68 @@ def key_id(key: PublicKey) -> str:
 
 
 def read(dir_fd: int, name: str, keyring: Keyring) -> KeyFile:
+    return parse(*read_sealed(dir_fd, name, keyring))
+
+
+def read_sealed(dir_fd: int, name: str, keyring: Keyring) -> tuple[bytes, Envelope]:
     with FileSource(name, dir_fd=dir_fd) as file:
         layout = read_layout(file)
         if layout.size > MAX_SIZE:
             raise LimitExceeded(f"a key file is over the limit of {MAX_SIZE >> 20} MiB")
         reader = unlocked_reader(layout, keyring)
-        return parse(reader.read_at(0, reader.size), reader.keys.envelope)
+        return reader.read_at(0, reader.size), reader.keys.envelope
 
 
 def write(dir_fd: int, key_file: KeyFile) -> None:
-    """When this returns, the file is synced and has been read back."""
-    envelope = with_locks_of(key_file.members, key_file.envelope)
-    with Editor.new(dir_fd, key_file.name, lambda: envelope) as editor:
-        editor.write_at(0, render(key_file))
+    header = with_locks_of(key_file.members, key_file.envelope).header
+    notice = [NOTICE] * any(member.pair for member in key_file.members)
+    header = replace(header, lock_blocks=(*header.lock_blocks, *notice))
+    write_sealed(dir_fd, key_file.name, Envelope(header, key_file.envelope.cek), render(key_file))
+
+
+def write_sealed(dir_fd: int, name: str, envelope: Envelope, content: bytes) -> None:
+    """When this returns, the file is synced and has been read back, and has its second copy."""
+    with Editor.new(dir_fd, name, lambda: envelope) as editor:
+        editor.write_at(0, content)
         editor.save()
-    with FileSource(key_file.name, dir_fd=dir_fd) as file:
+    with FileSource(name, dir_fd=dir_fd) as file:
         checked_reader(read_layout(file), envelope).verify()
+        with suppress(OSError):  # the change has been made, and the next command tries again
+            put(dir_fd, name + COPY, b"".join(chunks(file)))
+
+
+def put(dir_fd: int, name: str, content: bytes) -> None:
+    with PendingFile(dir_fd, 0o666 & as_open_as_replaced(dir_fd, name)) as file:
+        write_at(file.fd, 0, content)
+        os.fsync(file.fd)
+        file.publish(dir_fd, name, replace=True)
+    sync_folder(dir_fd)
+
+
+def split(content: bytes) -> tuple[Identity, bytes]:
+    """Return the private key that a key file or a passphrase file starts with, and the JSON after it."""
+    pem, end, rest = content.partition(_END_OF_KEY)
+    if (format := msgspec.json.decode(rest, type=_Versioned).format) not in (1, FORMAT):
+        raise Unsupported(f"a key file of format {format}; upgrade sixfs")
+    return load_identity(pem + end), rest
 
 
 def parse(content: bytes, envelope: Envelope) -> KeyFile:
-    pem, end, rest = content.partition(_END_OF_KEY)
     try:
-        if (format := msgspec.json.decode(rest, type=_Versioned).format) != FORMAT:
-            raise Unsupported(f"a key file of format {format}; upgrade sixfs")
-        stored, key = msgspec.json.decode(rest, type=_Stored), load_identity(pem + end)
-        older = tuple(Identity(x25519.X25519PrivateKey.from_private_bytes(raw)) for raw in stored.older_keys)
+        key, rest = split(content)
+        stored: _Stored1 | _Stored2
+        if msgspec.json.decode(rest, type=_Versioned).format == 1:
+            stored = msgspec.json.decode(rest, type=_Stored1)
+            contents, names = bytes.fromhex("".join(stored.contents)), 0
+        else:
+            stored = msgspec.json.decode(rest, type=_Stored2)
+            contents, names = stored.contents, stored.names
+        older = tuple(Identity(x25519.X25519PrivateKey.from_private_bytes(one)) for one in stored.older_keys)
         members = tuple(map(_member, stored.members))
     except (msgspec.DecodeError, ValueError, UnsupportedAlgorithm):
         raise Damaged("its content is not that of a key file") from None
+    if names not in (0, tokens.FORMAT):
+        raise Unsupported(f"hidden names of format {names}; upgrade sixfs")
     if key.public.kem != X25519 or not members:
         raise Damaged("its key is not an X25519 key, or it has no member")
     return KeyFile(
@@ -172,27 +236,31 @@ def parse(content: bytes, envelope: Envelope) -> KeyFile:
         generation=stored.generation,
         ancestors=frozenset(stored.ancestors),
         older_keys=older,
-        contents=frozenset(stored.contents),
+        contents=contents,
+        hides_names=bool(names),
+        format=stored.format,
         removed=frozenset(stored.removed),
     )
 
 
 def render(key_file: KeyFile) -> bytes:
-    members = [
-        _StoredMember(one.name, list(map(_der, one.keys)), one.kdf, one.is_recovery, one.since, one.lock)
-        for one in key_file.members
-    ]
-    stored = _Stored(
+    stored = _Stored2(
         format=FORMAT,
         version=key_file.version,
         generation=key_file.generation,
         ancestors=sorted(key_file.ancestors),
-        older_keys=list(map(_raw, key_file.older_keys)),
-        members=members,
+        older_keys=list(map(raw, key_file.older_keys)),
+        members=list(map(_stored_member, key_file.members)),
         removed=sorted(key_file.removed),
-        contents=sorted(key_file.contents),
+        contents=key_file.contents,
+        names=tokens.FORMAT * key_file.hides_names,
     )
     return key_file.key.pem() + msgspec.json.encode(stored) + b"\n"
+
+
+def _stored_member(one: Member) -> _StoredMember:
+    keys, pair = list(map(_der, one.keys)), _der(one.pair) if one.pair else None
+    return _StoredMember(one.name, keys, one.kdf, one.is_recovery, one.since, one.lock, pair)
 
 
 def _member(stored: _StoredMember) -> Member:
@@ -201,6 +269,7 @@ def _member(stored: _StoredMember) -> Member:
         name=stored.name,
         keys=keys,
         kdf=stored.kdf,
+        pair=PublicKey(load_der_public_key(stored.pair)) if stored.pair else None,
         is_recovery=stored.recovery,
         since=stored.since,
         lock=stored.lock,
@@ -213,8 +282,3 @@ def with_locks_of(members: Iterable[Member], envelope: Envelope) -> Envelope:
 
 def _der(key: PublicKey) -> bytes:
     return key.key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
-
-
-def _raw(identity: Identity) -> bytes:
-    assert isinstance(identity.key, x25519.X25519PrivateKey)
-    return identity.key.private_bytes_raw()

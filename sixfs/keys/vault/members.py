@@ -6,10 +6,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 from formats import FormatError
-from formats.safe import Config, Identity, Keyring, Passphrase, PublicKey, load_identity
+from formats.safe import Config, Identity, Keyring, PublicKey, load_identity
 from formats.safe.derive import KEY_SIZE, SHA_256
 from formats.safe.locks.header import Envelope, Header
-from formats.safe.locks.recipients import Factor, with_locks
+from formats.safe.locks.keyring import Credential
+from formats.safe.locks.recipients import with_locks
+from formats.safe.locks.steps import KDFS
 from formats.safe.memory import pinned
 from formats.safe.text import to_base64
 from formats.storage.pending import created
@@ -17,6 +19,7 @@ from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.keys import keyfiles
 from sixfs.keys.vault.finding import refuse_plaintext
 from sixfs.keys.vault.keyfile import KeyFile, Member, with_locks_of
+from sixfs.keys.vault.passphrases import MemberKeyring, PassphraseFile
 from sixfs.paths import is_within
 
 RECOVERY = "recovery"
@@ -29,21 +32,55 @@ def empty_envelope() -> Envelope:
     return Envelope(Header.without_locks(Config()), pinned(os.urandom(KEY_SIZE)))
 
 
-def joined(
-    members: Sequence[Member], member: Member, envelope: Envelope, passphrase: bytes | None = None
-) -> tuple[Member, ...]:
+def joined(members: Sequence[Member], member: Member, envelope: Envelope) -> tuple[Member, ...]:
     """Return `members` and `member`, which gets a LOCK around the content key of `envelope`."""
-    factors: list[Factor] = [Passphrase(passphrase, kdf=member.kdf)] if passphrase and member.kdf else []
-    locked = with_locks(with_locks_of(members, envelope), [[*factors, *member.keys]])
+    locked = with_locks(with_locks_of(members, envelope), [member.pair or member.keys])
     everyone = (*members, replace(member, lock=locked.header.lock_blocks[-1]))
     return tuple(sorted(everyone, key=lambda one: one.is_recovery))
+
+
+def with_passphrase(
+    member: Member, passphrase: bytes, key_id: str, generation: int, keyring: Keyring
+) -> tuple[Member, PassphraseFile]:
+    """Give a member a new key pair, which this passphrase opens."""
+    file = PassphraseFile.new(passphrase, member.keys, key_id, keyring)
+    return replace(member, kdf=KDFS[0], pair=file.pair.public, since=generation), file
+
+
+def renewed_files(keyring: MemberKeyring, members: Iterable[Member], key_id: str) -> list[PassphraseFile]:
+    """The user's passphrase files that do not vouch for this vault key yet, as they would be if they did."""
+    vouching = {file.pair.public.raw for file in keyring.opened if file.vault == key_id}
+    files = (keyring.file_of(member.pair) for member in members)
+    return [file._replace(vault=key_id) for file in files if file and file.pair.public.raw not in vouching]
+
+
+def passphrase_in(needed: Iterable[Credential]) -> bytes | None:
+    return next((one for one in needed if isinstance(one, bytes)), None)
+
+
+def whose_passphrase(root: str, head: KeyFile, keyring: MemberKeyring, name: str | None) -> Member:
+    """The member `name`, or else the one whose passphrase was given, or else the only one who has any."""
+    having = [member for member in head.members if member.kdf and name in (None, member.name)]
+    given = keyring.credentials_for(head)
+    chosen = [member for member in having if member.name in given] or having
+    if not chosen:
+        who = f"no member named {name}" if name else "no member"
+        raise Failure(f"{root}: {who} has a passphrase; 'sixfs vault add --new-passphrase' adds one")
+    if len(chosen) > 1:
+        raise Failure(f"{root}: choose one of {', '.join(one.name for one in chosen)} with --name", BAD_USAGE)
+    return chosen[0]
 
 
 def of_recipient(text: str, members: Iterable[Member], name: str | None = None) -> Member:
     """The member for `alice.pub`, or for `a.pub+b.pub`, who needs both keys."""
     paths = keyfiles.split_keys(text)
     keys = tuple(map(keyfiles.public_key, paths))
-    return Member(name=name_for(name, os.path.basename(paths[0]).removesuffix(".pub"), members), keys=keys)
+    usual = (
+        paths[0][:12]
+        if keyfiles.is_written_out(paths[0])
+        else os.path.basename(paths[0]).removesuffix(".pub")
+    )
+    return Member(name=name_for(name, usual, members), keys=keys)
 
 
 def name_for(chosen: str | None, usual: str, members: Iterable[Member]) -> str:
@@ -71,7 +108,7 @@ def named(word: str, members: Sequence[Member]) -> list[Member]:
 
 
 def ids_in(word: str) -> tuple[str, ...]:
-    if os.path.isfile(word):
+    if keyfiles.names_a_key(word):
         with suppress(Failure):  # a file may just happen to have a member's name
             return (_full_id(keyfiles.public_key(word)),)
     return (word,) if len(word) >= SHORTEST_ID else ()
@@ -83,17 +120,6 @@ def holds_key_of(path: str, members: Iterable[Member]) -> bool:
         raw = load_identity(keyfiles.read_key_file(path)).public.raw
         return any(key.raw == raw for member in members for key in member.keys)
     return False
-
-
-def passphrases_of(key_file: KeyFile, keyring: Keyring) -> dict[str, bytes | None]:
-    """The members that the keyring can be, by name, each with its passphrase if it has one."""
-    header = key_file.envelope.header
-    opened = dict(keyring.ways_in(header))
-    return {
-        member.name: next((one for one in credentials if isinstance(one, bytes)), None)
-        for member, lock in zip(key_file.members, header.locks, strict=True)
-        if not isinstance(lock, FormatError) and (credentials := opened.get(lock))
-    }
 
 
 class Recovery:

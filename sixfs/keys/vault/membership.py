@@ -8,18 +8,19 @@ from contextlib import suppress
 from dataclasses import replace
 
 from formats.safe import Identity, Keyring, PublicKey
-from formats.safe.locks.steps import KDFS
 from formats.storage.folders import DiskEntry
 from formats.storage.syscalls import sync_folder
 from sixfs import mount_table
-from sixfs.errors import BAD_USAGE, NO_KEY, Failure, about
+from sixfs.errors import NO_KEY, Failure, about
 from sixfs.keys import keyfiles
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.recipients import ask_new
-from sixfs.keys.vault import access, git, keyfile, members
+from sixfs.keys.vault import access, git, keyfile, members, passphrases, remembering, spares
+from sixfs.keys.vault.changes import tended
 from sixfs.keys.vault.finding import KEY_FOLDER, has_key_folder, vault_of
-from sixfs.keys.vault.heads import key_folder, key_has_changed, read_key_folder
+from sixfs.keys.vault.heads import key_folder, key_has_changed, open_vault, read_key_folder
 from sixfs.keys.vault.keyfile import KeyFile, Member
+from sixfs.keys.vault.passphrases import MemberKeyring
 from sixfs.keys.vault.pins import Pins, Standing
 from sixfs.paths import files_below, is_within
 
@@ -33,19 +34,25 @@ def init(
     recipients: tuple[str, ...],
     recovery_file: str | None,
     show: Callable[[bytes], None],
+    *,
+    hides_names: bool = True,
 ) -> KeyFile:
     root = os.path.realpath(folder)
     _check_new(folder, root)
     recovery = members.Recovery(root, recovery_file, show, None)
     own = credentials.own_lock(next(map(credentials.confirmed, credentials.file_passphrases()), None))
     own = own or [ask_new(credentials)]
-    passphrase = next((one for one in own if isinstance(one, bytes)), None)
+    passphrase, key, files = members.passphrase_in(own), Identity.generate(), []
     keys = tuple(one for one in own if isinstance(one, PublicKey))
-    name = members.name_for(None, _own_name(credentials, keys), ())
-    envelope = members.empty_envelope()
+    first, envelope = (
+        Member(name=members.name_for(None, _own_name(credentials, keys), ()), keys=keys),
+        members.empty_envelope(),
+    )
     with about(folder):
-        first = Member(name=name, keys=keys, kdf=KDFS[0] if passphrase else None)
-        everyone = members.joined((), first, envelope, passphrase)
+        if passphrase:
+            first, file = members.with_passphrase(first, passphrase, keyfile.key_id(key.public), 0, Keyring())
+            files.append(file)
+        everyone = members.joined((), first, envelope)
         for text in recipients:
             member = members.of_recipient(text, everyone)
             if all(member.who != other.who for other in everyone):
@@ -53,7 +60,6 @@ def init(
         with suppress(FileExistsError):
             os.mkdir(root)
         with access.root_opened(root) as root_fd:
-            key = Identity.generate()
             with Pins.changing() as pins:
                 if pins.paths.pop(root, None) and git.holds_anything_else(root):
                     credentials.warn(
@@ -61,14 +67,19 @@ def init(
                     )
                 pins.expect(keyfile.key_id(key.public), ())
             everyone = members.joined(everyone, recovery.make(), envelope)
-            head = KeyFile(key=key, envelope=envelope, members=everyone)
+            head = KeyFile(key=key, envelope=envelope, members=everyone, hides_names=hides_names)
             os.mkdir(KEY_FOLDER, dir_fd=root_fd)
-            with key_folder(root_fd) as fd:
-                keyfile.write(fd, head)
+            key_fd = key_folder(root_fd)
+            files = [file.write(key_fd) for file in files]
+            keyfile.write(key_fd, head)
+            spares.keep(key_fd, head, files, mend=True)
             git.write_attributes(root_fd)
             sync_folder(root_fd)
     with Pins.changing() as pins:
         pins.pin(root, head.id, ())
+    if credentials.remember and (secret := credentials.passphrase_behind(own)):
+        remembering.remember(root, secret)
+        credentials.remember = False
     return head
 
 
@@ -83,7 +94,7 @@ def add(
     with access.changing(root, credentials) as change:
         change.vault.check_writable()
         head = change.vault.head
-        everyone, since = head.members, head.generation + 1
+        (everyone, files), since = change.converted(), head.generation + 1
         for text in recipients:
             if known := [one for one in everyone if one.who == members.of_recipient(text, ()).who]:
                 credentials.warn(f"{text} is a member already, as {known[0].name}")
@@ -91,45 +102,44 @@ def add(
                 member = replace(members.of_recipient(text, everyone, name), since=since)
                 everyone = members.joined(everyone, member, head.envelope)
         if new_passphrase:
-            member = Member(
-                name=members.name_for(name, "passphrase", everyone), kdf=_free_kdf(root, head), since=since
-            )
+            if sum(bool(member.kdf) for member in everyone) >= passphrases.MOST:
+                raise Failure(
+                    f"{root}: its passphrases are at the limit of {passphrases.MOST}; give people keys"
+                )
+            member = Member(name=members.name_for(name, "passphrase", everyone))
             passphrase = credentials.confirmed(new_passphrase())
-            if known_as := members.passphrases_of(head, Keyring([passphrase])):
+            if known_as := MemberKeyring(Keyring([passphrase]), change.key_fd).credentials_for(head):
                 credentials.warn(f"that passphrase is a member already, as {next(iter(known_as))}")
             else:
-                everyone = members.joined(everyone, member, head.envelope, passphrase)
-        if added := [member for member in everyone if member not in head.members]:
-            change.commit(replace(head, members=everyone, removed=frozenset()).after([head]))
+                member, file = members.with_passphrase(member, passphrase, head.id, since, Keyring())
+                everyone, files = members.joined(everyone, member, head.envelope), [*files, file]
+        before = {member.who for member in head.members}
+        if added := [member for member in everyone if member.who not in before]:
+            change.commit(replace(head, members=everyone, removed=frozenset()).after([head]), files)
         return added
 
 
 def change_passphrase(root: str, credentials: Credentials, new: NewPassphrase, name: str | None) -> Member:
-    """Change that of the member `name`, or else the one that was given, or else the only one."""
+    """The vault keeps its key, so this revokes nothing."""
     with access.changing(root, credentials) as change:
         change.vault.check_writable()
-        head = change.vault.head
-        having = [member for member in head.members if member.kdf and name in (None, member.name)]
-        given = members.passphrases_of(head, change.keyring)
-        chosen = [member for member in having if member.name in given] or having
-        if not chosen:
-            who = f"no member named {name}" if name else "no member"
-            raise Failure(f"{root}: {who} has a passphrase; 'sixfs vault add --new-passphrase' adds one")
-        if len(chosen) > 1:
-            raise Failure(
-                f"{root}: choose one of {', '.join(one.name for one in chosen)} with --name", BAD_USAGE
-            )
-        others = [member for member in head.members if member is not chosen[0]]
-        member = replace(chosen[0], since=head.generation + 1)
-        everyone = members.joined(others, member, head.envelope, credentials.confirmed(new()))
-        change.commit(replace(head, members=everyone).after([head]))
+        head, keyring = change.vault.head, change.vault.folder.keyring
+        old, passphrase = members.whose_passphrase(root, head, keyring, name), credentials.confirmed(new())
+        member, file = members.with_passphrase(old, passphrase, head.id, head.generation + 1, keyring.own)
+        everyone = members.joined([one for one in head.members if one is not old], member, head.envelope)
+        former = members.passphrase_in(keyring.credentials_for(head).get(old.name, ()))
+        change.commit(replace(head, members=everyone).after([head]), [file])
+        remembering.renew(root, passphrase, former)
         return member
 
 
 def trust(root: str, credentials: Credentials, key_id: str | None) -> KeyFile:
     """Pin the vault's key. One that takes the place of a pinned key has to be named."""
     with access.root_opened(root) as fd:
-        heads = read_key_folder(root, fd, access.member_keyring(root, credentials)).heads
+        folder = access.with_any_keyring(
+            root, credentials, lambda own: read_key_folder(root, fd, own, Pins.read())
+        )
+    heads = folder.heads
     if key_id is not None:
         wanted = re.sub(r"[\s:-]", "", key_id).lower()
         heads = [head for head in heads if head.id == wanted]
@@ -143,11 +153,24 @@ def trust(root: str, credentials: Credentials, key_id: str | None) -> KeyFile:
             raise key_has_changed(root)
         head = standings.get(Standing.PINNED, heads[0])
         if head.id in pins.retired:
-            raise Failure(
-                f"{root}: its key was retired, and stays so; bring back the latest {KEY_FOLDER}", NO_KEY
-            )
+            remedy = f"bring back the latest {KEY_FOLDER}, or run 'sixfs vault rotate --force'"
+            raise Failure(f"{root}: its key was retired, and stays so; {remedy}", NO_KEY)
         pins.pin(root, head.id, head.older_ids)
+    with about(root), access.root_opened(root) as fd:
+        spares.keep(key_folder(fd), head, folder.keyring.opened, mend=True)
+        if not folder.versions:
+            git.write_attributes(fd)
+        tended(open_vault(root, fd, folder.keyring.own), fd, may_write=True)
+    access.keep_passphrase(root, head, folder.keyring, credentials)
     return head
+
+
+def make_room_for_keys(folder: str) -> None:
+    """If a pinned vault has lost its whole key folder, make an empty one, for `trust` to fill."""
+    id = Pins.read().paths.get(root := os.path.realpath(folder))
+    if id and spares.folder_for(id).exists() and not os.path.lexists(path := os.path.join(root, KEY_FOLDER)):
+        with about(folder):
+            os.mkdir(path)
 
 
 def forget(folder: str) -> None:
@@ -191,12 +214,3 @@ def _own_name(credentials: Credentials, keys: tuple[PublicKey, ...]) -> str:
     with suppress(KeyError, OSError):
         return getpass.getuser() if name == keyfiles.DEFAULT_KEY else name
     return name
-
-
-def _free_kdf(root: str, head: KeyFile) -> str:
-    """A SAFE file can have one LOCK that is just a passphrase for each KDF."""
-    taken = {member.kdf for member in head.members if not member.keys}
-    if free := [kdf for kdf in KDFS if kdf not in taken]:
-        return free[0]
-    remedy = "give the new member a key, which 'sixfs keygen -p' protects with a passphrase"
-    raise Failure(f"{root}: it has {len(KDFS)} passphrases, which is all that SAFE allows; {remedy}")

@@ -1,27 +1,22 @@
-"""A vault under a mount: it follows changes to the key folder, and its policy infers nothing."""
+"""A vault under a mount, which follows the changes to its key folder."""
 
 import os
 import time
-from collections import deque
-from dataclasses import dataclass
 
 from formats import Locked
 from formats.blocking import Lock, may_block
-from formats.safe import Config, Keyring
-from formats.safe.locks.header import Envelope, Header
+from formats.safe import Keyring
+from formats.safe.locks.header import Header
 from formats.storage.capabilities import capabilities_of
 from formats.storage.leftovers import age
 from sixfs.errors import Failure
-from sixfs.keys.defaults import own_envelope
-from sixfs.keys.policy import DEFAULT, KEEP, OWN, Choice, File, Locks, Name, Origin
-from sixfs.keys.sealing import Sealer
 from sixfs.keys.vault import files
 from sixfs.keys.vault.files import Keys, VaultKeyring
 from sixfs.keys.vault.finding import KEY_FOLDER
 from sixfs.keys.vault.heads import Untrusted, Vault, key_file_names_now, open_vault
 from sixfs.keys.vault.keyfile import Label
+from sixfs.keys.vault.naming import Meaning
 
-FREED_NAMES = 256
 SETTLING = 1.5
 """A folder that changed fewer seconds ago may change again within the same step of its clock."""
 RETRY = 1.0
@@ -63,7 +58,6 @@ class MountedVault:
         self._names = list(vault.folder.versions) if vault else None
         self._failure: Failure | None = None
         self._read_at = time.monotonic()
-        self.keyring = VaultKeyring(self._keys)
 
     def why_read_only(self) -> str | None:
         vault, failure = self._latest()
@@ -76,16 +70,31 @@ class MountedVault:
     def is_current(self, header: Header) -> bool:
         """Whether the file is under the vault's key, and no key file hints at a later one."""
         vault, failure = self._latest()
-        if vault is None or isinstance(failure, Untrusted) or not self._has_same_key(vault):
+        if (
+            vault is None
+            or isinstance(failure, Untrusted)
+            or not (vault.is_pinned and self._has_same_key(vault))
+        ):
             return False
         return files.is_under(header, vault.head.key)
 
     def is_outdated(self, header: Header) -> bool:
         return files.vault_key_id(header) is not None and not self.is_current(header)
 
-    def new_envelope(self, config: Config) -> Envelope:
-        assert self._vault
-        return files.envelope_for(self._vault.head.key, config)
+    @property
+    def vault(self) -> Vault | None:
+        """As it was when it last opened."""
+        return self._vault
+
+    def keyring_for(self, meaning: Meaning) -> Keyring:
+        return VaultKeyring(self.keys, meaning.tag, meaning.foreign)
+
+    def last_keys(self) -> Keys:
+        """The keys to read names with. Those stay readable while a new key file waits for `trust`."""
+        vault, failure = self._latest()
+        if vault is None:
+            raise Locked(str(failure))
+        return vault.keys
 
     def _has_same_key(self, vault: Vault) -> bool:
         """The names have to do for the files that cannot be opened."""
@@ -95,7 +104,7 @@ class MountedVault:
         labels = map(Label.of, self._names)
         return all(one.id_start == vault.head.id[:8] or one.version in known for one in labels)
 
-    def _keys(self) -> Keys:
+    def keys(self) -> Keys:
         """Every open asks for these."""
         if self._key_files.now() == self._names and (sound := self._sound):
             return sound.keys
@@ -124,62 +133,3 @@ class MountedVault:
 
 def _if_sound(vault: Vault | None) -> Vault | None:
     return None if vault is None or vault.why_read_only else vault
-
-
-class VaultPolicy:
-    """Every file has the vault's LOCK and a content key of its own, whatever its name."""
-
-    def __init__(self, vault: MountedVault) -> None:
-        self._vault = vault
-        self._freed: deque[str] = deque(maxlen=FREED_NAMES)  # the names that older files have left last
-
-    def neighbours_wanted(self, path: str) -> list[str]:
-        return []
-
-    def create(self, name: Name) -> Choice:
-        return Choice(Locks.DEFAULT, replaces_older=name.path in self._freed)
-
-    def write(self, name: Name, file: File, *, is_empty: bool) -> Choice:
-        """A file that a rotation has not reached yet gets the new key before it gets new text."""
-        return DEFAULT if self._vault.is_outdated(file.header) else KEEP
-
-    def rename(self, old: Name, new: Name, file: File, target: File | None) -> Choice:
-        """As the next version, unchanged blocks keep their ciphertext, so sync tools move little."""
-        if target and file.origin is Origin.CREATED and self._vault.is_current(target.header):
-            return Choice(Locks.NEXT_VERSION)
-        return KEEP
-
-    def conflict(self, ours: Header, theirs: Header | None) -> Choice:
-        return DEFAULT if self._vault.is_current(ours) or not self._vault.why_read_only() else OWN
-
-    def lacks_readers(self, file: File) -> bool:
-        return False
-
-    def left(self, old: Name, file: File, new: Name | None) -> None:
-        if file.origin is Origin.OLDER:
-            self._freed.append(old.path)
-
-    def seen(self, name: Name, file: File, *, is_opened: bool = False, was: File | None = None) -> None:
-        return
-
-
-@dataclass(kw_only=True)
-class VaultSealer(Sealer):
-    vault: MountedVault
-
-    def why_read_only(self) -> str | None:
-        return self.vault.why_read_only()
-
-    def is_outdated(self, header: Header) -> bool:
-        return self.vault.is_outdated(header)
-
-
-def sealer_for(mounted: MountedVault, vault: Vault, keyring: Keyring, config: Config) -> Sealer:
-    """`keyring` is the user's own. Edits that cannot be saved for the vault are saved for what opened it."""
-
-    def own() -> Envelope:
-        return own_envelope(next(keyring.ways_in(vault.head.envelope.header))[1], config, keyring)
-
-    return VaultSealer(
-        VaultPolicy(mounted), mounted.keyring, lambda: mounted.new_envelope(config), own, vault=mounted
-    )

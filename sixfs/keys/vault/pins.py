@@ -35,7 +35,13 @@ class Pins:
     """The ids that were ever trusted, each with those of its vault's older keys."""
     retired: list[str] = field(default_factory=list)
     unfinished: list[str] = field(default_factory=list)
-    """The new keys of rotations that were started on this machine, and have files left to convert."""
+    """The new keys, and their key files, of rotations that this machine has started and not ended."""
+    rotated: list[str] = field(default_factory=list)
+    """The keys to which this machine has converted every file."""
+    remembered: dict[str, bool] = field(default_factory=dict)
+    """By a vault's path, whether the desktop's keyring has its passphrase. False is for an offer declined."""
+    lent: dict[str, list[int]] = field(default_factory=dict)
+    """By a vault's path, the inodes of read-only folders that a command has made writable for now."""
 
     @classmethod
     def read(cls) -> Self:
@@ -53,7 +59,14 @@ class Pins:
             if fields.pop("format") != FORMAT:
                 raise Failure(f"{path}: written by a later sixfs; upgrade this one", DAMAGED)
             keys = {id: list(older) for id, older in fields["keys"].items()}
-            return cls(dict(fields["paths"]), keys, list(fields["retired"]), list(fields["unfinished"]))
+            lists = (list(fields["retired"]), list(fields["unfinished"]), list(fields.get("rotated", ())))
+            return cls(
+                dict(fields["paths"]),
+                keys,
+                *lists,
+                dict(fields.get("remembered", ())),
+                dict(fields.get("lent", ())),
+            )
         except (ValueError, TypeError, KeyError, AttributeError):
             raise Failure(
                 f"{path}: damaged; delete it, and run 'sixfs vault trust' for each vault", DAMAGED
@@ -86,6 +99,12 @@ class Pins:
         self.expect(id, older)
         self.paths[root] = id
         self.retired += [one for one in older if one not in self.retired]
+
+    def successor_of(self, id: str) -> str | None:
+        """The latest key that is known to have retired this one."""
+        return next(
+            (one for one in reversed(self.keys) if id in self.keys[one] and one not in self.retired), None
+        )
 
     def paths_of(self, id: str) -> list[str]:
         """Where the vault is that has this key, or had it."""

@@ -9,8 +9,9 @@ from formats.safe import Conflict
 from formats.safe.editing.commits import GONE
 from formats.safe.editing.editor import Editor
 from formats.safe.editing.target import Times
-from formats.safe.locks.header import Envelope, read_header
-from sixfs.keys.policy import KEEP, Locks
+from formats.safe.locks.header import read_header
+from sixfs.keys.policy import KEEP, Locks, Origin
+from sixfs.keys.sealing import Seal
 from sixfs.layers.documents.shared import Shared
 from sixfs.vfs.entries import Entry
 
@@ -22,12 +23,12 @@ class Edits(NamedTuple):
     """Our version of a file, and what its copy is to have."""
 
     editor: Editor
-    envelope: Envelope
+    seal: Seal
     mode: int
     times: Times | None
 
 
-def envelope_for(shared: Shared, ours: Editor) -> tuple[Envelope, str]:
+def seal_for(shared: Shared, ours: Editor) -> tuple[Seal, str]:
     """Choose the LOCKs of a conflict copy. Return them, and what the status has to add about them."""
     envelope, theirs, sealer = ours.keys.envelope, None, shared.sealer
     assert sealer
@@ -35,9 +36,9 @@ def envelope_for(shared: Shared, ours: Editor) -> tuple[Envelope, str]:
         with suppress(OSError, FormatError), FileSource(ours.name, dir_fd=ours.place.dir_fd) as file:
             theirs = read_header(file)
     if (choice := sealer.policy.conflict(envelope.header, theirs)) == KEEP:
-        return envelope, ""
-    chosen = sealer.seal(choice).envelope()
-    is_own = choice.locks is not Locks.DEFAULT and chosen.header != theirs
+        return Seal(lambda: envelope, sealer.new_salt(Origin.OLDER)), ""
+    chosen = sealer.seal(choice._replace(is_older=True))
+    is_own = choice.locks is not Locks.DEFAULT and chosen.envelope().header != theirs
     return chosen, ", locked to your own credentials alone" * is_own
 
 
@@ -69,9 +70,11 @@ def _save_in(shared: Shared, folder: Entry, edits: Edits, name: str) -> tuple[Ed
     An unchanged block is lost only if a large file that nothing protected was overwritten. It becomes zeros,
     never a block of the other version, and the copy's name says so.
     """
-    ours, envelope, mode, times = edits
+    ours, seal, mode, times = edits
     block_size, lost, fd = ours.keys.config.block_size, 0, shared.disk.opened(folder)
-    copy = Editor.new(fd, "", lambda: envelope, mode=mode, capabilities=shared.disk.capabilities(folder))
+    copy = Editor.new(
+        fd, "", seal.envelope, salt=seal.salt, mode=mode, capabilities=shared.disk.capabilities(folder)
+    )
     with copy.closed_on_error():
         for offset in range(0, ours.size, block_size):
             try:
@@ -80,8 +83,11 @@ def _save_in(shared: Shared, folder: Entry, edits: Edits, name: str) -> tuple[Ed
                 lost += 1
         copy.truncate(ours.size)
         while copy.is_new:
-            shown, stored = shared.claim_copy(folder, name, "incomplete conflict" if lost else "conflict")
+            shown, stored = shared.claim_copy(
+                folder, name, "incomplete conflict" if lost else "conflict", seal.tag
+            )
             copy.moved(fd, stored)
             with suppress(Conflict):  # another mount has just made a copy of that name
                 copy.save(times=times)
+    shared.names.touch(folder, copy.name)
     return copy, shown, lost

@@ -13,8 +13,11 @@ from formats.safe.editing.target import Times
 from formats.storage import syscalls
 from formats.storage.copies import MEMORY_LIMIT
 from formats.storage.identity import signature
-from sixfs.keys.policy import KEEP
+from formats.storage.links import links_of
+from sixfs.keys.policy import KEEP, Choice, Locks
 from sixfs.keys.sealing import Seal
+from sixfs.keys.vault.files import LARGEST_LINEAR, SIZED
+from sixfs.keys.vault.tokens import Tag
 from sixfs.layers.documents import conflicts
 from sixfs.layers.documents.relocation import follow_folder
 from sixfs.layers.documents.shared import Shared
@@ -48,6 +51,7 @@ class Document(Draft):
     def adopt(self, editor: Editor, seal: Seal | None = None) -> None:
         self.editor, editor.place.fallback_fd = editor, self._shared.disk.root_fd
         self._entry.decoded.unsaved = seal or _seal_of(editor)
+        self._tag = seal.tag if seal else self._entry.meaning and self._entry.meaning.tag
 
     @property
     def is_modified(self) -> bool:
@@ -141,6 +145,12 @@ class Document(Draft):
                 self._take(os.fstat(fd))
         entry.stat = self.stat()
 
+    def take_status(self) -> None:
+        """The mount has changed the stored file's links or extended attributes."""
+        times = self.times
+        self._take(self.editor.target.status())
+        self._entry.stat = self.stat()._replace(atime_ns=times[0], mtime_ns=times[1])
+
     def prepare_save(self, *, sync: bool) -> None:
         if self.editor.modified:
             self.editor.prepare_save(sync=sync or self.replaces_older)
@@ -160,6 +170,8 @@ class Document(Draft):
         else:
             try:
                 follow_folder(self._shared, editor, self._folder)
+                if seal := linear_seal(self._shared, editor, self._tag):
+                    self.reseal(seal, keep_times=False)
                 times = self.times if editor.is_new else self._times
                 editor.save(sync=sync or self.replaces_older, times=times)
             except Conflict:
@@ -182,10 +194,12 @@ class Document(Draft):
             shared.fs.numbering.keep(entry)
             status = editor.target.status()  # which a note has changed
         summary = Summary(editor.layout)
+        if shared.sealer and not entry.is_dropped and entry.decoded.accumulator != summary.accumulator:
+            shared.sealer.replaced((entry.stored, entry.decoded.accumulator))
         summary.unsaved = _seal_of(editor)
         entry.decoded, self._times = summary, None
         self._take(status)
-        if entry.is_new:
+        if entry.is_new or not is_same_file:
             shared.names.touch(entry.folder, entry.stored)
             entry.is_new = False
         if tell_policy and self._has_new_locks and shared.sealer and (file := shared.identify(entry)):
@@ -200,16 +214,17 @@ class Document(Draft):
         return self._unfinished.store(self.editor, self._folder, self._entry.name)
 
     def rename_unfinished(self) -> str:
-        shown, stored = self._shared.claim_copy(self._folder, self._entry.name, UNFINISHED)
+        shown, stored = self._shared.claim_copy(self._folder, self._entry.name, UNFINISHED, self._tag)
         fd = self.editor.place.dir_fd
         syscalls.rename(fd, self.editor.name, fd, stored, syscalls.RENAME_NOREPLACE)
         syscalls.sync_folder(fd)
         return shown
 
     def moved(self) -> None:
-        """The mount has renamed it."""
-        self._folder = self._entry.folder
-        self.editor.moved(self._shared.disk.opened(self._folder), self._entry.stored)
+        entry, disk = self._entry, self._shared.disk
+        is_nameless = entry.is_dropped and entry in self._shared.fs.hard_links.nameless
+        self._folder = disk.top if is_nameless else entry.folder
+        self.editor.moved(disk.opened(self._folder), "" if is_nameless else entry.stored)
 
     def let_go(self, *, is_ours: bool = True) -> None:
         if not (capabilities := self.editor.place.capabilities).has_true_inodes:
@@ -228,7 +243,12 @@ class Document(Draft):
 
     def _take(self, status: os.stat_result) -> None:
         entry = self._entry
-        entry.stat = stat_of(status, status.st_mode, self.editor.size, entry.stat.links)
+        links = (
+            links_of(status, self.editor.fd)
+            if status.st_nlink > 1 and entry.stat.links
+            else min(entry.stat.links, 1)
+        )
+        entry.stat = stat_of(status, status.st_mode, self.editor.size, links)
         entry.version = signature(status)
 
     def _fit_budget(self) -> None:
@@ -241,14 +261,21 @@ class Document(Draft):
         no_return()
         shared, entry = self._shared, self._entry
         shared.fs.invalidation.drop(entry, is_cache_wrong=True)
-        envelope, remark = conflicts.envelope_for(shared, self.editor)
-        edits = conflicts.Edits(self.editor, envelope, stat.S_IMODE(entry.stat.mode), self._times)
+        seal, remark = conflicts.seal_for(shared, self.editor)
+        edits = conflicts.Edits(self.editor, seal, stat.S_IMODE(entry.stat.mode), self._times)
         copy, self._folder, line = conflicts.save_copy(shared, edits, self._folder, entry.name, cause)
         self.editor.close()
-        self.adopt(copy)
+        self.adopt(copy, seal)
         self.keep_snapshot()
         shared.fs.problems.report(entry.path, line + remark)
         return copy
+
+
+def linear_seal(shared: Shared, editor: Editor, tag: Tag | None) -> Seal | None:
+    """A hidden name promises that a small file is linear. So one that has been large needs a new seal."""
+    if tag and tag.kind in SIZED and editor.size <= LARGEST_LINEAR and editor.keys.config.is_aligned:
+        return shared.writable().seal(Choice(Locks.DEFAULT, is_older=True, tag=tag))
+    return None
 
 
 def _seal_of(editor: Editor) -> Seal:

@@ -8,10 +8,11 @@ from typing import NamedTuple, cast
 from formats import FormatError
 from formats.blocking import may_block
 from formats.errors import failure
+from formats.safe.editing.editor import Editor
 from formats.source import chunks
 from formats.storage.syscalls import RENAME_EXCHANGE
 from sixfs.keys.policy import KEEP, Choice, File, Locks, Name
-from sixfs.layers.documents.document import Document
+from sixfs.layers.documents.document import Document, linear_seal
 from sixfs.layers.documents.shared import Shared
 from sixfs.layers.documents.summary import Summary
 from sixfs.stores.disk.store import GONE
@@ -59,15 +60,23 @@ def rename(shared: Shared, entry: Entry, folder: Entry, name: str, target: Entry
     if replaced and not is_exchange:
         sealer.open_model(replaced.header)  # what cannot be opened cannot be replaced
         sealer.policy.seen(move.new, replaced)
-    choice = _choice(shared, move, replaced)
+    choice = KEEP if entry.stat.links > 1 else _choice(shared, move, replaced)
     is_copy = choice.locks is Locks.NEXT_VERSION
-    if not (target and is_copy and not is_exchange and _save_as_next_version(shared, entry, target)):
+    if is_copy and choice.tag:
+        _save_under_id(shared, entry, folder, name, choice)
+    elif not (target and is_copy and not is_exchange and _save_as_next_version(shared, entry, target)):
+        choice = KEEP if is_copy and shared.vault else choice
         if choice != KEEP and not target:
             shared.names.claim_like(entry, folder, name)  # or a refused name would still change its LOCKs
         if target and is_exchange:
             moves.append(back := _Move(target, replaced, move.new, move.old))
             # If both were created in this mount, only the first is taken for the editor's copy.
-            _store(shared, target, KEEP if is_copy else _choice(shared, back, move.file), sync=True)
+            _store(
+                shared,
+                target,
+                KEEP if is_copy or shared.vault else _choice(shared, back, move.file),
+                sync=True,
+            )
         _store(shared, entry, choice, sync=is_exchange or bool(target and _is_document(target)))
         shared.names.rename(entry, folder, name, target, flags)
         for one in moves:
@@ -78,6 +87,12 @@ def rename(shared: Shared, entry: Entry, folder: Entry, name: str, target: Entry
             with suppress(OSError):
                 if renamed := shared.identify(one.entry):
                     sealer.policy.seen(one.new, renamed, was=one.file)
+    if (
+        replaced
+        and not is_exchange
+        and replaced.version != (entry.stored, getattr(entry.decoded, "accumulator", b""))
+    ):
+        sealer.replaced(replaced.version)
 
 
 def _choice(shared: Shared, move: _Move, target: File | None) -> Choice:
@@ -113,6 +128,32 @@ def _save_as_next_version(shared: Shared, entry: Entry, target: Entry) -> bool:
         editor = shared.editor_of(target)
     except (FileNotFoundError, PermissionError, FormatError):
         return False
+    editor.target.leaves_links = True
+    _save_into(shared, entry, editor, target.folder, target)
+    return True
+
+
+def _save_under_id(shared: Shared, entry: Entry, folder: Entry, name: str, choice: Choice) -> None:
+    """Save a file that was created in this mount under the id of the one that has just left its name."""
+    seal = shared.writable().seal(choice._replace(is_older=True))
+    stored, capabilities = (
+        shared.names.claim(folder, name, (SAFE,), seal.tag),
+        shared.disk.capabilities(folder),
+    )
+    editor = Editor.new(
+        shared.disk.opened(folder),
+        stored,
+        seal.envelope,
+        salt=seal.salt,
+        mode=0o600,
+        capabilities=capabilities,
+    )
+    _save_into(shared, entry, editor, folder, entry)
+    shared.names.touch(folder, stored)
+
+
+def _save_into(shared: Shared, entry: Entry, editor: Editor, folder: Entry, saved: Entry) -> None:
+    """Copy the entry's content, and have it stand for the copy. A failure is reported as that of `saved`."""
     file = file_of(shared.fs, entry)
     with ExitStack() as until_adopted:
         until_adopted.enter_context(editor)
@@ -121,27 +162,32 @@ def _save_as_next_version(shared: Shared, entry: Entry, target: Entry) -> bool:
         with file.editing() as draft:
             document = cast(Document, draft)
             own, times = document.editor, document.times
-            with shared.fs.problems.saving(target):
+            with shared.fs.problems.saving(saved):
                 editor.truncate(0)
                 for chunk in chunks(own):
                     editor.write_at(editor.size, chunk)
+                if seal := linear_seal(shared, editor, saved.meaning and saved.meaning.tag):
+                    editor.reseal(seal.envelope(), seal.salt)
                 editor.save(times=times)
-            editor.target.take_attributes(own.target)
+            editor.target.take_attributes(own.target, keep_others=not shared.has_xattrs)
             editor.target.set_times(times)
+            editor.target.leaves_links = False
             with file.saving():
-                document.adopt(editor)
                 until_adopted.pop_all()
                 own.close()
-                with suppress(*GONE):
-                    shared.names.remove(entry)
-                entry.folder, entry.stored = target.folder, target.stored
+                try:
+                    with suppress(*GONE):
+                        shared.names.remove(entry)
+                finally:
+                    entry.folder, entry.stored, entry.decoded.accumulator = folder, editor.name, b""
+                    shared.names.name(entry)
+                    document.adopt(editor)
                 document.moved()
                 if file.users > 1:
                     document.keep_snapshot()
                 document.saved(tell_policy=False)
     with suppress(OSError):  # as after any rename, even if no stored byte had to change
         os.utime(".", dir_fd=shared.disk.descriptor(entry.folder))
-    return True
 
 
 def _follow(entry: Entry) -> None:

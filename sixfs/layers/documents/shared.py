@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -16,6 +17,8 @@ from formats.storage.place import is_full
 from formats.storage.syscalls import FS_APPEND_FL, FS_IMMUTABLE_FL, inode_flags
 from sixfs.keys.policy import File, Name
 from sixfs.keys.sealing import Sealer
+from sixfs.keys.vault.mounted import MountedVault
+from sixfs.keys.vault.tokens import Tag
 from sixfs.layers.documents.summary import Summary
 from sixfs.layers.names import Names
 from sixfs.stores.disk.store import GONE, Disk
@@ -34,11 +37,14 @@ class Shared:
     fs: Filesystem
     disk: Disk
     names: Names
-    keyring: Keyring
+    keyring: Callable[[Entry], Keyring]
     cache: Cache
     sealer: Sealer | None = None
     """With no way to lock new files, nothing can be changed."""
     read_only_reason: str = "the mount is read-only"
+    vault: MountedVault | None = None
+    has_xattrs: bool = False
+    """Whether programs can see extended attributes, and so pass them on when they replace a file."""
 
     def writable(self) -> Sealer:
         """Return the sealer, or refuse if nothing can be changed. Every change starts here."""
@@ -61,21 +67,27 @@ class Shared:
 
     def editor_of(self, entry: Entry) -> Editor:
         fd, capabilities = self.disk.opened(entry.folder), self.disk.capabilities(entry.folder)
-        return Editor.existing(fd, entry.stored, self.keyring, self.cache, capabilities)
+        return Editor.existing(fd, entry.stored, self.keyring(entry), self.cache, capabilities)
 
     def identify(self, entry: Entry) -> File | None:
         """Describe a document for the recipient policy, if it has a header. This takes no lock."""
         summary, sealer = entry.decoded, self.sealer
         if not (sealer and isinstance(summary, Summary)):
             return None
+        header, salt, accumulator = None, summary.salt, summary.accumulator
         if summary.unsaved:
-            return sealer.identify(summary.unsaved.envelope().header, summary.unsaved.salt)
-        if self.disk.capabilities(entry.folder).has_true_inodes and (header := summary.header()):
-            return sealer.identify(header, summary.salt)
-        with suppress(FormatError, PermissionError), self.stored_file(entry) as file:
-            layout = read_layout(file.content)
-            return sealer.identify(layout.header, layout.salt)
-        return None
+            header, salt = summary.unsaved.envelope().header, summary.unsaved.salt
+        elif self.disk.capabilities(entry.folder).has_true_inodes:
+            header = summary.header()
+        if header is None:
+            try:
+                with self.stored_file(entry) as file:
+                    layout = read_layout(file.content)
+            except (FormatError, PermissionError):
+                return None
+            header, salt, accumulator = layout.header, layout.salt, layout.accumulator
+        tag = entry.meaning.tag if entry.meaning else None
+        return File(header, salt, sealer.origin_of(salt), tag, (entry.stored, accumulator))
 
     def named(self, folder: Entry, name: str) -> Name:
         """Find the documents that a name may be a side file of."""
@@ -87,15 +99,12 @@ class Shared:
                     neighbours[wanted] = file
         return Name(path, neighbours)
 
-    def name_max(self, folder: Entry) -> int:
-        return self.disk.capabilities(folder).name_max - self.names.overhead(folder, (SAFE,))
-
-    def claim_copy(self, folder: Entry, name: str, label: str) -> tuple[str, str]:
+    def claim_copy(self, folder: Entry, name: str, label: str, tag: Tag | None) -> tuple[str, str]:
         """Return a free name for a copy of the document `name`, as it is shown and as it is stored."""
-        names = copy_names(name, label, self.name_max(folder))
+        names = copy_names(name, label, self.names.name_max(folder))
         while True:
             try:
-                return (shown := next(names)), self.names.claim(folder, shown, (SAFE,))
+                return (shown := next(names)), self.names.claim(folder, shown, (SAFE,), tag)
             except OSError as error:
                 if error.errno != errno.EEXIST:
                     raise

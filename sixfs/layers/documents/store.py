@@ -5,16 +5,18 @@ import stat
 from contextlib import suppress
 from functools import partial
 
-from formats import FormatError
+from formats import Damaged, FormatError
 from formats.blocking import no_return
 from formats.safe import Keyring
+from formats.safe.config import DEFAULT_CONFIG
 from formats.safe.editing.editor import Editor
-from formats.safe.editing.stored import StoredFile
-from formats.safe.payload.layout import read_layout
+from formats.safe.editing.stored import StoredFile, has_journal
+from formats.safe.payload.layout import Layout, read_layout
 from formats.storage.identity import signature
 from formats.storage.leftovers import age
 from sixfs.keys.sealing import Seal
-from sixfs.layers.documents import renaming
+from sixfs.keys.vault.files import SIZED, WRONG_SIZE, size_from_stored
+from sixfs.layers.documents import linking, renaming
 from sixfs.layers.documents.document import DESCRIPTORS, Document
 from sixfs.layers.documents.shared import Shared
 from sixfs.layers.documents.summary import Plaintext, Summary
@@ -33,11 +35,11 @@ class Documents(Layer):
 
     def __init__(self, shared: Shared) -> None:
         super().__init__(shared.names)
-        self._shared, self._fs, self._disk, self._keyring = shared, shared.fs, shared.disk, shared.keyring
+        self._shared, self._fs, self._disk, self.names = shared, shared.fs, shared.disk, shared.names
         self.writable, self.stored_file = shared.writable, shared.stored_file
 
-    def keyring(self) -> Keyring:
-        return self._keyring
+    def keyring(self, entry: Entry) -> Keyring:
+        return self._shared.keyring(entry)
 
     def describe(self, entry: Entry, cheaply: bool = False) -> None:
         """A file that cannot be read stays listed, and can be deleted."""
@@ -45,6 +47,11 @@ class Documents(Layer):
             self.inner.describe(entry, cheaply)
             if stat.S_ISREG(entry.stat.mode):
                 entry.stat = entry.stat._replace(mode=entry.stat.mode & ~0o7222)
+            return
+        if entry.meaning and (known_size := self._size_by_name(entry)) is not None:
+            self.inner.describe(entry, cheaply)
+            entry.stat, entry.decoded = entry.stat._replace(size=known_size), Summary(None, is_unread=True)
+            entry.store = self
             return
         layout, status, size = None, entry.ref, 0
         try:
@@ -55,12 +62,16 @@ class Documents(Layer):
         except (FormatError, PermissionError):
             if entry.ref:
                 self.inner.describe(entry, cheaply)
-        entry.version, entry.stat = signature(status), stat_of(status, status.st_mode, size)
+        entry.version, entry.stat = signature(status), stat_of(status, status.st_mode, size, entry.stat.links)
         entry.decoded, entry.store = Summary(layout), self
 
     def current(self, entry: Entry) -> Entry | None:
         """Without true inodes, only its content tells which version a name holds."""
-        is_plain_to_see = entry.store is not self or self.capabilities(entry.folder).has_true_inodes
+        is_plain_to_see = (
+            entry.store is not self
+            or entry.decoded.is_unread
+            or self.capabilities(entry.folder).has_true_inodes
+        )
         return self.inner.current(entry) if is_plain_to_see or self._is_stored(entry) else None
 
     def continues(self, entry: Entry, found: Entry) -> bool:
@@ -89,9 +100,9 @@ class Documents(Layer):
         file = self.stored_file(entry, summary.settled)
         plaintext = Plaintext(file, summary, self._shared.cache, fs.descriptors)
         try:
-            state = self._keyring.state()
+            state = (keyring := self._shared.keyring(entry)).state()
             if not (file.is_unchanged and summary.is_checked and summary.keys is state):
-                self._check(entry, file, plaintext, state)
+                self._check(entry, file, plaintext, keyring, state)
             if summary.seen_at != fs.moves:
                 self._tell_policy(entry)
         except BaseException:
@@ -103,15 +114,15 @@ class Documents(Layer):
         """Open a document's LOCKs, which takes only the header that a listing saw."""
         summary = entry.decoded
         if entry.store is self and not summary.cek and (header := summary.header()):
-            state = self._keyring.state()
-            summary.unlocked(self._keyring.unlock(header), self._keyring, state)
+            state = (keyring := self._shared.keyring(entry)).state()
+            summary.unlocked(keyring.unlock_payload(header, summary.salt), keyring, state)
 
     def check_writable(self) -> None:
         self.writable()
 
     def new_editor(self, folder: Entry, name: str, blueprint: Blueprint, seal: Seal) -> Editor:
         shared = self._shared
-        stored, fd = shared.names.claim(folder, name, (SAFE,)), self._disk.opened(folder)
+        stored, fd = shared.names.claim(folder, name, (SAFE,), seal.tag), self._disk.opened(folder)
         shared.check_room(folder, fd)
         no_return()
         mode, kind, cache = stat.S_IMODE(blueprint.mode), self.capabilities(folder), shared.cache
@@ -132,6 +143,7 @@ class Documents(Layer):
         status = os.fstat(editor.fd)
         entry = Entry(folder, editor.name, stat_of(status, status.st_mode, 0), signature(status), None)
         entry.name, entry.layers, entry.decoded, entry.store = name, (SAFE,), Summary(None), self
+        self.names.name(entry)
         entry.key, entry.is_new = key_of(folder.ref, status, editor.fd), True
         document = Document(self._shared, entry, editor, seal)
         document.replaces_older = choice.replaces_older
@@ -143,14 +155,18 @@ class Documents(Layer):
             raise read_only()
         if not self._is_current(entry):
             raise Stale
+        linking.check_converted(self._shared, entry)
         with self._fs.descriptors.taking(DESCRIPTORS):
             try:
                 editor = self._shared.editor_of(entry)
             except FileNotFoundError:  # a network filesystem's cache still showed it
                 raise Stale from None
-            if hash(editor.fingerprint) != entry.decoded.fingerprint:
-                editor.close()
-                raise Stale
+            with editor.closed_on_error():
+                if entry.decoded.is_unread and editor.layout:
+                    self._learn(entry, editor.layout, editor.target.status())
+                if hash(editor.fingerprint) != entry.decoded.fingerprint:
+                    raise Stale
+                self._judge(entry, editor.layout)
         return Document(self._shared, entry, editor)
 
     def change(self, entry: Entry, changes: Changes) -> None:
@@ -166,23 +182,68 @@ class Documents(Layer):
             raise Stale
         self.inner.change(entry, changes)
 
+    def set_xattr(self, entry: Entry, name: str, value: bytes | None) -> None:
+        self.writable()
+        if entry.store is self and not (entry.file and entry.file.draft) and not self._is_current(entry):
+            raise Stale
+        self.inner.set_xattr(entry, name, value)
+
+    def link(self, entry: Entry, folder: Entry, name: str) -> None:
+        linking.link(self._shared, entry, folder, name)
+
     def remove(self, entry: Entry) -> None:
-        renaming.remove(self._shared, entry)
+        with linking.losing_name(self._shared, entry):
+            renaming.remove(self._shared, entry)
 
     def rename(self, entry: Entry, folder: Entry, name: str, target: Entry | None, flags: int) -> None:
-        renaming.rename(self._shared, entry, folder, name, target, flags)
+        linking.check_converted(self._shared, entry)
+        with linking.losing_name(self._shared, None if flags or target is entry else target):
+            renaming.rename(self._shared, entry, folder, name, target, flags)
 
-    def _check(self, entry: Entry, file: StoredFile, plaintext: Plaintext, state: object) -> None:
+    def _size_by_name(self, entry: Entry) -> int | None:
+        """A hidden name can say that the size follows from the stored one, unless a save was cut short."""
+        assert entry.meaning
+        size = size_from_stored(entry.stat.size or 0) if entry.meaning.tag.kind in SIZED else None
+        if size is None or entry.stat.links > 1:
+            return None
+        can_be_patched = size > DEFAULT_CONFIG.block_size and self.capabilities(entry.folder).has_true_inodes
+        return (
+            None
+            if can_be_patched and has_journal(self._disk.descriptor(entry.folder), entry.stored)
+            else size
+        )
+
+    def _learn(self, entry: Entry, layout: Layout, status: os.stat_result) -> None:
+        if layout.size != entry.stat.size:
+            if status.st_size != entry.version[2]:
+                raise Stale
+            self.keyring(entry).unlock_payload(layout.header, layout.salt)  # which tells if it is foreign
+            raise Damaged(WRONG_SIZE)
+        entry.decoded.learn(layout)
+
+    def _judge(self, entry: Entry, layout: Layout | None) -> None:
+        vault = self._shared.vault and self._shared.vault.vault
+        if vault and layout and (remark := vault.judge(entry.stored, layout)):
+            self._fs.problems.remark(entry.path, remark)
+
+    def _check(
+        self, entry: Entry, file: StoredFile, plaintext: Plaintext, keyring: Keyring, state: object
+    ) -> None:
         found, has_true_inodes = signature(file.status), file.capabilities.has_true_inodes
         if has_true_inodes and found != entry.version:
             raise Stale
-        plaintext.check(plaintext.layout(), self._keyring, state)
+        layout, was_checked = plaintext.layout(), entry.decoded.is_checked
+        if entry.decoded.is_unread:
+            self._learn(entry, layout, file.status)
+        plaintext.check(layout, keyring, state)
+        if not was_checked:
+            self._judge(entry, layout)
         if has_true_inodes and file.content is file and age(file.status) > SETTLED:
             entry.decoded.settled = found
 
     def _tell_policy(self, entry: Entry) -> None:
         shared, moves = self._shared, self._fs.moves
-        if shared.sealer and (file := shared.identify(entry)):
+        if shared.sealer and not shared.vault and (file := shared.identify(entry)):
             shared.sealer.policy.seen(shared.named(entry.folder, entry.name), file, is_opened=True)
             if shared.sealer.policy.lacks_readers(file):
                 return

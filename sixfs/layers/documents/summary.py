@@ -21,15 +21,14 @@ class Summary:
     """A document's `decoded`. Each step of an open leaves its result here, and the next open skips it."""
 
     __slots__ = (
-        *("fingerprint", "salt", "_header", "settled"),
+        *("fingerprint", "salt", "accumulator", "_header", "is_unread", "settled"),
         *("cek", "keys", "is_checked", "seen_at", "unsaved"),
     )
 
-    def __init__(self, layout: Layout | None) -> None:
-        """A file that is damaged or unreadable has no `layout`."""
-        self.fingerprint = layout and hash(layout.fingerprint)
-        self.salt = layout.salt if layout else b""
-        self._header = layout.header.text if layout and layout.header.is_small else None
+    def __init__(self, layout: Layout | None, *, is_unread: bool = False) -> None:
+        """A file that is damaged or unreadable has no `layout`, and nor has one that is not read yet."""
+        self.learn(layout)
+        self.is_unread = is_unread
         self.settled: object = None
         """A signature that this version is known to have, and that no later one can get."""
         self.cek = b""
@@ -41,6 +40,12 @@ class Summary:
         """The filesystem's count of moves when the recipient policy last saw it, and had nothing to say."""
         self.unsaved: Seal | None = None
         """While it has a draft, the LOCKs and the salt that the next save will have."""
+
+    def learn(self, layout: Layout | None) -> None:
+        self.fingerprint = layout and hash(layout.fingerprint)
+        self.salt, self.accumulator = (layout.salt, layout.accumulator) if layout else (b"", b"")
+        self._header = layout.header.text if layout and layout.header.is_small else None
+        self.is_unread = False
 
     def header(self) -> Header | None:
         """Only a small one is kept, and only as text, since a large tree has many."""
@@ -80,14 +85,18 @@ class Plaintext(Opened):
 
     def layout(self) -> Layout:
         layout = read_layout(self._file.content if self._file else BytesSource(self._copy))
-        if hash(layout.fingerprint) != self._summary.fingerprint:
+        if hash(layout.fingerprint) != self._summary.fingerprint and not self._summary.is_unread:
             raise Stale
         return layout
 
     def check(self, layout: Layout, keyring: Keyring, state: object) -> None:
         """Open its LOCKs, unless the keyring has done so in this `state`, and check its payload."""
         summary, header = self._summary, layout.header
-        envelope = Envelope(header, summary.cek) if summary.keys is state else keyring.unlock(header)
+        envelope = (
+            Envelope(header, summary.cek)
+            if summary.keys is state
+            else keyring.unlock_payload(header, layout.salt)
+        )
         reader = self._checked(layout, envelope)
         if summary.keys is not state:
             keyring.vet(header, layout.salt, reader)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from formats.safe.editing.editor import Editor
 from formats.source import CHUNK_SIZE
 from formats.storage.syscalls import copy_attributes
+from sixfs.keys.vault.tokens import Kind, Tag
 from sixfs.layers.documents import conflicts
 from sixfs.layers.documents.shared import Shared
 from sixfs.vfs.entries import Entry
@@ -18,6 +19,7 @@ class UnfinishedCopy:
     def __init__(self, shared: Shared) -> None:
         self._shared, self._name = shared, ""
         self._editor: Editor | None = None
+        self._tag: Tag | None = None
         self._same = 0  # how many bytes the stored copy has in common with the rewrite
 
     def changed(self, offset: int) -> None:
@@ -29,15 +31,18 @@ class UnfinishedCopy:
         assert shared.sealer
         if copy and (not copy.is_current() or shared.sealer.is_outdated(copy.keys.envelope.header)):
             self.remove()
-        copy = self._editor = self._editor or _new_copy(shared, rewrite, home)
+        if not (copy := self._editor):
+            copy, self._tag = _new_copy(shared, rewrite, home)
+            self._editor = copy
         try:
             copy.truncate(self._same)
             while copy.size < rewrite.size:
                 copy.write_at(copy.size, rewrite.read_at(copy.size, CHUNK_SIZE))
             if copy.is_new:
-                self._name, stored = shared.claim_copy(home, name, UNFINISHED)
+                self._name, stored = shared.claim_copy(home, name, UNFINISHED, self._tag)
                 copy.moved(shared.disk.opened(home), stored)
             copy.save()
+            shared.names.touch(home, copy.name)
         except BaseException:
             if copy.is_new:
                 self.close()
@@ -63,9 +68,12 @@ class UnfinishedCopy:
         self._editor, self._same = None, 0
 
 
-def _new_copy(shared: Shared, rewrite: Editor, home: Entry) -> Editor:
-    envelope, capabilities = conflicts.envelope_for(shared, rewrite)[0], shared.disk.capabilities(home)
-    copy = Editor.new(shared.disk.opened(home), "", lambda: envelope, mode=0o600, capabilities=capabilities)
+def _new_copy(shared: Shared, rewrite: Editor, home: Entry) -> tuple[Editor, Tag | None]:
+    """Its name does not promise a layout, as the copy may shrink again."""
+    seal, fd = conflicts.seal_for(shared, rewrite)[0], shared.disk.opened(home)
+    copy = Editor.new(
+        fd, "", seal.envelope, salt=seal.salt, mode=0o600, capabilities=shared.disk.capabilities(home)
+    )
     with suppress(OSError), rewrite.target.attribute_holder() as model:
         copy_attributes(model, copy.fd)
-    return copy
+    return copy, seal.tag and seal.tag._replace(kind=Kind.ANY_SAFE)

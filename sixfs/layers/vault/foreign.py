@@ -5,7 +5,6 @@ import errno
 from sixfs.vfs.entries import Entry, Refused
 from sixfs.vfs.store import Draft, Layer, Opened, Store
 
-ADOPT = "'sixfs vault adopt' encrypts it, if you trust it"
 UNTRUSTED = "no trusted sender locked it"
 
 

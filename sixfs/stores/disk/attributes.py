@@ -4,13 +4,25 @@ import os
 import stat
 
 from formats.blocking import no_return
+from formats.storage.identity import signature
+from formats.storage.links import links_of
 from formats.storage.syscalls import if_allowed
-from sixfs.vfs.entries import Caller, Changes, Stat
+from sixfs.vfs.entries import Caller, Changes, Entry, Stat
 
 
 def stat_of(status: os.stat_result, mode: int, size: int | None, links: int = 1) -> Stat:
     times = status.st_atime_ns, status.st_mtime_ns, status.st_ctime_ns
     return Stat(mode, size, status.st_uid, status.st_gid, *times, links, status.st_rdev)
+
+
+def take_status(entry: Entry, file: int | str) -> None:
+    """The mount has changed the entry's attributes or links, and it stands for the result."""
+    status, old = os.stat(file), entry.stat
+    mode = status.st_mode if stat.S_IFMT(status.st_mode) == stat.S_IFMT(old.mode) else old.mode
+    links = (
+        min(old.links, 1) if stat.S_ISDIR(status.st_mode) or status.st_nlink < 2 else links_of(status, file)
+    )
+    entry.version, entry.stat = signature(status), stat_of(status, mode, old.size, links)
 
 
 def apply_changes(path: int | str, changes: Changes, old: Stat) -> None:

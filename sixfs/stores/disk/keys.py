@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from formats.storage.capabilities import Capabilities
 from formats.storage.identity import identity, read_note, write_note
+from formats.storage.links import links_of
 from sixfs.vfs.entries import Entry
 from sixfs.vfs.numbering import derived, in_range
 
@@ -42,9 +43,13 @@ def noted_key(volume: Volume, status: os.stat_result, fd: int, number: int) -> i
 
 
 def _natural(volume: Volume, status: os.stat_result, fd: int, name: str) -> int:
-    """The names of a hard-linked file are separate entries in the mount, so they go by name."""
+    """The names of a file that only a backup tool has linked are separate entries, so they go by name."""
     is_folder = stat.S_ISDIR(status.st_mode)
-    goes_by_name = status.st_dev != volume.device if is_folder else status.st_nlink > 1
+    goes_by_name = (
+        status.st_dev != volume.device
+        if is_folder
+        else status.st_nlink > 1 and links_of(status, fd, name) == 1
+    )
     if goes_by_name or not volume.capabilities.has_true_inodes:
         return 0
     return derived(volume.top.number, b"/" + identity(fd, name, status))

@@ -11,15 +11,16 @@ from itertools import islice
 
 from formats.blocking import may_block, no_return
 from formats.errors import failure
-from formats.paths import READABLE, SEARCHABLE, Descriptor
+from formats.paths import READABLE, SEARCHABLE, Descriptor, path_to
 from formats.source import FileSource
 from formats.storage import syscalls
 from formats.storage.capabilities import Capabilities, capabilities_of, folded
 from formats.storage.copies import CopyableFile
 from formats.storage.identity import signature
 from formats.storage.leftovers import SILLY_NAME, age, is_private, sweep
+from formats.storage.links import links_of
 from formats.storage.probing import probe, takes_name
-from sixfs.stores.disk.attributes import apply_changes, give_to, stat_of
+from sixfs.stores.disk.attributes import apply_changes, give_to, stat_of, take_status
 from sixfs.stores.disk.descriptors import walk
 from sixfs.stores.disk.files import DiskFile
 from sixfs.stores.disk.keys import Volume, key_of
@@ -106,7 +107,7 @@ class Disk(Store):
         self._loop_guard.avoid(fd, name)
         if is_listed or os.access(name, os.F_OK, dir_fd=fd, follow_symlinks=False):  # cheaper than an error
             try:
-                return _entry(folder, name, os.stat(name, dir_fd=fd, follow_symlinks=False))
+                return _entry(folder, name, os.stat(name, dir_fd=fd, follow_symlinks=False), fd)
             except FileNotFoundError:
                 pass
         return None
@@ -122,7 +123,7 @@ class Disk(Store):
     def current(self, entry: Entry) -> Entry | None:
         try:
             if entry is self.top:
-                status = os.fstat(self.root_fd)
+                status = os.fstat(fd := self.root_fd)
             else:
                 fd = self.descriptor(entry.folder)
                 if entry.dentries and not entry.layers:
@@ -130,7 +131,7 @@ class Disk(Store):
                 status = os.stat(entry.stored, dir_fd=fd, follow_symlinks=False)
         except GONE:
             return None
-        return entry if signature(status) == entry.version else _entry(entry.folder, entry.stored, status)
+        return entry if signature(status) == entry.version else _entry(entry.folder, entry.stored, status, fd)
 
     def continues(self, entry: Entry, found: Entry) -> bool:
         """A socket's listener is found by its inode, which must outlast a touch or a chmod in the source."""
@@ -178,7 +179,7 @@ class Disk(Store):
             file = opener(fd, entry.stored) if opener else CopyableFile(entry.stored, dir_fd=fd)
         except GONE:
             raise Stale from None
-        found = _entry(entry.folder, entry.stored, file.status)
+        found = _entry(entry.folder, entry.stored, file.status, fd)
         with file.closed_on_error():
             if found.version != entry.version and not (any_version and self.is_appended(entry, found)):
                 raise Stale
@@ -281,15 +282,30 @@ class Disk(Store):
             raise Refused(errno.EPERM, f"the source's filesystem has no {kind}") from None
         give_to(blueprint.caller, fd, name)
 
+    def handle(self, entry: Entry) -> str:
+        return (
+            path_to(self.descriptor(entry.folder), entry.stored)
+            if entry.folder
+            else path_to(self.root_fd, ".")
+        )
+
     def change(self, entry: Entry, changes: Changes) -> None:
-        dir_fd, name = (self.descriptor(entry.folder), entry.stored) if entry.folder else (self.root_fd, ".")
-        fd = Descriptor(os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=dir_fd))
-        status = os.fstat(fd)
-        apply_changes(f"/proc/self/fd/{fd}", changes, stat_of(status, 0, 0))
-        status = os.fstat(fd)
-        is_shown_as_stored = stat.S_IFMT(status.st_mode) == stat.S_IFMT(entry.stat.mode)
-        mode = status.st_mode if is_shown_as_stored else entry.stat.mode
-        entry.version, entry.stat = signature(status), stat_of(status, mode, entry.stat.size)
+        if entry.is_dropped and entry.other_names is not None:
+            raise Stale
+        apply_changes(handle := self.handle(entry), changes, stat_of(os.stat(handle), 0, 0))
+        take_status(entry, handle)
+
+    def link(self, entry: Entry, folder: Entry, name: str) -> None:
+        handle = self.handle(entry)
+        no_return()
+        os.link(
+            entry.stored,
+            name,
+            src_dir_fd=self.descriptor(entry.folder),
+            dst_dir_fd=self.descriptor(folder),
+            follow_symlinks=False,
+        )
+        take_status(entry, handle)
 
     def remove(self, entry: Entry) -> None:
         if entry.is_new:
@@ -376,10 +392,13 @@ class Disk(Store):
                     os.unlink(name, dir_fd=fd)
 
 
-def _entry(folder: Entry, name: str, status: os.stat_result) -> Entry:
+def _entry(folder: Entry, name: str, status: os.stat_result, dir_fd: int) -> Entry:
     """Its `ref` is its status until it has been described. A write through another link sends no event."""
     entry = Entry(folder, name, stat_of(status, status.st_mode, status.st_size), signature(status), status)
-    entry.is_volatile = status.st_nlink > 1 and not stat.S_ISDIR(status.st_mode)
+    if status.st_nlink > 1 and not stat.S_ISDIR(status.st_mode):
+        entry.is_volatile = True
+        if folder.ref.capabilities.has_true_inodes:
+            entry.stat = entry.stat._replace(links=links_of(status, dir_fd, name))
     return entry
 
 

@@ -8,7 +8,7 @@ import click
 from sixfs.cli import options
 from sixfs.cli.outputs import is_standard_output
 from sixfs.imports import imported_with_numpy
-from sixfs.keys.vault.finding import refuse_plaintext
+from sixfs.keys.vault.finding import refuse_plaintext, vault_of
 from sixfs.views.kinds import KINDS, SAFE, SIXCY, kind_by_name
 
 
@@ -19,8 +19,16 @@ class ByOutputSuffix(click.Command):
         self, info_name: str | None, args: list[str], parent: click.Context | None = None, **extra: Any
     ) -> click.Context:
         output = _output(args)
-        if kind := kind_by_name(name := os.path.basename(output)):
-            if kind is not SAFE and not is_standard_output(output) and not extra.get("resilient_parsing"):
+        name, is_parsed = os.path.basename(output), not extra.get("resilient_parsing")
+        is_in_vault = (
+            is_parsed
+            and name
+            and not kind_by_name(name)
+            and not is_standard_output(output)
+            and vault_of(output)
+        )
+        if kind := SAFE if is_in_vault else kind_by_name(name):
+            if kind is not SAFE and not is_standard_output(output) and is_parsed:
                 refuse_plaintext(output)
             is_both = kind is SAFE and kind_by_name(SAFE.shown_name(name)) is SIXCY
             module = imported_with_numpy(f"{__name__}.{'sixcy_safe' if is_both else kind.module_name}")

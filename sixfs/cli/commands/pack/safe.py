@@ -22,8 +22,9 @@ from sixfs.cli.progress import progress_bar
 from sixfs.errors import BAD_USAGE, Failure, about
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.hardening import guard_secrets
-from sixfs.keys.packing import locks_for_new_file
+from sixfs.keys.packing import new_file
 from sixfs.keys.recipients import LockRequest
+from sixfs.keys.vault.finding import vault_of
 
 NO_EPOCH = "none"
 
@@ -116,11 +117,17 @@ def encrypted(
         config.check_writable()
         if path:
             refuse_to_replace(path, overwrite=force)
-    file, mode = path or outputs.binary_output(), 0o666 & outputs.mask_for(output, inputs)
+    vault = vault_of(path) if path else None
+    file, mode = (
+        path or outputs.binary_output(),
+        0o666 & outputs.mask_for(f"{vault}/new" if vault else output, inputs),
+    )
     with (
-        locks_for_new_file(path, request, credentials, own=not recipients_only) as (locks, who),
         about(output),
-        safe.create(file, locks=locks, config=config, overwrite=force, mode=mode) as writer,
+        new_file(file, config, request, credentials, own=not recipients_only, overwrite=force, mode=mode) as (
+            writer,
+            who,
+        ),
     ):
         yield writer
     say(f"{path or 'the output'} is locked to {who}")

@@ -6,17 +6,26 @@ import pytest
 
 from formats import safe
 from sixfs.errors import Failure
-from sixfs.keys.vault import access, adoption
+from sixfs.keys.vault import access
+from sixfs.actions.vault.adoption import Adoption
+from sixfs.actions.vault.foreign import Search
+from sixfs.keys.vault.tree import Tree
+from tests.vaults import no_bar
 from sixfs.keys.vault.files import lock_to
 from tests.safe_samples import noise, write
 
 
-def adopt(who, vault, *named, progress=lambda count: None):
+def adopt(who, vault, *named):
+    """Return the paths of the files. The first failure is raised."""
     with who.at_work() as credentials, access.writing(str(vault), credentials) as opened:
-        found = adoption.find(opened, named, credentials)
-        for one in found:
-            adoption.adopt(opened, one, credentials.keyring(), progress)
-    return sorted(os.path.relpath(one.path, vault) for one in found)
+        tree = Tree(str(vault), opened.keys)
+        found = Search(opened, tree, credentials).find(named)
+        paths = sorted(one.node.plain_path for one in found if not one.node.is_folder)
+        results = list(Adoption(opened, tree, credentials.keyring(), no_bar).adopt(found))
+    for _, failure in results:
+        if failure:
+            raise failure
+    return paths
 
 
 def test_plain_files_are_encrypted_with_their_modes_and_times_and_tools_keep_theirs(vault, alice, bob):

@@ -13,7 +13,7 @@ from formats.safe.payload.reader import checked_reader
 from formats.storage import syscalls
 from sixfs.errors import Failure
 from sixfs.keys.vault.files import VaultKeyring, lock_to
-from sixfs.keys.vault.rotation import LATER_NS
+from sixfs.actions.vault.resealing import LATER_NS
 from tests.programs import PASSPHRASE
 from tests.safe_samples import layout_of, read, write
 from tests.vaults import key_files, opens_with, stored_files, sync

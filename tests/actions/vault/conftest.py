@@ -1,0 +1,1 @@
+from tests.keys.vault.conftest import quick_passphrases, vault  # noqa: F401
