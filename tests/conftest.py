@@ -53,6 +53,11 @@ def person(tmp_path_factory):
     return functools.partial(Person, tmp_path_factory.mktemp("people"))
 
 
+@pytest.fixture(params=[True, False], ids=["hidden names", "plain names"])
+def hides_names(request):
+    return request.param
+
+
 @pytest.fixture
 def alice(person):
     return person("alice")

@@ -1,7 +1,9 @@
 """People with keys and machines of their own, and vaults for them. Most of this needs no command."""
 
+import itertools
 import os
 import shutil
+import signal
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from unittest import mock
@@ -12,14 +14,19 @@ from formats import Locked, safe
 from formats.safe.config import DEFAULT_CONFIG
 from formats.safe.files import recovered
 from formats.safe.locks.header import read_header
+from formats.storage import syscalls
 from sixfs.actions.vault import rotation
+from sixfs.actions.vault.adoption import Adoption
+from sixfs.actions.vault.foreign import Search
 from sixfs.errors import about
 from sixfs.keys.credentials import Credentials
 from sixfs.keys.packing import new_file
 from sixfs.keys.recipients import LockRequest
 from sixfs.keys.vault import access, locating, membership
+from sixfs.keys.vault.files import lock_to
 from sixfs.keys.vault.tree import Tree
 from tests.preloaded import sixfs
+from tests.safe_samples import write
 
 
 class Person:
@@ -51,7 +58,7 @@ class Person:
                 lambda question: None, self.said.append, keys, sources=[one.__bytes__ for one in secrets]
             )
 
-    def init(self, vault, *others, hides_names=False):
+    def init(self, vault, *others, hides_names=True):
         with self.at_work() as credentials:
             keys = tuple(one.pub for one in others)
             head = membership.init(str(vault), credentials, keys, None, self._keep, hides_names=hides_names)
@@ -109,6 +116,21 @@ class Person:
         with self.at_work() as credentials:
             return Path(locating.Keyrings(credentials, str(path)).stored_path(str(path)))
 
+    def texts(self, vault):
+        return {path: text for path, text in self.tree(vault).items() if text is not None}
+
+    def adopt(self, vault, *named):
+        """Return the paths of the files. The first failure is raised."""
+        with self.at_work() as credentials, access.writing(str(vault), credentials) as opened:
+            tree = Tree(str(vault), opened.keys)
+            found = Search(opened, tree, credentials).find(list(map(str, named)))
+            paths = sorted(one.node.plain_path for one in found if not one.node.is_folder)
+            results = list(Adoption(opened, tree, credentials.keyring(), no_bar).adopt(found))
+        for _, failure in results:
+            if failure:
+                raise failure
+        return paths
+
     def tree(self, vault):
         """The content of each file, and None for each folder, by the paths that a mount shows."""
         tree = Tree(str(vault), self.open(vault).keys)
@@ -125,6 +147,43 @@ def no_bar(label, total):
 
 def key_files(vault):
     return sorted((vault / ".sixfs-vault").glob("*.safe"))
+
+
+def plant(path, data, key):
+    """Write a file as someone who has a vault's key, and no sixfs, could."""
+    return write(path, data, DEFAULT_CONFIG, [lock_to(key)])
+
+
+def flip(path, offset):
+    data = bytearray(path.read_bytes())
+    data[offset] = ord("B") if data[offset] == ord("A") else ord("A")
+    path.write_bytes(data)
+
+
+def killed_at(step, work):
+    """Run `work` in a child, with `kill -9` just before its change to a disk of that number."""
+    if (child := os.fork()) == 0:
+        countdown = itertools.count(step, -1)
+
+        def deadly(call):
+            def counted(*arguments, **named):
+                if not next(countdown):
+                    os.kill(os.getpid(), signal.SIGKILL)
+                return call(*arguments, **named)
+
+            return counted
+
+        for name in ("link", "rename", "unlink", "fsync", "pwrite", "ftruncate", "setxattr", "fchmod"):
+            setattr(os, name, deadly(getattr(os, name)))
+        syscalls._libc.renameat2 = deadly(syscalls._libc.renameat2)
+        try:
+            work()
+            os._exit(0)
+        finally:
+            os._exit(1)
+    code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    assert code in (0, -signal.SIGKILL)
+    return code != 0
 
 
 def stored_files(vault):

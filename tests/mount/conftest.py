@@ -15,6 +15,12 @@ def mount(request, tmp_path_factory):
 
 
 @pytest.fixture
+def mount_as(mount):
+    """`mount_as(person, source, *options)` mounts with that person's credentials, on their machine."""
+    return lambda who, source, *options, **how: mount(source, *who.options, *options, env=who.env, **how)
+
+
+@pytest.fixture
 def key(tmp_path_factory):
     """The options that give a mount our key. It never has the second recipient's."""
     path = tmp_path_factory.mktemp("keys") / "ours"

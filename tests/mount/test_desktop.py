@@ -160,7 +160,7 @@ def test_a_click_in_a_vault_unlocks_all_of_it_with_one_question(desktop, source,
     sixfs("desktop", "open", member.write(vault / "trips/plan.txt.safe", SECRET))
     assert desktop.calls("editor", 1) == [f"{unlocked}/trips/plan.txt"]
     (unlocked / "new.txt").write_bytes(SECRET)
-    assert opening.open_file(str(vault / "new.txt.safe")) == []
+    assert opening.open_file(str(member.stored(vault / "new.txt"))) == []
     assert desktop.calls("editor", 2)[1] == f"{unlocked}/new.txt"
     opening.open_file(str(*key_files(vault)))
     assert desktop.calls("manager", 1) == [str(unlocked)]

@@ -46,13 +46,42 @@ class Vault:
             assert path.suffix == self.stored.suffix or not path.is_relative_to(self._places[0])
 
 
-@pytest.fixture
-def vault(disk, mount, source, key, home):
+class HiddenNames(Vault):
+    """A save must also keep the stored name, which git and a cloud's versions go by."""
+
+    def __init__(self, mount_as, source, alice, home, single=False):
+        alice.init(source)
+        self.stored, self._alice, self._places = (
+            alice.write(source / "notes.txt", OLD),
+            alice,
+            (source, home, alice.state),
+        )
+        self._mount = lambda: mount_as(alice, source / "notes.txt" if single else source)
+        self.mounted = self._mount()
+
+    def stored_content(self, name="notes.txt"):
+        assert self._alice.stored(self._places[0] / "notes.txt") == self.stored
+        return self._alice.read(self._places[0] / name)
+
+    def add_empty(self, name):
+        (self.mounted / name).touch()
+
+    def check_for_leaks(self):
+        for path in (path for place in self._places for path in place.rglob("*")):
+            assert "notes" not in path.name and not (path.is_file() and SECRET.encode() in path.read_bytes())
+
+
+@pytest.fixture(params=["folder", "vault"])
+def vault(request, disk, mount, mount_as, source, key, home, alice):
+    if request.param == "vault":
+        return HiddenNames(mount_as, source, alice, home)
     return Vault(mount, source, key, home)
 
 
-@pytest.fixture(params=["folder", "single file"])
-def either(request, disk, mount, source, key, home):
+@pytest.fixture(params=["folder", "single file", "vault", "file of a vault"])
+def either(request, disk, mount, mount_as, source, key, home, alice):
+    if "vault" in request.param:
+        return HiddenNames(mount_as, source, alice, home, single=request.param != "vault")
     return Vault(mount, source, key, home, single=request.param != "folder")
 
 
@@ -77,7 +106,9 @@ def test_emacs(either, disk):
     script = """(progn (setq make-backup-files t backup-enable-predicate (lambda (name) t))
         (find-file "notes.txt") (auto-save-mode 1) (search-forward "old") (replace-match "new")
         (do-auto-save) (princ (and (file-symlink-p ".#notes.txt") t)) (save-buffer))"""
-    assert either.run("emacs", "--batch", "-Q", "--eval", script) == (b"t" if disk.has_symlinks else b"nil")
+    assert either.run("emacs", "--batch", "-Q", "--eval", script) == (
+        b"t" if disk.has_symlinks or isinstance(either, HiddenNames) else b"nil"
+    )
     assert "notes.txt~" in either.mounted.names()
     either.check()
 
@@ -102,6 +133,7 @@ COMMANDS = [
     "cat > other && cp --remove-destination --preserve=all other notes.txt",
     "cat > other && install -m 600 other notes.txt",
     "cat > other && rsync -aI other notes.txt",
+    "cat > new && mv notes.txt old && mv new notes.txt && rm old",
     "cat > other && rsync -I --inplace other notes.txt",
     "mkdir d && cat > d/notes.txt && tar c -C d notes.txt | tar x",
 ]

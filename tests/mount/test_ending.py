@@ -13,7 +13,6 @@ from tests.mount.mounted import eventually, fails_with
 from tests.preloaded import sixfs
 from tests.programs import run
 from tests.safe_samples import noise, read, write
-from tests.vaults import stored_files
 
 FILES = {"notes.txt": b"old notes\n", "app.log": b"old log\n"}
 NEW = noise(300_000)
@@ -28,7 +27,7 @@ class Vault:
         self.mounted = mount(source, *alice.options, env=alice.env)
 
     def stored(self):
-        return {path.stem: self.alice.read(path) for path in stored_files(self.source)}
+        return self.alice.texts(self.source)
 
 
 class Archive:

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from formats import sixcy
-from formats.paths import reachable
+from formats.paths import make_folders, reachable
 from tests.formats.sixcy.samples import stored
 from tests.mount.mounted import fails_with, needs_root, sync
 from tests.programs import DATA, run, sixfs
@@ -113,9 +113,11 @@ def put(path, data):
 
 
 @pytest.mark.parametrize(("depth", "name"), [(200, "d" * 30), (1100, "d")])
-def test_every_command_reaches_what_a_mount_has_stored(mount, source, alice, tmp_path, request, depth, name):
+def test_every_command_reaches_what_a_mount_has_stored(
+    mount, source, alice, tmp_path, request, depth, name, hides_names
+):
     request.addfinalizer(lambda: run("rm", "-rf", source, tmp_path / "out"))  # pytest's own way is recursive
-    alice.init(source)
+    alice.init(source, hides_names=hides_names)
     mounted = mount(source, *alice.options, env=alice.env)
     below = nest(mounted, depth, name).removeprefix(str(mounted))
     put(f"{mounted}{below}/f", b"deep")
@@ -124,6 +126,7 @@ def test_every_command_reaches_what_a_mount_has_stored(mount, source, alice, tmp
     packing = sixfs("pack", mounted, "-o", tmp_path / "a.6cy", code=0 if depth <= 256 else None)
     assert depth <= 256 or b"deeper than 256" in packing.stderr
     mounted.unmount()
+    make_folders(f"{source}{below}")
     put(f"{source}{below}/plain", b"adopted")
     alice.sixfs("vault", "adopt", source, "--yes")
     alice.sixfs("vault", "rotate", source)

@@ -69,6 +69,19 @@ def described(root, disk, content=Path.read_bytes):
     return {str(path.relative_to(root)).removesuffix(".safe"): describe(path) for path in root.rglob("*")}
 
 
+def links_and_xattrs(root):
+    paths = sorted(root.rglob("*"))
+    inodes = [path.lstat().st_ino for path in paths]
+    return [
+        (
+            inodes.index(inode),
+            path.is_dir() or path.lstat().st_nlink,
+            path.is_symlink() or {name: os.getxattr(path, name) for name in os.listxattr(path)},
+        )
+        for path, inode in zip(paths, inodes, strict=True)
+    ]
+
+
 def version(number):
     return noise(3 * BLOCK + number, number)
 
@@ -168,6 +181,27 @@ class Comparison(RuleBasedStateMachine):
     def link(self, path):
         self.on_both(lambda root: (root / path).symlink_to("no/where"))
 
+    @precondition(lambda self: self.bench.has_hard_links)
+    @rule(old=paths, new=paths)
+    def hard_link(self, old, new):
+        self.on_both(lambda root: os.link(root / old, root / new, follow_symlinks=False))
+
+    @precondition(lambda self: self.bench.has_hard_links)
+    @rule(path=paths, name=st.sampled_from(["user.a", "user.b"]), value=st.none() | st.binary(max_size=9))
+    def set_xattr(self, path, name, value):
+        self.on_both(
+            lambda root: (
+                os.removexattr(root / path, name) if value is None else os.setxattr(root / path, name, value)
+            )
+        )
+
+    @precondition(lambda self: self.bench.has_hard_links)
+    @invariant()
+    def the_links_and_attributes_are_the_same(self):
+        self.on_both(links_and_xattrs)
+        for index in range(len(self.files)):
+            self.on_file(index, lambda fd: os.fstat(fd).st_nlink)
+
     @rule(path=paths, mode=st.sampled_from([0o700, 0o755]), time=st.integers(10**18, 2 * 10**18))
     def set_attributes(self, path, mode, time):
         time -= time % self.disk.time_step_ns
@@ -239,12 +273,16 @@ class Comparison(RuleBasedStateMachine):
         self.contents_so_far.update(content for _, content in described(self.roots[0], self.disk).values())
 
     def teardown(self):
-        if self.bench.runs % 4 == 2:
+        if self.bench.runs % 4 == 2 and not self.has_open_link():
             self.end_with_sigterm()
             return
         for fd in itertools.chain(*self.files):
             os.close(fd)
         self.bench.now_and_then_remount()
+
+    def has_open_link(self):
+        """The end of a mount names such a file by only one of its names."""
+        return self.bench.has_hard_links and any(os.fstat(fd).st_nlink for fd, _ in self.files)
 
     def end_with_sigterm(self):
         bench, busy = self.bench, f"{self.name}/busy"
@@ -277,7 +315,7 @@ class Comparison(RuleBasedStateMachine):
 class Bench:
     """One mount serves many runs, each in a folder of its own that starts with files of every CONFIG."""
 
-    has_second_program = False
+    has_second_program = has_hard_links = False
 
     def __init__(self, mount, disk, plain, options):
         self.plain, self.disk, self.source, self.runs = plain, disk, disk.path, 0
@@ -337,6 +375,31 @@ class ArchiveBench(Bench):
         return described(unpacked, self.disk)
 
 
+class VaultBench(Bench):
+    """What is stored is what `unpack` gives."""
+
+    def __init__(self, mount, disk, plain, alice, hides_names=True):
+        alice.init(disk.path, hides_names=hides_names)
+        self.alice, self.has_hard_links = alice, disk.kind == "ext4"
+        super().__init__(partial(mount, env=alice.env), disk, plain, alice.options)
+
+    def add_files(self, name, files):
+        (self.mounted / name / "d").mkdir(parents=True)
+        for path, data in files.items():
+            (self.mounted / name / path).write_bytes(data)
+        sync(self.mounted)
+
+    def stored(self):
+        shutil.rmtree(unpacked := self.plain.with_name("unpacked"), ignore_errors=True)
+        self.alice.sixfs("verify", self.source)
+        self.alice.sixfs("unpack", self.source, "-o", unpacked)
+        if self.has_hard_links and self.runs % 8 == 0:
+            assert [one[2] for one in links_and_xattrs(unpacked)] == [
+                one[2] for one in links_and_xattrs(self.plain)
+            ]
+        return described(unpacked, self.disk)
+
+
 def compare(bench):
     effort = settings(
         max_examples=24 * LENGTH,
@@ -364,3 +427,13 @@ def test_a_mount_follows_a_second_program_that_changes_its_source(mount, source,
     bench = Bench(mount, Disk("ext4", source, source), tmp_path / "plain", key)
     bench.has_second_program = True
     compare(bench)
+
+
+@pytest.mark.timeout(180 * LENGTH)
+def test_a_vault_with_hidden_names_behaves_as_a_plain_folder(mount, disk, alice, tmp_path):
+    compare(VaultBench(mount, disk, tmp_path / "plain", alice))
+
+
+@pytest.mark.timeout(180 * LENGTH)
+def test_a_vault_with_plain_names_behaves_as_a_plain_folder(mount, source, alice, tmp_path):
+    compare(VaultBench(mount, Disk("ext4", source, source), tmp_path / "plain", alice, hides_names=False))

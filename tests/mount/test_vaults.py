@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import sys
+from contextlib import nullcontext
 
 import pytest
 
@@ -19,15 +20,10 @@ VIM = "vim -u NONE -N -i NONE -e --cmd 'set backupskip= backup backupcopy=no'"
 
 
 @pytest.fixture
-def vault(source, alice, bob):
-    alice.init(source, bob)
+def vault(source, alice, bob, hides_names):
+    alice.init(source, bob, hides_names=hides_names)
     alice.write(source / "a.safe", b"A")
     return source
-
-
-@pytest.fixture
-def mount_as(mount):
-    return lambda who, source, *options, **how: mount(source, *who.options, *options, env=who.env, **how)
 
 
 def test_all_that_programs_save_opens_for_every_member_under_a_key_of_its_own(
@@ -70,18 +66,20 @@ def test_foreign_entries_can_be_moved_and_deleted_but_not_opened(vault, mount_as
     assert not (tmp_path / "leak").exists()
 
 
-def test_the_key_folder_and_gits_are_out_of_reach(vault, mount_as, alice):
+def test_the_key_folder_and_gits_are_out_of_reach(vault, mount_as, alice, hides_names):
     run("git", "init", vault)
     mounted = mount_as(alice, vault)
     assert mounted.names() == ["a"] and not (mounted / ".sixfs-vault").exists()
-    with fails_with(errno.EPERM):
+    with nullcontext() if hides_names else fails_with(errno.EPERM):
         (mounted / ".sixfs-vault").mkdir()
+        run("git", "init", mounted)
     run("sh", "-c", "rm -rf .sixfs-vault .git .gitattributes *", cwd=mounted)
     assert (
         sorted(os.listdir(vault)) == [".git", ".gitattributes", ".sixfs-vault"] and len(key_files(vault)) == 1
     )
 
 
+@pytest.mark.parametrize("hides_names", [False])
 def test_a_folder_with_a_tools_name_that_was_made_in_the_mount_is_the_vaults(vault, mount_as, alice):
     mounted = mount_as(alice, vault)
     run("sh", "-ec", "mkdir -p .jj/repo; echo text > .jj/repo/f; ! mkdir .stversions", cwd=mounted)
@@ -97,7 +95,7 @@ def test_a_subfolder_a_single_file_and_edit_find_the_vault(vault, mount_as, alic
     (mounted / "b").write_text("B")
     (mount_as(alice, vault / "a.safe") / "a~").write_text("backup")
     run(SIXFS, "edit", vault / "sub/c.safe", *alice.options, env=alice.env | {"EDITOR": "echo C >"})
-    assert [bob.read(path) for path in stored_files(vault)] == [b"A", b"backup", b"B", b"C\n"]
+    assert bob.texts(vault) == {"a": b"A", "a~": b"backup", "sub/b": b"B", "sub/c": b"C\n"}
     assert (vault.parent / "sub-mount").readlink() == mounted.path
     assert b"vault add" in alice.sixfs("mount", vault / "sub", "-r", bob.pub, code=2).stderr
 
@@ -135,7 +133,7 @@ def test_members_can_change_beside_a_mount_but_the_key_cannot(vault, mount_as, a
     mounted = mount_as(dave, vault)
     alice.add(vault, carol := person("carol"))
     (tmp_path / "new").write_text("a passphrase that the mount lacks")
-    dave.sixfs("vault", "passphrase", vault, "--new-passphrase-file", tmp_path / "new")
+    dave.sixfs("vault", "passphrase", vault, "--new-passphrase-file", tmp_path / "new", "--keep-key")
     (mounted / "b").write_text("B")
     assert carol.read(vault / "b.safe") == b"B"
     with pytest.raises(Failure, match="unmount it first"):
@@ -146,26 +144,30 @@ def test_when_a_rotation_arrives_nothing_more_is_saved_under_the_old_key(
     vault, mount_as, alice, bob, tmp_path
 ):
     old_key, mounted = bob.open(vault).head.key, mount_as(bob, vault)
+    before = stored_files(vault)
     alice.rotate(elsewhere := shutil.copytree(vault, tmp_path / "elsewhere"))
     with open(mounted / "log", "w") as log:
         sync(elsewhere / ".sixfs-vault", vault / ".sixfs-vault")
         log.write("after the rotation")
     with fails_with(errno.EROFS):
         (mounted / "b").write_text("B")
-    [copy] = vault.glob("log*")
+    [copy] = set(stored_files(vault)) - set(before)
     assert "key has changed" in mounted.status() and not opens_with(old_key, copy)
     bob.trust(vault, alice.open(elsewhere).head.id)
     bob.sixfs("vault", "adopt", vault, copy, "--yes")
-    assert alice.read(copy) == b"after the rotation"
+    assert [text for name, text in alice.texts(vault).items() if "log (conflict" in name] == [
+        b"after the rotation"
+    ]
     eventually(lambda: not os.system(f"cat '{mounted}/a' 2> /dev/null"))
     with open(mounted / "a", "a") as file:  # its converted version has not arrived
         file.write("B")
-    assert alice.read(vault / "a.safe") == b"AB" and not opens_with(old_key, vault / "a.safe")
+    assert alice.read(vault / "a.safe") == b"AB" and not opens_with(old_key, alice.stored(vault / "a.safe"))
     write(vault / "planted.safe", b"planted", locks=[lock_to(old_key)])
     with fails_with(errno.ENOKEY):
         (mounted / "planted").read_text()
 
 
+@pytest.mark.parametrize("hides_names", [False])
 def test_a_file_cannot_be_passed_off_as_a_symlink(vault, mount_as, alice):
     mounted = mount_as(alice, vault)
     (mounted / "link").symlink_to("a")
@@ -180,7 +182,7 @@ def test_a_file_cannot_be_passed_off_as_a_symlink(vault, mount_as, alice):
 
 
 def test_a_search_of_a_whole_vault_costs_one_argon2_run(source, mount, person, tmp_path):
-    (dave := person("dave", PASSPHRASE)).init(source)
+    (dave := person("dave", PASSPHRASE)).init(source, hides_names=False)
     lock = lock_to(dave.open(source).head.key)
     for number in range(200):
         write(source / f"{number}.safe", b"needle" * (number % 2), locks=[lock])
@@ -213,7 +215,7 @@ def test_a_tools_folder_that_appears_during_a_mount_is_out_of_reach(vault, mount
     (tmp_path / "empty").mkdir()
     run("rsync", "-r", "--delete", f"{tmp_path}/empty/", mounted)
     assert (vault / tool).is_dir() and sorted((vault / tool).rglob("*")) == before
-    assert mounted.names() == [] and not (vault / "a.safe").exists()
+    assert mounted.names() == [] and not stored_files(vault)
 
 
 def test_a_writable_mount_gives_a_vault_its_attributes_and_keeps_the_users(vault, mount_as, alice):

@@ -25,7 +25,7 @@ from tests.safe_samples import noise, write
 
 FILES = {"a.txt": b"text", "empty": b"", "d/large": noise(300_000), "d/e/é x": b"deep"}
 READ_ONLY = ["disk", "compressed files", "archive", "nested archive", "encrypted members", "server"]
-WRITABLE = ["documents", "documents on a network", "vault", "writable archive"]
+WRITABLE = ["documents", "documents on a network", "vault", "vault with plain names", "writable archive"]
 CHANGED_BY_OTHERS = [kind for kind in READ_ONLY + WRITABLE if kind != "writable archive"]
 
 
@@ -42,8 +42,8 @@ class Source:
         self.kind, self._person, self._stack, self._files = kind, person, stack, dict(FILES)
         self._folder, self._web = folder, request.getfixturevalue("web") if kind == "server" else None
         folder.mkdir()
-        if kind == "vault":
-            person.init(folder)
+        if kind.startswith("vault"):
+            person.init(folder, hides_names=kind == "vault")
         for path, data in FILES.items():
             self.put(path, data)
 
@@ -58,7 +58,7 @@ class Source:
             self._url = (
                 self._web.put(path, data).partition(self._web.path.name)[0] + f"{self._web.path.name}/"
             )
-        elif kind == "vault":
+        elif kind.startswith("vault"):
             self._person.write(file.with_name(f"{file.name}.safe"), data)
         elif kind.startswith("documents"):
             write(file.with_name(f"{file.name}.safe"), data)
@@ -81,8 +81,8 @@ class Source:
         if kind in ("archive", "writable archive"):
             return assembled(folder / "a.6cy", write=kind != "archive")
         with self._person.at_work() as credentials:
-            if kind in ("vault", "compressed files"):
-                return assembled(folder, credentials, read_only=kind != "vault")
+            if kind.startswith(("vault", "compressed files")):
+                return assembled(folder, credentials, read_only=kind == "compressed files")
             driver = assembled(folder / "a.6cy", credentials, recursive=True)
         if kind == "nested archive":
             find = driver.find

@@ -16,7 +16,7 @@ from tests.formats.sixcy.samples import packed
 
 @pytest.fixture
 def source(tmp_path, alice):
-    alice.init(source := tmp_path / "vault")
+    alice.init(source := tmp_path / "vault", hides_names=False)
     for path in ("a", "d/b", "d/e/c"):
         alice.write(source / f"{path}.safe", path.encode())
     return source
@@ -42,10 +42,11 @@ def watches(driver):
 
 
 def test_a_second_lookup_or_listing_does_not_ask_the_store(driver, monkeypatch):
-    for call in ("stat", "access", "scandir", "open"):
-        monkeypatch.setattr(os, call, None)
-    assert (driver.names("d"), driver.find("d/e/c").stat.size) == (["b", "e"], 5)
-    assert "gone" in driver.find("d").dentries.misses
+    with monkeypatch.context() as patch:
+        for call in ("stat", "access", "scandir", "open"):
+            patch.setattr(os, call, None)
+        assert (driver.names("d"), driver.find("d/e/c").stat.size) == (["b", "e"], 5)
+        assert "gone" in driver.find("d").dentries.misses
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from sixfs.keys.vault.locating import Located
 from sixfs.keys.vault.naming import made_up_name
 from sixfs.keys.vault.tokens import Kind
 from sixfs.keys.vault.tree import Node, Tree
+from sixfs.views.kinds import SAFE, recognise
 
 MOST_REMARKS = 200
 SURVEY_TIME = 1.5
@@ -62,6 +63,8 @@ def verify(place: Located, bar: Bar) -> Iterator[Finding]:
 def check(vault: Vault, tree: Tree, node: Node) -> str:
     """Raise unless every byte of a file is as it should be. Return a remark, if there is one."""
     with tree.file(node) as file:
+        if recognise(file, node.meaning.name + SAFE.suffix) is not SAFE:
+            raise Locked(f"foreign: a plain file; {files.ADOPT_PLAIN}")
         keyring, layout, kind = tree.keyring(node), read_layout(file.content), node.meaning.tag.kind
         (reader := unlocked_reader(layout, keyring)).verify()
         if salts.is_symlink(layout.salt):

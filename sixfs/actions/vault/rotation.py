@@ -9,6 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from formats.safe import Identity, Keyring
+from formats.storage.capabilities import capabilities_of
+from formats.storage.leftovers import sweep
 from sixfs.actions.vault.batches import Bar
 from sixfs.actions.vault.conversion import Conversion, Outcome
 from sixfs.errors import NO_KEY, Failure, about
@@ -148,6 +150,7 @@ def _start(change: Change, credentials: Credentials, request: Request, outcome: 
 
 def _finish(change: Change, head: KeyFile) -> None:
     for name in os.listdir(change.key_fd):
+        sweep(change.key_fd, name, capabilities_of(change.key_fd))
         if name.endswith(UNFINISHED):
             with suppress(FileNotFoundError):
                 os.unlink(name, dir_fd=change.key_fd)

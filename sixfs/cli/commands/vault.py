@@ -252,10 +252,8 @@ def forget(folder: str) -> None:
     Example:
       sixfs vault forget ~/vault
     """
-    root = vault_of(folder) or os.path.realpath(folder)
-    say(
-        f"{folder}: {'its passphrase is forgotten' if remembering.forget(root) else 'no passphrase was remembered'}"
-    )
+    was_there = remembering.forget(vault_of(folder) or os.path.realpath(folder))
+    say(f"{folder}: {'its passphrase is forgotten' if was_there else 'no passphrase was remembered'}")
 
 
 @command.command()

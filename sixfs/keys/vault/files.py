@@ -49,7 +49,7 @@ class Keys:
 
     @cached_property
     def hides_names(self) -> bool:
-        return self.current[0] in self.hiding
+        return bool(self.current) and self.current[0] in self.hiding
 
     @cached_property
     def all(self) -> tuple[Identity, ...]:

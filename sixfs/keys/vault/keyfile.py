@@ -198,7 +198,7 @@ def put(dir_fd: int, name: str, content: bytes) -> None:
     with PendingFile(dir_fd, 0o666 & as_open_as_replaced(dir_fd, name)) as file:
         write_at(file.fd, 0, content)
         os.fsync(file.fd)
-        file.publish(dir_fd, name, replace=True)
+        file.publish(dir_fd, name, replace=os.access(name, os.F_OK, dir_fd=dir_fd, follow_symlinks=False))
     sync_folder(dir_fd)
 
 

@@ -22,6 +22,8 @@ SETTLING = 1.5
 RETRY = 1.0
 """After how many seconds a vault that was refused is looked at again, as `trust` may have run."""
 
+_NO_KEYS = Keys(())
+
 
 class KeyFileNames:
     """Lists the key folder, unless its status shows that the last listing still holds."""
@@ -91,10 +93,8 @@ class MountedVault:
 
     def last_keys(self) -> Keys:
         """The keys to read names with. Those stay readable while a new key file waits for `trust`."""
-        vault, failure = self._latest()
-        if vault is None:
-            raise Locked(str(failure))
-        return vault.keys
+        vault = self._latest()[0]
+        return vault.keys if vault else _NO_KEYS
 
     def _has_same_key(self, vault: Vault) -> bool:
         """The names have to do for the files that cannot be opened."""

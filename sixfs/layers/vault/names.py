@@ -21,8 +21,10 @@ class NamesInVault(Names):
         self._names, self._fs = codec, fs
 
     def keep_house(self) -> None:
+        """A folder that is not watched is scanned again anyway."""
         self.inner.keep_house()
-        self.follow_keys()
+        if self._fs.top.trust:
+            self.follow_keys()
 
     def follow_keys(self) -> None:
         if self._names.follow_keys():

@@ -1,1 +1,1 @@
-from tests.keys.vault.conftest import quick_passphrases, vault  # noqa: F401
+from tests.keys.vault.conftest import quick_passphrases, stored_vault, vault  # noqa: F401

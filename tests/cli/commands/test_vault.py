@@ -20,8 +20,8 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def vault(folder, alice, bob):
-    alice.init(vault := folder / "vault", bob)
+def vault(folder, alice, bob, hides_names):
+    alice.init(vault := folder / "vault", bob, hides_names=hides_names)
     alice.write(vault / "d" / "a.safe", b"A\n")
     return vault
 
@@ -35,7 +35,7 @@ def test_on_a_terminal_init_asks_twice_and_prints_a_recovery_key_that_resets_the
     (folder / "recovery").write_bytes(terminal.screen)
     (folder / "new").write_text(PASSPHRASE)
     said = sixfs("vault", "passphrase", "vault", "-i", "recovery", "--new-passphrase-file", "new").stderr
-    assert b"only 'sixfs vault rotate' revokes" in said
+    assert b"0 files encrypted anew" in said
     listed = sixfs("vault", "members", "vault", "--passphrase-file", "new").stdout.decode()
     assert [line.split()[0] for line in listed.splitlines()] == ["passphrase", "recovery"]
 
@@ -102,7 +102,7 @@ def test_adopt_lists_and_asks_and_unpack_gives_it_all_back(folder, vault, alice,
 
 
 def test_a_file_of_another_format_cannot_take_the_place_of_a_vaults(vault, alice):
-    shutil.copy(DATA / "slz/x86.slz", vault / "d/a.safe")
+    shutil.copy(DATA / "slz/x86.slz", alice.stored(vault / "d/a.safe"))
     assert b"foreign" in alice.sixfs("verify", vault / "d/a.safe", code=3).stderr
 
 
@@ -123,10 +123,13 @@ def test_git_keeps_a_vault_and_shows_its_diffs_across_a_rotation(folder, vault, 
         b"\r\n" in key_files(folder / "clone")[0].read_bytes()
         and bob.read(folder / "clone/d/a.safe") == b"A\n"
     )
+    for change in (lambda: alice.rotate(vault), lambda: alice.write(vault / "d/a.safe", b"B\n")):
+        change()
+        git(alice, "add", ".")
+        git(alice, "commit", "-m", "Change")
     alice.rotate(vault)
-    alice.write(vault / "d/a.safe", b"B\n")
-    for arguments in (["add", "."], ["commit", "-m", "Second"]):
-        git(alice, *arguments)
+    git(alice, "add", ".")
+    git(alice, "commit", "-m", "Rotation")
     git(bob, "pull", cwd=folder / "clone")
     bob.trust(folder / "clone", alice.open(vault).head.id)
     log = git(bob, "log", "-p", cwd=folder / "clone")
@@ -137,8 +140,9 @@ def test_the_vaults_own_key_opens_a_file_with_no_key_folder(folder, vault, alice
     content = alice.sixfs("unpack", *key_files(vault), "-o", "-").stdout
     (folder / "key").write_bytes(content)
     (folder / "key.pub").write_bytes(safe.load_identity(content).public.pem())
+    stored = alice.stored(vault / "d/a.safe")
     shutil.rmtree(vault / ".sixfs-vault")
-    assert sixfs("unpack", vault / "d/a.safe", "-i", "key", "--sender", "key.pub", "-o", "-").stdout == b"A\n"
+    assert sixfs("unpack", stored, "-i", "key", "--sender", "key.pub", "-o", "-").stdout == b"A\n"
 
 
 @pytest.mark.slow
@@ -165,5 +169,72 @@ def test_in_a_subfolder_of_a_repository_git_prints_no_key_and_merges_no_cipherte
     assert b"+ours" in log and b"PRIVATE KEY" not in log and b"key file of a sixfs vault" not in log
     git("merge", "other", code=1)
     assert alice.read(vault / "d/a.safe") == b"ours\n"
-    git("checkout", "--theirs", "vault/d/a.safe")
+    git("checkout", "--theirs", alice.stored(vault / "d/a.safe"))
     assert alice.read(vault / "d/a.safe") == b"theirs\n"
+
+
+@pytest.mark.parametrize("suffix", ["", ".safe"])
+def test_a_command_takes_the_shown_path_with_or_without_its_suffix(folder, vault, alice, suffix):
+    path, table = f"vault/new/é 1.env{suffix}", f"vault/d/t.ntcf{suffix}"
+    alice.sixfs("pack", "-", "-o", path, input=b"a,b\n1,2\n")
+    alice.sixfs("pack", "-", "-o", path, code=1)
+    alice.sixfs("pack", DATA / "ntcf/flow-zstd.ntcf", "-o", "vault/d/t.ntcf.safe")
+    assert alice.sixfs("unpack", path, "-o", "-").stdout == b"a,b\n1,2\n"
+    assert alice.sixfs("verify", path).stdout == "vault/new/é 1.env.safe: ok\n".encode()
+    assert json.loads(alice.sixfs("info", path, "--json").stdout)["size"] == 8
+    assert b"the vault" in alice.sixfs("lock", "list", path).stdout
+    alice.sixfs("pack", path, "-o", "log.ntcf")
+    count = sixfs("query", DATA / "ntcf/flow-zstd.ntcf", "--count").stdout
+    for place in (table, "vault/d", "vault", "."):
+        found = alice.sixfs("query", place, "--recursive", "--count").stdout
+        assert int(found) == int(count) + (place == ".")
+    assert b"No such file" in alice.sixfs("unpack", f"vault/d/absent{suffix}", "-o", "-", code=1).stderr
+
+
+def test_a_folder_that_a_script_makes_in_the_vault_gives_way(vault, alice, hides_names):
+    for name in ("one", "two"):
+        (vault / "x/y").mkdir(parents=True, exist_ok=True)
+        alice.sixfs("pack", "-", "-o", vault / f"x/y/{name}.safe", input=b"text")
+    assert alice.tree(vault).keys() == {"d", "d/a", "x", "x/y", "x/y/one", "x/y/two"}
+    assert (vault / "x").exists() != hides_names
+
+
+def test_locate_gives_the_stored_path_and_the_reverse_even_of_what_is_gone(vault, alice):
+    stored = alice.sixfs("vault", "locate", vault, "d/a", "vault/d/a.safe").stdout.decode().splitlines()
+    assert stored == [str(alice.stored(vault / "d/a.safe").relative_to(vault))] * 2 or stored[1] == "d/a"
+    for _ in range(2):
+        assert alice.sixfs("vault", "locate", vault, stored[0]).stdout == b"d/a\n"
+        (vault / stored[0]).unlink(missing_ok=True)
+    alice.sixfs("vault", "locate", vault, "absent", code=1)
+
+
+def test_a_new_passphrase_rotates_unless_the_key_is_kept(folder, person):
+    (dave := person("dave", PASSPHRASE)).init(vault := folder / "vault")
+    dave.write(vault / "a", b"A")
+    for new, options in (("second", ["--keep-key"]), ("third", [])):
+        (folder / "new").write_text(new)
+        id = dave.open(vault).head.id
+        dave.sixfs("vault", "passphrase", vault, "--new-passphrase-file", "new", *options)
+        assert b"wrong passphrase" in dave.sixfs("verify", vault, code=3).stderr
+        dave.passphrase = new
+        assert (dave.open(vault).head.id == id) == bool(options) and dave.read(vault / "a") == b"A"
+
+
+def test_age_keys_are_members_recipients_and_identities(folder, vault, alice):
+    run("age-keygen", "-o", "age.txt")
+    recipient = run("age-keygen", "-y", "age.txt").stdout.decode().strip()
+    alice.sixfs("vault", "add", vault, "-r", recipient)
+    (folder / "age.pub").write_bytes(f"\ufeff# my key\r\n{recipient.upper()} \r\n".encode())
+    for index, word in enumerate((recipient, "age.pub")):
+        sixfs("pack", "-", "-o", f"{index}.safe", "-r", word, "--recipients-only", input=b"A\n")
+    for path in ("0.safe", "1.safe", "vault/d/a"):
+        assert sixfs("unpack", path, "-i", "age.txt", "-o", "-").stdout == b"A\n"
+    mistyped = recipient[:-1] + ("q" if recipient[-1] != "q" else "p")
+    for word, cause in (
+        (mistyped, b"mistyped"),
+        ("age.txt", b"private key"),
+        ("age1yubikey1" + "q" * 59, b"plugin"),
+    ):
+        assert cause in alice.sixfs("vault", "add", vault, "-r", word, code=1).stderr
+    alice.sixfs("vault", "remove", vault, recipient, "--recovery-key", "recovery")
+    assert alice.members(vault) == ["alice", "bob", "recovery"]

@@ -25,9 +25,9 @@ def stored_vault(tmp_path):
 
 
 @pytest.fixture
-def vault(tmp_path, alice, bob):
+def vault(tmp_path, alice, bob, hides_names):
     """Alice's and Bob's, with the files `a` and `d/b`."""
-    alice.init(vault := tmp_path / "vault", bob)
+    alice.init(vault := tmp_path / "vault", bob, hides_names=hides_names)
     alice.write(vault / "a.safe", b"A")
     bob.write(vault / "d" / "b.safe", b"B" * 100_000)
     return vault

@@ -1,14 +1,15 @@
 """Who is a member of a vault, which files are its own, and which keys a machine trusts."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 
 import pytest
 
-from formats import safe
+from formats import Locked, safe
 from sixfs.errors import Failure
-from sixfs.keys.vault import access, keyfile, membership
+from sixfs.keys.vault import access, keyfile, members, membership
 from sixfs.keys.vault.finding import vault_of
 from sixfs.keys.vault.pins import Pins
 from tests.programs import PASSPHRASE
@@ -21,8 +22,8 @@ def test_any_safe_program_opens_a_vault_in_two_steps(vault, alice, bob):
     for identity in (alice.identity, bob.identity, *alice.recovery_keys):
         content = read(key_file, safe.Keyring((), [identity]))
         key = safe.load_identity(content)
-        assert content.startswith(key.pem()) and json.loads(content.removeprefix(key.pem()))["format"] == 1
-        assert read(vault / "a.safe", safe.Keyring((), [key], [key.public])) == b"A"
+        assert content.startswith(key.pem()) and json.loads(content.removeprefix(key.pem()))["format"] == 2
+        assert read(alice.stored(vault / "a.safe"), safe.Keyring((), [key], [key.public])) == b"A"
     assert key.public.raw not in content and key.public.pem().splitlines()[1] not in content
 
 
@@ -42,8 +43,10 @@ def test_a_passphrase_survives_changes_by_those_who_do_not_know_it(vault, alice,
     alice.add(vault, erin := person("erin", "another passphrase, as long"))
     alice.add(vault, carol)
     assert dave.read(vault / "a.safe") == erin.read(vault / "a.safe") == b"A"
-    with pytest.raises(Failure, match="all that SAFE allows"):
-        alice.add(vault, person("frank", "a third"))
+    alice.add(vault, frank := person("frank", "a third"))
+    assert frank.read(vault / "a.safe") == b"A"
+    locks = [lock for path in vault.rglob("*.passphrase") for lock in layout_of(path).header.locks]
+    assert list(map(str, locks)) == ["passphrase (argon2id)"] * 3
 
 
 def test_a_passphrase_can_be_changed_by_who_has_it_or_a_key(vault, alice, person):
@@ -103,24 +106,43 @@ def test_a_forged_key_file_is_refused_in_place_and_read_only_beside_the_true_one
 ):
     with carol.at_work() as credentials:
         forged = membership.init(str(tmp_path / "forged"), credentials, (alice.pub,), None, len)
-    carol.write(tmp_path / "forged" / "planted.safe", b"planted")
+    planted = vault / carol.write(tmp_path / "forged" / "planted.safe", b"planted").name
     [true] = key_files(vault)
     sync(tmp_path / "forged", vault)
     assert alice.read(vault / "a.safe") == b"A" and alice.open(vault).why_read_only
     with pytest.raises(Failure, match="not synced yet"):
-        alice.read(vault / "planted.safe")
+        alice.read(planted)
     with pytest.raises(Failure, match="is forged"):
         alice.rotate(vault)
     true.unlink()
+    true.with_suffix(".safe.copy").unlink()
     for attempt in (alice.open, alice.trust, alice.rotate):
         with pytest.raises(Failure, match="key has changed") as caught:
             attempt(vault)
         assert forged.id not in str(caught.value)
 
 
-def test_a_true_passphrase_lock_in_a_forged_key_file_makes_no_pin(vault, alice, carol, person, tmp_path):
-    alice.add(vault, person("dave", PASSPHRASE))
+def test_a_passphrase_pins_only_the_key_that_its_own_file_names(vault, alice, carol, person, tmp_path):
+    """Carol was a member, and so has the public half of Dave's pair."""
+    alice.add(vault, dave := person("dave", PASSPHRASE))
     [copied] = [member for member in alice.open(vault).head.members if member.kdf]
+    head = carol.init(forged := tmp_path / "forged")
+    with access.root_opened(str(forged / ".sixfs-vault")) as fd:
+        everyone = members.joined(head.members, copied, head.envelope)
+        keyfile.write(fd, replace(head, members=everyone).after([head]))
+    shutil.copy(*vault.rglob("*.passphrase"), forged / ".sixfs-vault")
+    assert not dave.open(forged).is_pinned
+    alice.rotate(vault)
+    assert not dave.open(vault).is_pinned
+    dave.trust(vault)
+    dave.state = tmp_path / "a new machine"
+    assert dave.open(vault).is_pinned and len(list(vault.rglob("*.passphrase"))) == 1
+
+
+def test_a_true_passphrase_lock_of_format_1_in_a_forged_key_file_makes_no_pin(
+    stored_vault, carol, person, tmp_path
+):
+    [copied] = [member for member in person("dave", PASSPHRASE).open(stored_vault).head.members if member.kdf]
     head = carol.init(forged := tmp_path / "forged")
     with access.root_opened(str(forged / ".sixfs-vault")) as fd:
         keyfile.write(fd, replace(head, members=(*head.members, copied)).after([head]))
@@ -138,7 +160,11 @@ def test_a_changed_key_needs_its_id_and_a_retired_one_stays_retired(vault, alice
     assert bob.read(vault / "a.safe") == b"A"
     shutil.rmtree(vault)
     backup.rename(vault)
-    for attempt in (alice.open, bob.open, lambda path: bob.trust(path, old_id)):
+    for attempt in (
+        alice.rotate,
+        lambda path: bob.write(path / "c", b"C"),
+        lambda path: bob.trust(path, old_id),
+    ):
         with pytest.raises(Failure, match="retired"):
             attempt(vault)
 
@@ -162,6 +188,7 @@ def test_a_vault_whose_key_folder_is_gone_is_no_ordinary_folder_until_it_is_forg
 
 
 def test_vaults_do_not_nest_and_a_planted_key_folder_does_not_count(vault, alice, carol, tmp_path):
+    (vault / "d").mkdir(exist_ok=True)
     for place in (vault, vault / "d", tmp_path):
         with pytest.raises(Failure, match=r"already a vault|do not nest"):
             alice.init(place)
@@ -185,7 +212,8 @@ def test_a_plain_symlink_does_not_lead_a_command_out_of_the_vault(vault, alice, 
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda content: content.replace(b'"format":1', b'"format":2'), "format 2; upgrade"),
+        (lambda content: content.replace(b'"format":2', b'"format":3'), "format 3; upgrade"),
+        (lambda content: re.sub(b'"names":.', b'"names":2', content), "names of format 2; upgrade"),
         (lambda content: content.replace(b'"members"', b'"guests"'), "not that of a key file"),
         (lambda content: content.replace(b'"keys":["', b'"keys":["AAAA'), "not that of a key file"),
         (lambda content: content[30:], "not that of a key file"),
@@ -195,6 +223,8 @@ def test_a_plain_symlink_does_not_lead_a_command_out_of_the_vault(vault, alice, 
 def test_a_key_file_with_other_content_is_refused_by_name(vault, alice, change, cause):
     [key_file] = key_files(vault)
     write(key_file, change(keyfile.render(alice.open(vault).head)), locks=[alice.identity.public])
+    key_file.with_suffix(".safe.copy").unlink()
+    shutil.rmtree(alice.state / "sixfs/key-files")
     with pytest.raises(Failure, match=f"{key_file.name}: .*{cause}"):
         alice.open(vault)
 
@@ -218,3 +248,12 @@ def test_a_vault_of_format_1_opens_and_can_be_rotated(stored_vault, person):
     for _ in range(2):
         assert {path.stem: member.read(path) for path in stored_files(vault)} == texts
         assert member.rotate(vault).converted == 3
+
+
+def test_a_program_that_knows_no_passphrase_files_quotes_the_advice_to_upgrade(vault, alice, person):
+    alice.add(vault, person("dave", PASSPHRASE))
+    with pytest.raises(Locked, match="upgrade sixfs to open this vault"):
+        read(*key_files(vault), safe.Keyring([PASSPHRASE]))
+    with pytest.raises(Failure, match="no key fits") as caught:
+        person("mallory").open(vault)
+    assert "upgrade" not in str(caught.value)

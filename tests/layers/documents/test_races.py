@@ -27,9 +27,9 @@ def contents(tmp_path):
 
 @pytest.mark.parametrize("race", ["takes the name", "deletes the folder"])
 def test_a_conflict_copy_finds_another_place(driver, tmp_path, monkeypatch, race):
-    def claim_and_lose(shared, folder, name, label):
+    def claim_and_lose(shared, folder, name, label, tag):
         monkeypatch.undo()
-        shown, stored = shared.claim_copy(folder, name, label)
+        shown, stored = shared.claim_copy(folder, name, label, tag)
         if race == "takes the name":
             write(tmp_path / "d" / stored, b"their copy")
         else:
