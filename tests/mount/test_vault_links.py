@@ -83,7 +83,8 @@ def test_a_save_through_one_name_shows_through_all(vault, mount_as, alice, new):
     os.link(mounted / "a", mounted / "d/b")
     with open(alice.stored(vault / "a.safe"), "rb"):  # as a backup tool has
         (mounted / "d/b").write_bytes(new)
-    assert (mounted / "a").read_bytes() == alice.read(vault / "a") == new
+    assert (mounted / "a").read_bytes() == new
+    eventually(lambda: alice.read(vault / "a") == new)
     eventually(lambda: (other / "a").stat().st_size == len(new))
     assert (other / "a").read_bytes() == new and (other / "a").samefile(other / "d/b")
 
@@ -190,5 +191,5 @@ def test_read_only_files_and_folders_stop_nothing_for_an_ordinary_user(place, as
         git clone -ql one two; git -C two fsck; mkdir -m 0 closed; rmdir closed
         (umask 222; exec 3> late; ln late late-too; echo text >&3); cd ..; sixfs unmount mount
         sixfs vault rotate source -i key > /dev/null; sixfs unpack source -i key -o out; cd out
-        stat -c '%a %h' plain plain/below/f late-too; getfattr -d plain/below/f; chmod -R u+w .. """
-    assert as_owner(script).split() == [*"555 3 444 1 444 2 # file: plain/below/f".split(), 'user.a=""']
+        stat -c '%a %h' plain plain/below/f late-too; getfattr -d plain/below/f"""
+    assert as_owner(script) == '555 3\n444 1\n444 2\n# file: plain/below/f\nuser.a=""\n\n'

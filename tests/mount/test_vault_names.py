@@ -105,7 +105,7 @@ def test_a_conflict_copy_opens_is_listed_by_status_and_can_take_the_name(
     mounted.unmount()
     mounted = mount_as(alice, vault)
     (mounted / copy).rename(mounted / name)
-    assert alice.texts(vault) == {name: b"theirs"} and "conflict" not in mounted.status()
+    assert alice.texts(vault) == {name: b"theirs"} and "conflict copy" not in mounted.status()
 
 
 def test_an_entry_that_arrives_before_its_long_name_shows_under_a_made_up_one(

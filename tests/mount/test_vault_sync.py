@@ -67,6 +67,7 @@ class Syncthing:
     CONFIG = """<configuration version="36">
         <folder id="vault" path="{folder}" fsWatcherEnabled="false" rescanIntervalS="3600">
             <device id="{ours}"/><device id="{theirs}"/><minDiskFree unit="%">0</minDiskFree>
+            <maxConflicts>10</maxConflicts>
         </folder>
         <device id="{ours}"/>
         <device id="{theirs}"><address>tcp://{host}:{peer}</address></device>
@@ -256,5 +257,5 @@ def test_a_mount_shows_what_arrives_in_any_order(source, mount_as, alice, bob, t
         assert len(list(mounted.path.rglob("*"))) in (3, 4)
     if not keys_come_first:
         keys_arrive()
-    eventually(lambda: (mounted / "d/e" / ("f" * 200)).exists(), within=5)
+    eventually((mounted / "d/e" / ("f" * 200)).exists, within=5)
     assert [path.read_bytes() for path in mounted.path.rglob("*") if path.is_file()] == [b"text"]

@@ -36,7 +36,7 @@ class Target:
     memory_limit = MEMORY_LIMIT
     """A copy of the stored version is kept in memory only up to this size."""
     leaves_links = False
-    """Whether the next version is for this name alone, even if the file was linked on purpose."""
+    """Whether the next version must be a new file for this name alone, though it was linked on purpose."""
 
     def __init__(self, place: Place) -> None:
         """Call `open` or `create` next. The target owns `place`."""
@@ -127,8 +127,13 @@ class Target:
         """
         stored, base, count = self.stored, draft.base, draft.count
         has_true_inodes = self._capabilities.has_true_inodes
-        if not (stored and base and draft.keys is base.keys) or (
-            changed and not (has_true_inodes and 2 * len(changed) < count and base.layout.can_patch(count))
+        if (
+            not (stored and base and draft.keys is base.keys)
+            or self.leaves_links
+            or (
+                changed
+                and not (has_true_inodes and 2 * len(changed) < count and base.layout.can_patch(count))
+            )
         ):
             yield False
             return

@@ -128,7 +128,8 @@ def _save_as_next_version(shared: Shared, entry: Entry, target: Entry) -> bool:
         editor = shared.editor_of(target)
     except (FileNotFoundError, PermissionError, FormatError):
         return False
-    editor.target.leaves_links = True
+    if target.stat.links > 1:
+        editor.target.leaves_links = editor.modified = True
     _save_into(shared, entry, editor, target.folder, target)
     return True
 

@@ -20,6 +20,7 @@ from sixfs.cli.log_packing import CHECKPOINT_SECONDS, Job, Pace
 from sixfs.cli.messages import say
 from sixfs.cli.progress import progress_bar
 from sixfs.errors import Failure, about
+from sixfs.keys.vault.finding import vault_of
 from sixfs.signals import stopped_by
 from sixfs.views.kinds import kind_by_name
 
@@ -169,6 +170,8 @@ def _check_files(inputs: tuple[str, ...], output: str, *, may_exist: bool) -> in
             raise Failure(f"{output}: already exists; add to it with --append, or replace it with --force")
     found = []
     for name in inputs:
+        if name != "-" and not os.path.lexists(name) and vault_of(name):  # which may hide its name
+            continue
         with about(name):
             found.append(os.fstat(0) if name == "-" else os.stat(name))
             if os.path.exists(output) and os.path.samestat(found[-1], os.stat(output)):
