@@ -43,7 +43,11 @@ def test_the_commands_of_a_page_run_in_order(tmp_path, monkeypatch, page, shown)
     monkeypatch.setenv("DISPLAY", ":none")
     for name in ("docs", "tests/data/ntcf"):
         shutil.copytree(ROOT / name, tmp_path / name)
-    script = "".join(block for block in blocks(page, "sh") if "scripts/" not in block)
+    pages = [
+        page,
+        *{"docs/safe.md": ["docs/readers.md"], "docs/vaults.md": ["docs/vault-format.md"]}.get(page, ()),
+    ]
+    script = "".join(block for one in pages for block in blocks(one, "sh") if "scripts/" not in block)
     assert shown in run_alone(script, cwd=tmp_path)
 
 

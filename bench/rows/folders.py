@@ -4,6 +4,7 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -84,6 +85,40 @@ def git_status(filesystem: Filesystem, trial: Trial) -> None:
     check(changes, b"")
 
 
+def whole_vault(command: str, trial: Trial) -> None:
+    """`command` is adopt, rotate or unpack."""
+    data, vault, out = trial.data, trial.scratch / "vault", trial.scratch / "out"
+    passphrase = "--passphrase-file", data.passphrase_file()
+    shutil.copytree(data.tree(REAL), vault)
+    run("sixfs", "vault", "init", vault, *passphrase)
+    steps = {"adopt": ("vault", "adopt", vault, "--yes"), "rotate": ("vault", "rotate", vault)}
+    for step, words in (steps | {"unpack": ("unpack", vault, "-o", out)}).items():
+        if step == command:
+            warmed(vault)
+        if step != "rotate" or step == command:
+            with trial.timed() if step == command else nullcontext():
+                run("sixfs", *words, *passphrase)
+    run("diff", "-rq", out, data.tree(REAL))
+
+
+def by_copying(command: str, trial: Trial) -> None:
+    """gocryptfs has no such commands. Its user copies into a mount, from one to another, or out of one."""
+    data, plain, new = trial.data, trial.scratch / "plain", trial.scratch / "new"
+    new.mkdir()
+    with ExitStack() as stack:
+        if command == "adopt":
+            source = warmed(shutil.copytree(data.tree(REAL), plain))
+        else:
+            source = stack.enter_context(GOCRYPTFS.mount(data, warmed(GOCRYPTFS.holding(data, REAL)))).path
+        target = new if command == "unpack" else stack.enter_context(GOCRYPTFS.mount(data, new)).path
+        with trial.timed():
+            run("cp", "-a", *source.iterdir(), target)
+            run("sync", "-f", new)
+            if command == "adopt":
+                run("rm", "-r", plain)
+        run("diff", "-rq", target, data.tree(REAL))
+
+
 def _untar(tar: Path, folder: Path) -> None:
     run("tar", "-xf", tar, "-C", folder, "--no-same-owner")
 
@@ -115,6 +150,16 @@ def _on_the_real_tree(ours: Filesystem, place: str) -> Iterator[Row]:
 ROWS = (
     *_on_the_real_tree(PLAIN, "a SAFE folder"),
     *_on_the_real_tree(VAULT, "a vault"),
+    *(
+        Row(
+            f"vault-{one}",
+            f"the tree in a vault: `{one}`",
+            "gocryptfs and `cp -a`",
+            partial(whole_vault, one),
+            partial(by_copying, one),
+        )
+        for one in ("adopt", "rotate", "unpack")
+    ),
     _row("safe-untar", "untar {untarred} small logs, with a key pair", PLAIN, partial(untar, UNTARRED)),
     _row(
         "safe-vault",

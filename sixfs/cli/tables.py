@@ -1,22 +1,22 @@
 """The files, folders and URLs that `sixfs query` is given, as one table."""
 
 import os
+import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from formats import FormatError, InvalidInput
 from formats.cache import Cache
 from formats.ntcf.many.catalog import Catalog
 from formats.ntcf.many.cores import spare_cores
-from formats.ntcf.many.finding import ReopenedFile, files_at
+from formats.ntcf.many.finding import files_at
 from formats.ntcf.many.members import Found
 from formats.ntcf.many.runs import NO_EXTRA
 from formats.ntcf.query.selection import Selection, Workers
 from formats.remote.urls import is_url, shown
-from formats.remote.walking import is_left_out
 from sixfs.cli.credential_options import Given
 from sixfs.errors import BAD_USAGE, DAMAGED, Failure, about
 from sixfs.paths import upwards
@@ -26,9 +26,10 @@ from sixfs.views.tables import Choice, layers_of
 
 if TYPE_CHECKING:
     from sixfs.keys.vault.locating import Keyrings, Located
-    from sixfs.keys.vault.tree import Node
 
 CACHE_SIZE = 48 << 20
+_HIDDEN = re.compile(r"[a-z2-7]{77,}\.safe")
+"""A name that a vault may have hidden."""
 
 
 class Tables:
@@ -78,14 +79,25 @@ class Tables:
 
     def _find(self, place: str, *, recursive: bool, short_names: bool) -> None:
         is_table = Choice(MAX_DEPTH if recursive else 1)
+        prefix, has_hidden = "" if short_names else os.path.join(place, ""), False
+
+        def is_wanted(name: str) -> bool:
+            nonlocal has_hidden
+            has_hidden |= bool(_HIDDEN.fullmatch(name))
+            return is_table(name)
+
         if located := self._in_vault(place):
-            files, is_folder = (
-                _files_in_vault(located, is_table, short_names=short_names),
-                located.node.is_folder,
-            )
+            from sixfs.cli.vault_tables import tables_at
+
+            files, is_folder = tables_at(located, is_table, prefix), located.node.is_folder
         else:
             with about(""):
-                files, is_folder = files_at(place, is_table, short_names=short_names)
+                files, is_folder = files_at(place, is_wanted, short_names=short_names)
+        if has_hidden and recursive and not is_url(place):
+            from sixfs.cli.vault_tables import hidden_below
+
+            with about(place):
+                files += hidden_below(place, is_table, prefix, self._keyrings)
         self.files += files
         self._remarks += is_table.remarks()
         self._has_folder |= is_folder
@@ -136,34 +148,6 @@ def _has_vault_around(place: str) -> bool:
     from sixfs.keys.vault.finding import has_key_folder
 
     return any(map(has_key_folder, upwards(os.path.realpath(place))))
-
-
-def _files_in_vault(place: "Located", is_table: Choice, *, short_names: bool) -> list[Found]:
-    def fail(node: "Node", error: OSError) -> None:
-        with about(place.label(node)):
-            raise error
-
-    top, start = place.node, len(place.node.plain_path) + bool(place.node.parent)
-    nodes = (
-        [top]
-        if not top.is_folder
-        else [
-            node
-            for node in place.tree.below(top, fail)
-            if node.meaning.is_safe
-            and is_table(node.plain_name)
-            and not any(map(is_left_out, node.plain_path[start:].split("/")))
-        ]
-    )
-    return [
-        Found(
-            node.plain_path[start:] if short_names and node is not top else place.label(node),
-            place.label(node),
-            None,
-            partial(ReopenedFile.at, place.tree.on_disk(node)),
-        )
-        for node in nodes
-    ]
 
 
 def _is_encoded(path: str) -> bool:
