@@ -90,7 +90,7 @@ def test_files_under_a_retired_key_are_refused_in_a_search(mount, source, alice,
     alice.rotate(source)
     for path in planted:
         shutil.copy(path, source)
-    expected = genuine | {path.stem: errno.ENOKEY for path in planted}
+    expected = genuine | {f"planted-{number}": errno.ENOKEY for number in range(8)}
     mounted = mount(source, *alice.options, env=alice.env)
     assert contents(mounted) == contents(mounted) == expected
     assert any("retired" in one["reason"] for one in mounted.report()["problems"])

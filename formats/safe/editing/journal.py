@@ -95,6 +95,8 @@ class Journal:
         """The caller syncs the file."""
         for offset, length, at in self.patches:
             write_at(fd, offset, self.file.read_at(at, length))
+        if self.new_size < self.old_size:  # or a crash could leave a zeroed tail on what looks untouched
+            os.fsync(fd)
         os.ftruncate(fd, self.new_size)
 
     def _extents(self) -> Iterator[tuple[int, int]]:

@@ -1,14 +1,14 @@
 """`--remember`, against GNOME's Secret Service on a bus of the test's own."""
 
 import os
-import subprocess
+from subprocess import DEVNULL, PIPE, Popen
 
 import pytest
 
 from tests.mount.mounted import eventually
 from tests.programs import PASSPHRASE, SIXFS, missing, run, sixfs
 
-BUS = """<busconfig><type>session</type><listen>unix:abstract={}</listen>
+BUS = """<busconfig><type>session</type><listen>unix:abstract=sixfs-test-{}</listen>
     <policy context="default"><allow send_destination="*"/><allow receive_sender="*"/><allow own="*"/>
     </policy></busconfig>"""
 GIVEN = "--passphrase-command", f"echo {PASSPHRASE}"
@@ -17,28 +17,24 @@ GIVEN = "--passphrase-command", f"echo {PASSPHRASE}"
 @pytest.fixture
 def secret_service(tmp_path, monkeypatch):
     """The bus starts no service by itself."""
-    (tmp_path / "bus.conf").write_text(BUS.format(tmp_path))
+    (tmp_path / "bus.conf").write_text(BUS.format(os.urandom(8).hex()))
     (runtime := tmp_path / "run").mkdir(0o700)
     monkeypatch.setenv("XDG_RUNTIME_DIR", str(runtime))
-    commands = (
-        ["dbus-daemon", "--nofork", "--print-address", f"--config-file={tmp_path}/bus.conf"],
-        ["gnome-keyring-daemon", "--foreground", "--unlock", "--components=secrets"],
-    )
+    (password := tmp_path / "password").write_text("the keyring's own")
     started = []
-    try:
-        for command in commands:
+
+    def start(*command):
+        with open(password) as stdin:
             try:
-                started.append(
-                    subprocess.Popen(
-                        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-                    )
-                )
+                started.append(Popen(command, stdin=stdin, stdout=PIPE, stderr=DEVNULL, text=True))
             except FileNotFoundError:
                 missing(command[0])
-            started[-1].stdin.write(b"the keyring's own password")
-            started[-1].stdin.close()
-            if len(started) == 1:
-                monkeypatch.setenv("DBUS_SESSION_BUS_ADDRESS", started[0].stdout.readline().decode().strip())
+        return started[-1].stdout
+
+    try:
+        bus = start("dbus-daemon", "--nofork", "--print-address", f"--config-file={tmp_path}/bus.conf")
+        monkeypatch.setenv("DBUS_SESSION_BUS_ADDRESS", bus.readline().strip())
+        start("gnome-keyring-daemon", "--foreground", "--unlock", "--components=secrets")
         ask = "gdbus", "call", "-e", "-d", "org.freedesktop.secrets", "-o", "/org/freedesktop/secrets", "-m"
         eventually(
             lambda: (
