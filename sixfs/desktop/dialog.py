@@ -27,7 +27,7 @@ def ask_passphrase(question: str) -> bytes | None:
     if askpass := shutil.which(os.environ.get("SSH_ASKPASS", "")):
         return _printed_by(askpass, question)
     if shutil.which("pinentry"):
-        reply = _pinentry(question, "GETPIN")
+        reply = _pinentry(question, "GETPIN", heading="Passphrase:")
         errors = [line for line in reply if line.startswith(b"ERR")]
         # One that was built for terminals fails here, and the next program gets its turn.
         if reply and all(b"cancel" in line.lower() or line.startswith(b"ERR 83886179") for line in errors):
@@ -92,8 +92,9 @@ def _shown_by_pinentry(text: str) -> bool:
     return bool(reply) and all(b"cancel" in line.lower() for line in reply if line.startswith(b"ERR"))
 
 
-def _pinentry(text: str, action: str) -> list[bytes]:
-    script = f"SETTITLE {TITLE}\nSETDESC {quote(text, safe=' ')[:MAX_PINENTRY_TEXT]}\n{action}\nBYE\n"
+def _pinentry(text: str, action: str, *, heading: str = TITLE) -> list[bytes]:
+    quoted = quote(text, safe=" ")[:MAX_PINENTRY_TEXT]
+    script = f"SETTITLE {TITLE}\nSETPROMPT {heading}\nSETDESC {quoted}\n{action}\nBYE\n"
     return _run("pinentry", script=script).stdout.splitlines()
 
 

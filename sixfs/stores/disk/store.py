@@ -4,10 +4,8 @@ import errno
 import os
 import stat
 import threading
-import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from itertools import islice
 
 from formats.blocking import may_block, no_return
 from formats.errors import failure
@@ -17,13 +15,14 @@ from formats.storage import syscalls
 from formats.storage.capabilities import Capabilities, capabilities_of, folded
 from formats.storage.copies import CopyableFile
 from formats.storage.identity import signature
-from formats.storage.leftovers import SILLY_NAME, age, is_private, sweep
+from formats.storage.leftovers import age
 from formats.storage.links import links_of
 from formats.storage.probing import probe, takes_name
 from sixfs.stores.disk.attributes import apply_changes, give_to, stat_of, take_status
 from sixfs.stores.disk.descriptors import walk
 from sixfs.stores.disk.files import DiskFile
 from sixfs.stores.disk.keys import Volume, key_of
+from sixfs.stores.disk.listing import delete_leftovers, kinds_in
 from sixfs.stores.disk.loops import LoopGuard
 from sixfs.stores.disk.reclaiming import Reclaimer
 from sixfs.stores.disk.watching import Watcher
@@ -32,12 +31,9 @@ from sixfs.vfs.entries import SUSPECT, Blueprint, Changes, Entry, Refused, Stale
 from sixfs.vfs.filesystem import Filesystem
 from sixfs.vfs.store import Changed, Store
 
-QUICK_ENTRIES = 2000
-"""A folder with fewer is read in a few milliseconds."""
 QUICK_TO_DELETE = 1 << 20
 """The time that a filesystem takes to free a file grows with its size."""
 KEPT_FOLDERS = 8
-SILLY_PATIENCE = 0.5
 SETTLING = 2.0
 """On a remote source, a new time alone counts as a change only after this many seconds."""
 GONE = FileNotFoundError, NotADirectoryError
@@ -87,20 +83,7 @@ class Disk(Store):
         capabilities = self.capabilities(folder)
         if not capabilities.has_true_inodes:
             may_block()
-        fd = Descriptor(os.open(".", READABLE, dir_fd=self.descriptor(folder)))
-        if not os.fstat(fd).st_nlink:
-            raise Refused(errno.ENOENT, "the folder has been deleted")
-        with os.scandir(fd) as listing:
-            kinds = {entry.name: _kind(entry) for entry in islice(listing, QUICK_ENTRIES)}
-            if len(kinds) == QUICK_ENTRIES:
-                may_block()
-                kinds.update((entry.name, _kind(entry)) for entry in listing)
-        for name in [name for name in kinds if name.startswith(".")]:
-            if self.sweeps:
-                sweep(fd, name, capabilities)
-            if _is_silly(name, capabilities):
-                del kinds[name]
-        return kinds
+        return kinds_in(self.descriptor(folder), capabilities, sweeps=self.sweeps)
 
     def lookup(self, folder: Entry, name: str, is_listed: bool = False) -> Entry | None:
         fd = self.descriptor(folder)
@@ -378,18 +361,10 @@ class Disk(Store):
         return entry.version[:3] == found.version[:3] and 0 <= age(found.ref) < SETTLING
 
     def _clear_out(self, folder: Entry) -> None:
-        """Delete sixfs's own journals and temporary files, if the folder holds nothing else."""
-        capabilities = self.capabilities(folder)
         with self._lock:
             self._kept.pop(folder, None)
         with suppress(OSError):
-            names, deadline = os.listdir(fd := self.opened(folder)), time.monotonic() + SILLY_PATIENCE
-            while any(_is_silly(name, capabilities) for name in names) and time.monotonic() < deadline:
-                time.sleep(0.01)  # the source hears of a close a moment after it has returned
-                names = os.listdir(fd)
-            if all(map(is_private, names)):
-                for name in names:
-                    os.unlink(name, dir_fd=fd)
+            delete_leftovers(self.opened(folder), self.capabilities(folder))
 
 
 def _entry(folder: Entry, name: str, status: os.stat_result, dir_fd: int) -> Entry:
@@ -400,14 +375,3 @@ def _entry(folder: Entry, name: str, status: os.stat_result, dir_fd: int) -> Ent
         if folder.ref.capabilities.has_true_inodes:
             entry.stat = entry.stat._replace(links=links_of(status, dir_fd, name))
     return entry
-
-
-def _kind(entry: os.DirEntry[str]) -> int:
-    if entry.is_file(follow_symlinks=False):
-        return stat.S_IFREG
-    return stat.S_IFDIR * entry.is_dir(follow_symlinks=False)
-
-
-def _is_silly(name: str, capabilities: Capabilities) -> bool:
-    """Whether it is what the filesystem calls a file that was deleted while it was open."""
-    return not capabilities.has_true_inodes and bool(SILLY_NAME.fullmatch(name))
