@@ -66,9 +66,11 @@ def token_for(key: Identity, label: Label) -> str:
 
 def label_in(key: Identity, token: str) -> Label | None:
     size, spare = divmod(5 * len(token), 8)
-    sealed = (int(token.encode().translate(_AS_DIGITS), 32) >> spare).to_bytes(size)  # b32decode is slow
+    number = int(token.encode().translate(_AS_DIGITS), 32)  # b32decode is slow
+    if number % (1 << spare):
+        return None
     try:
-        plain = subkeys_of(key).names.decrypt(sealed, None)
+        plain = subkeys_of(key).names.decrypt((number >> spare).to_bytes(size), None)
     except InvalidTag:
         return None
     kind, is_long = _KINDS.get(plain[0] & ~_LONG), bool(plain[0] & _LONG)

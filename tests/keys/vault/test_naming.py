@@ -64,6 +64,13 @@ def test_mutated_names_never_fail_and_never_pass_for_the_vaults():
         )
 
 
+@given(shown_names, tags)
+def test_a_token_has_one_spelling_though_its_last_letter_has_spare_bits(name, tag):
+    token = NAMING.stored_name(TOP, name, tag).removesuffix(".safe")
+    spellings = [token[:-1] + last for last in "abcdefghijklmnopqrstuvwxyz234567"]
+    assert [one for one in spellings if tokens.label_in(KEY, one)] == [token]
+
+
 def test_every_stored_size_gives_one_size_or_none():
     found = [
         size for stored in range(LARGEST_LINEAR + 70_000) if (size := size_from_stored(stored)) is not None
