@@ -248,7 +248,7 @@ def _in_vault(request: Request, root: str, fs: Filesystem) -> Assembly:
     disk = _disk(fs, tree.on_disk(folder), must_list=True)
     disk.top.meaning = folder.meaning
     mounted, decoding = (
-        MountedVault(root, root_fd, own, vault),
+        MountedVault(root, root_fd, own, vault, folder.stored_path),
         Decoding(fs, request.context(own), request.depth),
     )
     if node is not folder:

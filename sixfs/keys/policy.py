@@ -41,7 +41,7 @@ class File(NamedTuple):
     tag: Tag | None = None
     """In a vault, what its content is bound to."""
     version: tuple[str, bytes] = "", b""
-    """Its stored name, and the accumulator of its stored version."""
+    """Its stored path, and the accumulator of its stored version."""
 
 
 class Name(NamedTuple):

@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+from functools import partial
 
 import pytest
 
@@ -165,6 +166,21 @@ def test_status_names_a_file_that_has_gone_back_however_it_was_saved(
     assert named == [f"{name}:" for name in sorted(saves)]
 
 
+def test_a_version_that_was_replaced_in_one_folder_is_still_sound_in_another(
+    source, mount_as, alice, hides_names
+):
+    alice.init(source, hides_names=hides_names)
+    alice.write(source / "top/d/a", b"old")
+    old = (stored := alice.stored(source / "top/d/a")).read_bytes()
+    mounted = mount_as(alice, source / "top")
+    run("sh", "-ec", "ln d/a a; echo new > b; mv b d/a", cwd=mounted)
+    mounted.unmount()
+    alice.sixfs("verify", source)
+    stored.write_bytes(old)
+    named = [line for line in alice.sixfs("verify", source, code=4).stderr.splitlines() if b"rolled" in line]
+    assert len(named) == 1 and b"top/d/a.safe" in named[0]
+
+
 def test_with_plain_names_it_says_that_git_will_leave_a_repository_out(source, mount_as, alice):
     alice.init(source, hides_names=False)
     mounted = mount_as(alice, source)
@@ -175,16 +191,14 @@ def test_with_plain_names_it_says_that_git_will_leave_a_repository_out(source, m
 
 def test_no_shown_name_goes_to_the_source_even_as_a_question(vault, alice, monkeypatch):
     asked = []
+
+    def noted(real, path, *rest, **named):
+        asked.append(str(path))
+        return real(path, *rest, **named)
+
     with alice.at_work() as credentials, assembled(vault, credentials, watch=False) as driver:
         for call in ("access", "stat", "open", "mkdir"):
-            real = getattr(os, call)
-            monkeypatch.setattr(
-                os,
-                call,
-                lambda path, *rest, real=real, **named: (asked.append(str(path)), real(path, *rest, **named))[
-                    1
-                ],
-            )
+            monkeypatch.setattr(os, call, partial(noted, getattr(os, call)))
         driver.make("secret")
         driver.write("secret/secret", b"text")
         driver.rename("secret/secret", "secret-too")

@@ -77,7 +77,7 @@ def check(vault: Vault, tree: Tree, node: Node) -> str:
             is_opened = keyring.unlock(layout.header).cek == reader.keys.envelope.cek
         if not is_opened:
             raise Damaged("its LOCK is damaged, so only sixfs opens it; name it to 'sixfs vault adopt'")
-    if (remark := vault.judge(node.stored, layout)) == ROLLED_BACK:
+    if (remark := vault.judge(node.stored_path, layout)) == ROLLED_BACK:
         raise Damaged(remark)
     return remark
 
@@ -91,11 +91,11 @@ def survey(vault: Vault, tree: Tree, top: Node) -> Iterator[tuple[str, str]]:
             yield ".", "there was no time to look at every entry; 'sixfs verify' does"
             return
         remarks = list(_remarks(tree, node))
-        if node.meaning.is_safe and (vault.history.has_name(node.stored) or not node.meaning.is_current):
+        if node.meaning.is_safe and (vault.history.has_path(node.stored_path) or not node.meaning.is_current):
             with suppress(OSError, FormatError), tree.file(node) as file:
                 remarks += [ROLLED_BACK] * (
                     not node.why_foreign
-                    and vault.judge(node.stored, read_layout(file.content)) == ROLLED_BACK
+                    and vault.judge(node.stored_path, read_layout(file.content)) == ROLLED_BACK
                 )
         count += len(remarks)
         yield from ((node.path[start:], remark) for remark in remarks)

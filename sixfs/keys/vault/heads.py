@@ -89,10 +89,10 @@ class Vault:
         reason = self.why_read_only
         return [*[f"read-only, as {reason}"] * bool(reason), *[unfinished] * self.is_unfinished]
 
-    def judge(self, stored: str, layout: Layout) -> str:
+    def judge(self, stored_path: str, layout: Layout) -> str:
         """Say so if a file that opens is, or may be, an older version than the vault has had."""
         is_retired = not any(is_under(layout.header, key) for key in self.keys.current)
-        if self.history.has(stored, layout.accumulator) or (is_retired and self.was_rotated_here):
+        if self.history.has(stored_path, layout.accumulator) or (is_retired and self.was_rotated_here):
             return ROLLED_BACK
         unsure = "it is under a retired key: the rotation has not reached this copy, or it has gone back"
         return unsure if is_retired and not self.is_unfinished else ""

@@ -6,6 +6,7 @@ import threading
 from contextlib import suppress
 
 from formats.storage.pending import created
+from sixfs.keys.vault.tokens import looks_hidden
 from sixfs.paths import own_folder
 
 KEPT = 100_000
@@ -19,7 +20,7 @@ _REPLACED, _RESTORED = b"-", b"+"
 
 
 class History:
-    """A file that every process appends to. It has only digests of stored names, and parts of accumulators.
+    """A file that every process appends to. It has only digests of stored paths, and parts of accumulators.
 
     It is a help, and no save fails for lack of it.
     """
@@ -32,21 +33,21 @@ class History:
         self._names: set[bytes] = set()
         self._read = 0, 0  # the file's inode, and how much of it
 
-    def replaced(self, stored: str, accumulator: bytes) -> None:
+    def replaced(self, path: str, accumulator: bytes) -> None:
         if accumulator:
-            self._append(_REPLACED + _version(stored, accumulator))
+            self._append(_REPLACED + _version(path, accumulator))
 
-    def restored(self, stored: str, accumulator: bytes) -> None:
+    def restored(self, path: str, accumulator: bytes) -> None:
         """The user has given this version its name again."""
-        if self.has(stored, accumulator):
-            self._append(_RESTORED + _version(stored, accumulator))
+        if self.has(path, accumulator):
+            self._append(_RESTORED + _version(path, accumulator))
 
-    def has(self, stored: str, accumulator: bytes) -> bool:
-        return self.has_name(stored) and _version(stored, accumulator) in self._versions
+    def has(self, path: str, accumulator: bytes) -> bool:
+        return self.has_path(path) and _version(path, accumulator) in self._versions
 
-    def has_name(self, stored: str) -> bool:
+    def has_path(self, path: str) -> bool:
         self._catch_up()
-        return bool(self._names) and _version(stored, b"") in self._names
+        return bool(self._names) and _version(path, b"") in self._names
 
     def _append(self, record: bytes) -> None:
         with suppress(OSError):
@@ -80,5 +81,10 @@ class History:
                 self._read = status.st_ino, file.tell() - len(record)
 
 
-def _version(stored: str, accumulator: bytes) -> bytes:
-    return hashlib.sha256(os.fsencode(stored)).digest()[:_NAME_SIZE] + accumulator[:_VERSION_SIZE]
+def _version(path: str, accumulator: bytes) -> bytes:
+    """A hidden name says which folder it belongs in, wherever that moves."""
+    name = os.path.basename(path)
+    return (
+        hashlib.sha256(os.fsencode(name if looks_hidden(name) else path)).digest()[:_NAME_SIZE]
+        + accumulator[:_VERSION_SIZE]
+    )

@@ -51,8 +51,12 @@ class KeyFileNames:
 class MountedVault:
     """Another machine can change the key folder at any time, so it is checked before each use."""
 
-    def __init__(self, root: str, root_fd: int, keyring: Keyring, vault: Vault | None = None) -> None:
+    def __init__(
+        self, root: str, root_fd: int, keyring: Keyring, vault: Vault | None = None, below: str = ""
+    ) -> None:
         """Without `vault`, it is opened when a file first needs it."""
+        self.below = below
+        """The stored path of the folder that is mounted."""
         self._root, self._root_fd, self._own_keyring = root, root_fd, keyring
         self._key_files = KeyFileNames(root_fd)
         self._lock = Lock()  # guards the five fields below, and lets all who wait share one reading

@@ -44,7 +44,7 @@ def new_file(
     with sealed(f"/proc/self/fd/{fd}/{stored}", envelope, salt, overwrite=overwrite, mode=mode) as writer:
         yield writer
     if old:
-        vault.history.replaced(old.stored, version)
+        vault.history.replaced(old.stored_path, version)
         if old.stored != stored:
             os.unlink(old.stored, dir_fd=fd)
             tree.naming.release(fd, old.stored)

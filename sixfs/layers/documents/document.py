@@ -195,7 +195,7 @@ class Document(Draft):
             status = editor.target.status()  # which a note has changed
         summary = Summary(editor.layout)
         if shared.sealer and not entry.is_dropped and entry.decoded.accumulator != summary.accumulator:
-            shared.sealer.replaced((entry.stored, entry.decoded.accumulator))
+            shared.sealer.replaced((shared.stored_path(entry), entry.decoded.accumulator))
         summary.unsaved = _seal_of(editor)
         entry.decoded, self._times = summary, None
         self._take(status)

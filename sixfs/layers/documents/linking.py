@@ -39,7 +39,7 @@ def link(shared: Shared, entry: Entry, folder: Entry, name: str) -> None:
     _follow(entry)
     if file := shared.identify(entry):
         linked = shared.names.lookup(folder, name)
-        version = linked.stored if linked else "", file.version[1]
+        version = shared.stored_path(linked) if linked else "", file.version[1]
         sealer.policy.seen(shared.named(folder, name), file._replace(version=version), was=file)
 
 

@@ -90,7 +90,7 @@ def rename(shared: Shared, entry: Entry, folder: Entry, name: str, target: Entry
     if (
         replaced
         and not is_exchange
-        and replaced.version != (entry.stored, getattr(entry.decoded, "accumulator", b""))
+        and replaced.version != (shared.stored_path(entry), getattr(entry.decoded, "accumulator", b""))
     ):
         sealer.replaced(replaced.version)
 

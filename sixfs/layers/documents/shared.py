@@ -87,7 +87,11 @@ class Shared:
                 return None
             header, salt, accumulator = layout.header, layout.salt, layout.accumulator
         tag = entry.meaning.tag if entry.meaning else None
-        return File(header, salt, sealer.origin_of(salt), tag, (entry.stored, accumulator))
+        return File(header, salt, sealer.origin_of(salt), tag, (self.stored_path(entry), accumulator))
+
+    def stored_path(self, entry: Entry) -> str:
+        """In a vault, it starts at the vault's top, whichever folder is mounted."""
+        return os.path.join(self.vault.below, entry.stored_path) if self.vault else entry.stored
 
     def named(self, folder: Entry, name: str) -> Name:
         """Find the documents that a name may be a side file of."""

@@ -223,7 +223,7 @@ class Documents(Layer):
 
     def _judge(self, entry: Entry, layout: Layout | None) -> None:
         vault = self._shared.vault and self._shared.vault.vault
-        if vault and layout and (remark := vault.judge(entry.stored, layout)):
+        if vault and layout and (remark := vault.judge(self._shared.stored_path(entry), layout)):
             self._fs.problems.remark(entry.path, remark)
 
     def _check(
