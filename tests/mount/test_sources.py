@@ -152,6 +152,23 @@ def test_rclone_with_a_cache_uploads_what_editors_save(disk, mount, source, key)
 
 
 @on("rclone")
+def test_hiding_a_vaults_names_through_rclone_leaves_no_old_file_on_the_server(disk, source, alice, tmp_path):
+    alice.init(local := tmp_path / "vault", hides_names=False)
+    for name in ("secret", "private/secret", "private/" + "n" * 200):
+        alice.write(local / name, b"text")
+    shutil.copytree(local, disk.behind, dirs_exist_ok=True)
+    alice.trust(source)
+    alice.rotate(source, hides_names=True)
+
+    def stored(top):
+        return {path.relative_to(top): path.read_bytes() for path in top.rglob("*") if path.is_file()}
+
+    expected = stored(source)
+    eventually(lambda: stored(disk.behind) == expected, within=60)
+    assert "secret" not in str(list(expected)) and alice.tree(source) == alice.tree(local)
+
+
+@on("rclone")
 def test_large_files_can_be_read_while_they_await_their_upload(disk, mount, source, key, tmp_path):
     data = noise(9 << 20)
     mounted = mount(source, *key)

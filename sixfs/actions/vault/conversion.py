@@ -1,6 +1,6 @@
 """A rotation's work on the entries: listing what they hold, and converting them to the new key.
 
-Each step leaves an entry whole: its content is replaced in one step, and then its name in another. Until
+Each step leaves an entry whole: its content is replaced in one step, and its name in another. Until
 then, the list is what makes each of the two count under the older key.
 """
 
@@ -82,6 +82,9 @@ class Conversion:
         tree, folders = self._tree, [self._tree.top, *(node for node in self._nodes if node.is_folder)]
         with changing_folders(tree, folders):
             others = self._other_names()
+            if not tree.capabilities.is_local:  # rclone loses track of what is renamed before its upload
+                for node in (one for one in self._nodes if not one.meaning.is_current):
+                    self._attempt(node, self._rename)
             for node in (tree.top, *self._nodes) if tree.capabilities.has_true_inodes else ():
                 self._attempt(node, lambda node: xattrs.renew(tree.handle(node), tree.keys))
             kinds, first_names = {}, [node for node in self._files if node not in others]

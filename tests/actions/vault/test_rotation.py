@@ -10,6 +10,7 @@ import pytest
 from formats import safe
 from formats.safe.locks.header import Envelope
 from formats.safe.payload.reader import checked_reader
+from formats.storage.capabilities import REMOTE
 from sixfs.actions.vault.conversion import Conversion
 from sixfs.actions.vault.resealing import LATER_NS
 from sixfs.errors import Failure
@@ -185,6 +186,31 @@ def test_a_conversion_that_is_killed_at_any_step_shows_every_entry_and_can_be_ru
             shutil.rmtree(path)
             run("cp", "-a", tmp_path / f"saved-{path.name}", path)
     assert step > 40 and alice.sixfs("verify", vault).stderr == b""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("will_hide", [False, True])
+def test_on_a_remote_source_names_go_first_and_a_kill_loses_nothing(
+    vault, alice, tmp_path, monkeypatch, will_hide
+):
+    run(
+        "sh", "-ec", f"mkdir -p p/{'é' * 120}; echo one > p/{'é' * 120}/{'n' * 252}; ln -s one p/l", cwd=vault
+    )
+    alice.adopt(vault)
+    monkeypatch.setattr("sixfs.keys.vault.tree.capabilities_of", lambda fd: REMOTE)
+    expected = alice.tree(vault)
+    saved = [(path, shutil.copytree(path, tmp_path / f"saved-{path.name}")) for path in (vault, alice.state)]
+    for step in itertools.count():
+        was_killed = killed_at(step, lambda: alice.rotate(vault, hides_names=will_hide))
+        assert alice.tree(vault) == expected
+        if not was_killed:
+            break
+        alice.rotate(vault, hides_names=will_hide)
+        assert alice.tree(vault) == expected and not alice.open(vault).notes
+        for path, copy in saved:
+            shutil.rmtree(path)
+            shutil.copytree(copy, path)
+    assert step > 25 and alice.sixfs("verify", vault).stderr == b""
 
 
 @pytest.mark.slow
