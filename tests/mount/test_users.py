@@ -151,3 +151,15 @@ def test_a_user_can_force_the_end_of_a_mount_whose_source_hangs(place, as_owner)
         grep -cF " $PWD/m " /proc/mounts || kill -CONT $sshfs
     """)
     assert "read-write" in said and "doc: not saved" in said and said.endswith("code 1\n0\n")
+
+
+def test_a_vault_keeps_read_only_folders_links_and_attributes_with_no_privilege(as_owner):
+    script = """mkdir -p tree/ro/x; echo a > tree/ro/x/f; ln tree/ro/x/f tree/g
+        setfattr -n user.a -v 1 tree/g; chmod 444 tree/g; chmod 555 tree/ro/x tree/ro; cp -a tree v
+        compare() { rsync -aHAXnic --modify-window=2 "$@"; }  # a rotation moves each file's time on
+        sixfs vault init v -i key --recovery-key recovery; sixfs vault adopt v --yes -i key >&2
+        sixfs vault rotate v -i key >&2; sixfs mount v m -i key >&2
+        compare --omit-dir-times tree/ m/; cp -a tree m/; compare tree m/; sixfs unmount m
+        sixfs vault rotate v --plain-names -i key >&2; sixfs verify v -i key >&2
+        sixfs unpack v -o out -i key; compare tree out/; echo same"""
+    assert as_owner(script) == "same\n"
