@@ -153,6 +153,7 @@ def test_a_user_can_force_the_end_of_a_mount_whose_source_hangs(place, as_owner)
     assert "read-write" in said and "doc: not saved" in said and said.endswith("code 1\n0\n")
 
 
+@pytest.mark.parametrize("as_owner", ["an ordinary user"], indirect=True)  # cp takes root to be privileged
 def test_a_vault_keeps_read_only_folders_links_and_attributes_with_no_privilege(as_owner):
     script = """mkdir -p tree/ro/x; echo a > tree/ro/x/f; ln tree/ro/x/f tree/g
         setfattr -n user.a -v 1 tree/g; chmod 444 tree/g; chmod 555 tree/ro/x tree/ro; cp -a tree v
