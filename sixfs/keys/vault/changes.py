@@ -3,7 +3,7 @@
 import fcntl
 import os
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -75,8 +75,9 @@ def tended(vault: Vault, root_fd: int, *, may_write: bool) -> Vault:
     """Keep the copies whole, and the user's passphrase file up to date. The vault works if that fails."""
     if not vault.is_pinned:
         return vault
-    with suppress(OSError, Failure):
+    with suppress(OSError, Failure), ExitStack() as stack:
         change, head, keyring = Change(vault, root_fd, key_folder(root_fd)), vault.head, vault.folder.keyring
+        stack.callback(flock, change.key_fd, fcntl.LOCK_UN)
         may_write = (
             may_write and not vault.why_read_only and flock(change.key_fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
         )

@@ -9,7 +9,7 @@ import pytest
 
 from formats import Locked, safe
 from sixfs.errors import Failure
-from sixfs.keys.vault import access, keyfile, members, membership
+from sixfs.keys.vault import access, changes, keyfile, members, membership
 from sixfs.keys.vault.finding import vault_of
 from sixfs.keys.vault.pins import Pins
 from tests.programs import PASSPHRASE
@@ -257,3 +257,13 @@ def test_a_program_that_knows_no_passphrase_files_quotes_the_advice_to_upgrade(v
     with pytest.raises(Failure, match="no key fits") as caught:
         person("mallory").open(vault)
     assert "upgrade" not in str(caught.value)
+
+
+def test_upkeep_gives_up_its_lock_though_a_traceback_keeps_its_descriptor(tmp_path, alice, bob, monkeypatch):
+    alice.init(vault := tmp_path / "vault")
+    kept, real = [], changes.key_folder
+    monkeypatch.setattr(changes, "key_folder", lambda fd: kept.append(real(fd)) or kept[-1])
+    monkeypatch.setattr("formats.storage.advisory.PATIENCE", 0)
+    alice.open(vault)
+    alice.add(vault, bob)
+    assert kept and "bob" in alice.members(vault)
