@@ -22,6 +22,13 @@ def own_folder(kind: Literal["config", "state"]) -> Path:
         return Path("/nonexistent/sixfs")
 
 
+def make_private(folder: Path) -> None:
+    """Make a folder below that of sixfs's state. Unlike with `mkdir -p`, those between are private too."""
+    if is_below := folder != own_folder("state"):
+        make_private(folder.parent)
+    folder.mkdir(0o700, parents=not is_below, exist_ok=True)
+
+
 def runtime_folder() -> str:
     """A folder that no sync tool watches and no repository holds."""
     folder = os.environ.get("XDG_RUNTIME_DIR", "")

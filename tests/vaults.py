@@ -125,7 +125,7 @@ class Person:
             tree = Tree(str(vault), opened.keys)
             found = Search(opened, tree, credentials).find(list(map(str, named)))
             paths = sorted(one.node.plain_path for one in found if not one.node.is_folder)
-            results = list(Adoption(opened, tree, credentials.keyring(), no_bar).adopt(found))
+            results = list(Adoption(tree, credentials.keyring(), no_bar).adopt(found))
         for _, failure in results:
             if failure:
                 raise failure

@@ -7,6 +7,8 @@ from contextlib import contextmanager, suppress
 
 from formats.paths import StrPath
 
+ACCESS_ACL = "system.posix_acl_access"
+
 PRIVATE = 0o7700
 ANY = 0o7777
 """Like the results below, these are masks for a mode. None of them takes anything from the owner."""
@@ -58,5 +60,5 @@ def made_writable(file: int | str) -> Iterator[None]:
 def _has_acl(path: StrPath | int) -> bool:
     """With an ACL, the group's bits are only the most that any of its entries may give."""
     with suppress(OSError):
-        return bool(os.getxattr(path, "system.posix_acl_access"))
+        return bool(os.getxattr(path, ACCESS_ACL))
     return False

@@ -234,11 +234,8 @@ def _in_vault(request: Request, root: str, fs: Filesystem) -> Assembly:
     vault = access.check_sender(
         access.unlock(root, root_fd, credentials, may_write=not request.read_only), credentials
     )
-    own, tree, words = (
-        vault.folder.keyring.own,
-        Tree(root, vault.keys),
-        locating.words_of(root, request.source)[1],
-    )
+    own, tree = vault.folder.keyring.own, Tree(root, vault.keys)
+    words = locating.words_of(root, request.source)[1]
     node, may_write = locating.find(tree, words), not (request.read_only or vault.why_read_only)
     if may_write and node.is_folder and node.why_foreign:
         node = writing.make_way(tree, words)
@@ -247,10 +244,8 @@ def _in_vault(request: Request, root: str, fs: Filesystem) -> Assembly:
     folder, claim, sealer = node if node.is_folder else node.parent, None, None
     disk = _disk(fs, tree.on_disk(folder), must_list=True)
     disk.top.meaning = folder.meaning
-    mounted, decoding = (
-        MountedVault(root, root_fd, own, vault, folder.stored_path),
-        Decoding(fs, request.context(own), request.depth),
-    )
+    mounted = MountedVault(root, root_fd, own, vault, folder.stored_path)
+    decoding = Decoding(fs, request.context(own), request.depth)
     if node is not folder:
         claim = VaultNames(disk, mounted.last_keys, request.depth).decode(disk.top, node.stored, True)
     for note in vault.notes:

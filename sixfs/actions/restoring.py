@@ -9,7 +9,7 @@ from typing import NamedTuple
 from formats import FormatError
 from formats.paths import READABLE, Descriptor, path_to, reachable
 from formats.source import Progress, chunks
-from formats.storage.modes import ANY
+from formats.storage.modes import ACCESS_ACL, ANY
 from formats.storage.syscalls import NOT_SUPPORTED, if_allowed, write_at
 from sixfs.views.content import Content, Directory, Fifo, File, Symlink
 
@@ -17,7 +17,6 @@ RESTORED_BITS = 0o1777
 """Not setuid or setgid: an archive must not hand out the rights of whoever unpacks it."""
 SMALL_FILE = 1 << 20
 """A larger one is decoded by several threads at once."""
-ACCESS_ACL = "system.posix_acl_access"
 
 
 class Item(NamedTuple):

@@ -13,7 +13,7 @@ from formats.safe.derive import SHA_256
 from formats.safe.locks import age
 from formats.storage.pending import created
 from sixfs.errors import NO_KEY, Failure, about
-from sixfs.paths import own_folder
+from sixfs.paths import make_private, own_folder
 
 MAX_SIZE = 64 << 10
 LONGEST_FILE_LIKE = 20
@@ -47,8 +47,7 @@ def recipient_key(path: str) -> PublicKey:
     copy = own_folder("state") / RECIPIENTS / f"{key.id(SHA_256).hex()}.pub"
     with suppress(OSError):  # the user will be asked for it
         if not copy.exists():
-            copy.parent.parent.mkdir(0o700, parents=True, exist_ok=True)
-            copy.parent.mkdir(0o700, exist_ok=True)
+            make_private(copy.parent)
             with created(copy) as file:
                 file.write(key.pem())
     return key

@@ -19,8 +19,9 @@ from formats.safe.payload.reader import unlocked_reader
 from formats.source import chunks
 from formats.storage import leases, links
 from formats.storage.identity import signature
+from formats.storage.modes import ACCESS_ACL
 from formats.storage.pending import PendingFile
-from formats.storage.syscalls import RENAME_NOREPLACE, if_allowed, rename
+from formats.storage.syscalls import if_allowed
 from sixfs.actions.vault.batches import (
     Bar,
     attempt,
@@ -36,7 +37,6 @@ from sixfs.errors import Failure
 from sixfs.keys.vault import files, xattrs
 from sixfs.keys.vault.finding import KEY_FOLDER
 from sixfs.keys.vault.folders import clear_out, hold_place
-from sixfs.keys.vault.heads import Vault
 from sixfs.keys.vault.tokens import Kind, Tag
 from sixfs.keys.vault.tree import Node, Tree
 
@@ -56,9 +56,9 @@ class _Copy(NamedTuple):
 
 
 class Adoption:
-    def __init__(self, vault: Vault, tree: Tree, own: Keyring, bar: Bar) -> None:
+    def __init__(self, tree: Tree, own: Keyring, bar: Bar) -> None:
         """`own` is the user's keyring, for a foreign SAFE file."""
-        self._vault, self._tree, self._own, self._bar = vault, tree, own, bar
+        self._tree, self._own, self._bar = tree, own, bar
         self._homes: dict[Node, Node] = {}  # a folder's entries go to the vault's folder of that name, if any
         self._wanted: dict[Node, dict[str, Node]] = {}  # for each of those, its own entries by their names
         self._numbering = Numbering()
@@ -76,7 +76,7 @@ class Adoption:
         with changing_folders(tree, {*above, *self._homes.values()}):
             failed = set()
             for one in (one for one in found if one.sort is Sort.NAME):
-                failure = failure_in(partial(self._label, one.node), partial(self._move, one.node))
+                failure = failure_in(partial(self._tree.label, one.node), partial(self._move, one.node))
                 failed |= {one.node} if failure or one.node.parent in failed else set()
                 yield one, failure
             for folder in above if tree.capabilities.has_true_inodes else ():
@@ -118,21 +118,8 @@ class Adoption:
             return
         if (taken := self._own_entries(home)).get(name, node) is not node:
             name = self._numbering.free(name, taken)
-        old_fd, stored = (
-            tree.fd(node.parent),
-            tree.new_name(home, name, Tag(kind or Kind.BARE, node.meaning.tag.id)),
-        )
-        rename(old_fd, node.stored, tree.fd(home), stored, RENAME_NOREPLACE)
-        tree.naming.release(old_fd, node.stored)
-        moved = tree.node(home, stored, node.kind)
-        assert moved
-        node.parent, node.stored, node.meaning, node.name, taken[name] = (
-            home,
-            stored,
-            moved.meaning,
-            name,
-            node,
-        )
+        tree.rename(node, tree.new_name(home, name, Tag(kind or Kind.BARE, node.meaning.tag.id)), home)
+        node.name, taken[name] = name, node
         if node.is_folder:
             hold_place(tree.handle(node))
 
@@ -155,7 +142,7 @@ class Adoption:
             return self._own if sorts[node] is Sort.SAFE else files.only(*tree.keys.all)
 
         def work(batch: Sequence[Foreign]) -> list[Resealed | Failure | None]:
-            return reseal(tree, [one.node for one in batch], self._label, keyring)
+            return reseal(tree, [one.node for one in batch], self._tree.label, keyring)
 
         sizes, may_fork = [one.status.st_size for one in found], Sort.SAFE not in sorts.values()
         results = list(in_batches(work, found, sizes, self._bar, "adopting", may_fork=may_fork))
@@ -166,7 +153,9 @@ class Adoption:
                     xattrs.renew(tree.handle(one.node), tree.keys, files.Keys(tree.keys.all))
                 yield (
                     one,
-                    failure_in(partial(self._label, one.node), partial(self._move, one.node, result.kind)),
+                    failure_in(
+                        partial(self._tree.label, one.node), partial(self._move, one.node, result.kind)
+                    ),
                 )
             else:
                 yield one, result
@@ -183,7 +172,7 @@ class Adoption:
             yield from ((one, failure) for one in names)
 
     def _encrypt_batch(self, groups: Sequence[_Names]) -> list[Failure | None]:
-        labels = [partial(self._label, names[0].node) for names in groups]
+        labels = [partial(self._tree.label, names[0].node) for names in groups]
         with ExitStack() as stack:
             copies = [
                 attempt(label, partial(self._stage, names, stack))
@@ -210,19 +199,15 @@ class Adoption:
         if original and leases.has_writer(original.fd):
             raise OSError(errno.EBUSY, "not adopted, as a program has it open for writing")
         content: Source = original or BytesSource(os.fsencode(os.readlink(node.stored, dir_fd=fd)))
-        digest, twins = (
-            files.digest(content, is_symlink=is_symlink),
-            list(filter(None, map(self._twin, names))),
-        )
+        digest = files.digest(content, is_symlink=is_symlink)
+        twins = list(filter(None, map(self._twin, names)))
         for twin in twins:
             if self._stored_digest(twin) != digest:
                 raise InvalidInput(f"not adopted, as {twin.plain_name} is there already; rename one of them")
         if twins:
             return _Copy(names, original, digest, twins[0].meaning.tag)
-        tag, salt = (
-            Tag.new(Kind.SYMLINK if is_symlink else tree.keys.kind_for(DEFAULT_CONFIG)),
-            files.new_salt(is_symlink=is_symlink),
-        )
+        tag = Tag.new(Kind.SYMLINK if is_symlink else tree.keys.kind_for(DEFAULT_CONFIG))
+        salt = files.new_salt(is_symlink=is_symlink)
         home, envelope = self._home(node.parent), partial(tree.keys.envelope_for, tag, DEFAULT_CONFIG, salt)
         stored, mode = tree.new_name(home, _name_of(node), tag), 0o666 if is_symlink else 0o600
         editor = stack.enter_context(Editor.new(tree.fd(home), stored, envelope, salt=salt, mode=mode))
@@ -282,9 +267,6 @@ class Adoption:
                 )
         return None
 
-    def _label(self, node: Node) -> str:
-        return os.path.join(self._vault.root, node.plain_path)
-
 
 def _name_of(plain: Node) -> str:
     return plain.meaning.name if plain.meaning.token else plain.stored
@@ -295,7 +277,7 @@ def _pass_attributes(original: FileSource | None, status: os.stat_result, fd: in
         os.fchown(fd, status.st_uid, status.st_gid)
     if original:
         with suppress(OSError):  # one that the folder has passed on
-            os.removexattr(fd, xattrs.ACLS[0])
+            os.removexattr(fd, ACCESS_ACL)
         for name, value in xattrs.plain(original.fd).items():
             xattrs.write(fd, keys, name, value)
         with if_allowed():

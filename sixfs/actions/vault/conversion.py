@@ -55,8 +55,8 @@ class Conversion:
         self._nodes = []
         for node in tree.below(tree.top, self._unread):
             if node.why_foreign:
-                self._note(node, Failure(f"{self._label(node)}: {node.why_foreign}", NO_KEY))
-            elif not (outcome.foreign and self._label(node) in outcome.foreign):
+                self._note(node, Failure(f"{self._tree.label(node)}: {node.why_foreign}", NO_KEY))
+            elif not (outcome.foreign and self._tree.label(node) in outcome.foreign):
                 self._nodes.append(node)
         self._files = [node for node in self._nodes if node.meaning.is_safe]
 
@@ -88,7 +88,7 @@ class Conversion:
             for node in (tree.top, *self._nodes) if tree.capabilities.has_true_inodes else ():
                 self._attempt(node, lambda node: xattrs.renew(tree.handle(node), tree.keys))
             kinds, first_names = {}, [node for node in self._files if node not in others]
-            work = partial(reseal, tree, label=self._label)
+            work = partial(reseal, tree, label=self._tree.label)
             for node, result in in_batches(
                 work, first_names, sizes_of(tree, first_names), self._bar, "encrypting anew"
             ):
@@ -112,7 +112,7 @@ class Conversion:
                     unlocked_reader(read_layout(file.content), self._tree.keyring(node))
                 )
 
-        return [attempt(partial(self._label, node), partial(digest, node)) for node in nodes]
+        return [attempt(partial(self._tree.label, node), partial(digest, node)) for node in nodes]
 
     def _other_names(self) -> dict[Node, Node | None]:
         """For each further name of a linked file, its first. They all get one id, before the content does."""
@@ -159,18 +159,15 @@ class Conversion:
             hold_place(tree.handle(folder))
 
     def _attempt(self, node: Node, work: Callable[[Node], None]) -> None:
-        self._note(node, failure_in(partial(self._label, node), partial(work, node)))
+        self._note(node, failure_in(partial(self._tree.label, node), partial(work, node)))
 
     def _unread(self, folder: Node, error: OSError) -> None:
-        self._note(folder, failure_of(self._label(folder), error))
+        self._note(folder, failure_of(self._tree.label(folder), error))
 
     def _note(self, node: Node, failure: Failure | None) -> bool:
         """Return whether the entry is foreign."""
         if failure:
-            (self._outcome.foreign if failure.code == NO_KEY else self._outcome.failed)[self._label(node)] = (
-                failure
-            )
+            (self._outcome.foreign if failure.code == NO_KEY else self._outcome.failed)[
+                self._tree.label(node)
+            ] = failure
         return bool(failure and failure.code == NO_KEY)
-
-    def _label(self, node: Node) -> str:
-        return os.path.join(self._tree.root, node.plain_path)

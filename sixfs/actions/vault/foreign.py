@@ -51,7 +51,7 @@ class Search:
         for top in [self._located(text) for text in named] or [self._tree.top]:
             below = list(self._below(top)) if top.is_folder else []
             if not top.is_folder:
-                with about(self._label(top)):
+                with about(self._tree.label(top)):
                     below += filter(None, [self._sorted(top, is_named=True)])
             for node in top.chain() if below or top.why_foreign else ():
                 if node.is_folder and node.why_foreign:
@@ -62,9 +62,7 @@ class Search:
     def _below(self, top: Node) -> Iterator[Foreign]:
         tree, unread = self._tree, lambda node, error: self._note(node, error.strerror)
         self._take_tools(top)
-        waiting: list[
-            Foreign
-        ] = []  # folders that may only lack their key, until a file in them shows otherwise
+        waiting: list[Foreign] = []  # folders that may only lack their key, until a file shows otherwise
         for node in tree.below(top, unread):
             while waiting and node.parent is not waiting[-1].node:
                 self._note(waiting.pop().node, f"not adopted, as it is {files.NOT_SYNCED}")
@@ -192,7 +190,4 @@ class Search:
         raise Failure(f"{text}: no such file in the vault; move it there first")
 
     def _note(self, node: Node, text: str | None) -> None:
-        self._credentials.warn(f"{self._label(node)}: {text}")
-
-    def _label(self, node: Node) -> str:
-        return os.path.join(self._vault.root, node.plain_path)
+        self._credentials.warn(f"{self._tree.label(node)}: {text}")

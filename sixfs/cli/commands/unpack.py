@@ -156,10 +156,8 @@ class Unpacker:
     def unpack_vault(self, place: Located, output: str, failed: Callable[[Failure], None]) -> None:
         """Write one of its folders as `output`. An entry that cannot be read stops no other."""
         refuse_plaintext(output)
-        top, lost = (
-            Folder(place.tree, place.node, lambda node, error: failed(failure_of(place.label(node), error))),
-            list[Lost](),
-        )
+        top = Folder(place.tree, place.node, lambda node, error: failed(failure_of(place.label(node), error)))
+        lost: list[Lost] = []
         with about(output):
             make_folders(os.path.dirname(output))
         with about(place.label(place.node)):

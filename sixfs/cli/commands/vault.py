@@ -285,7 +285,7 @@ def adopt(folder: str, files: tuple[str, ...], dry_run: bool, yes: bool, credent
             return 0
         if not yes:
             _confirm("Take these into the vault, and delete the originals?")
-        adoption, adopted = Adoption(vault, tree, credentials.keyring("the foreign files"), progress_bar), 0
+        adoption, adopted = Adoption(tree, credentials.keyring("the foreign files"), progress_bar), 0
         with cleaning_up_first():
             for one, failure in adoption.adopt(found):
                 if failure:

@@ -39,16 +39,16 @@ class Change(NamedTuple):
         gone = set().union(*map(passphrases.owners_in, folder.heads)) - passphrases.owners_in(head)
         self._delete([name for name, version in folder.versions.items() if version in head.ancestors])
         self._delete(passphrases.names_in(self.key_fd, gone))
+        outdated = {
+            name
+            for one in folder.keyring.opened
+            if one.vault != head.id
+            for name in (one.name, one.name + COPY)
+        }
         for file in folder.keyring.opened:
             names = passphrases.names_in(self.key_fd, {passphrases.owner(file.pair.public)})
-            tried = [
-                name
-                for one in folder.keyring.opened
-                if one.vault != head.id
-                for name in (one.name, one.name + COPY)
-            ]
-            if set(names) - set(tried):
-                self._delete([name for name in names if name in tried])
+            if not outdated.issuperset(names):
+                self._delete([name for name in names if name in outdated])
 
     def converted(self) -> tuple[tuple[Member, ...], list[PassphraseFile]]:
         """The members, of whom those from format 1 whose passphrases were given have a key pair now."""

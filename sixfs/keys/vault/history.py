@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from formats.storage.pending import created
 from sixfs.keys.vault.tokens import looks_hidden
-from sixfs.paths import own_folder
+from sixfs.paths import make_private, own_folder
 
 KEPT = 100_000
 ROLLED_BACK = (
@@ -52,8 +52,7 @@ class History:
     def _append(self, record: bytes) -> None:
         with suppress(OSError):
             if not os.path.exists(self._path):
-                self._path.parent.parent.mkdir(0o700, parents=True, exist_ok=True)
-                self._path.parent.mkdir(0o700, exist_ok=True)
+                make_private(self._path.parent)
             with open(self._path, "ab", buffering=0) as file:
                 if torn := file.tell() % _RECORD:
                     file.truncate(file.tell() - torn)

@@ -44,10 +44,8 @@ def init(
     own = own or [ask_new(credentials)]
     passphrase, key, files = members.passphrase_in(own), Identity.generate(), []
     keys = tuple(one for one in own if isinstance(one, PublicKey))
-    first, envelope = (
-        Member(name=members.name_for(None, _own_name(credentials, keys), ()), keys=keys),
-        members.empty_envelope(),
-    )
+    first = Member(name=members.name_for(None, _own_name(credentials, keys), ()), keys=keys)
+    envelope = members.empty_envelope()
     with about(folder):
         if passphrase:
             first, file = members.with_passphrase(first, passphrase, keyfile.key_id(key.public), 0, Keyring())

@@ -92,11 +92,8 @@ class Naming:
         key, (tag, parent, raw, is_long), token = opened
         if tag.kind is Kind.LONG_NAME:
             return None
-        name, rest, keys = (
-            self._long_name(opened, stored, dir_fd) if is_long else os.fsdecode(raw),
-            stored[len(token) :],
-            self.keys,
-        )
+        name = self._long_name(opened, stored, dir_fd) if is_long else os.fsdecode(raw)
+        rest, keys = stored[len(token) :], self.keys
         if rest := "" if rest == SUFFIX else _SUFFIX.sub("", rest, 1):
             name = _as_copy(name, rest)
             self._shared.update([token] * is_long)

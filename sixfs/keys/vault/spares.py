@@ -15,7 +15,7 @@ from formats.safe.payload.reader import checked_reader
 from sixfs.keys.vault import keyfile, passphrases
 from sixfs.keys.vault.keyfile import COPY, KeyFile, Label
 from sixfs.keys.vault.passphrases import PassphraseFile
-from sixfs.paths import own_folder
+from sixfs.paths import make_private, own_folder
 
 _Place = tuple[int, str]
 
@@ -64,9 +64,7 @@ def damaged(key_fd: int, head: KeyFile, opened: list[PassphraseFile]) -> list[st
 def _spare_fd(head: KeyFile) -> Descriptor | None:
     """A clone that lags behind leaves the copy of a later key file alone."""
     with suppress(OSError):
-        (folder := folder_for(head.id)).parent.parent.mkdir(0o700, parents=True, exist_ok=True)
-        folder.parent.mkdir(0o700, exist_ok=True)
-        folder.mkdir(0o700, exist_ok=True)
+        make_private(folder := folder_for(head.id))
         if all(Label.of(name).generation <= head.generation for name in os.listdir(folder)):
             return Descriptor(os.open(folder, READABLE))
     return None

@@ -153,21 +153,26 @@ class Tree:
     def on_disk(self, node: Node) -> str:
         return os.path.join(self.root, node.stored_path).rstrip("/") or "/"
 
+    def label(self, node: Node) -> str:
+        """What a message calls an entry."""
+        return os.path.join(self.root, node.plain_path)
+
     def new_name(self, folder: Node, name: str, tag: Tag, *, hidden: bool = False) -> str:
         """Return a stored name that is ready for use."""
         stored = self.naming.stored_name(folder.meaning, name, tag, hidden=hidden)
         self.naming.prepare(self.fd(folder), stored)
         return stored
 
-    def rename(self, node: Node, stored: str) -> None:
-        """Give it another stored name in its folder, with no other entry lost."""
-        if stored != node.stored:
+    def rename(self, node: Node, stored: str, folder: Node | None = None) -> None:
+        """Give it another stored name, in its own folder or in `folder`, with no other entry lost."""
+        folder = folder or node.parent
+        if (folder, stored) != (node.parent, node.stored):
             fd = self.fd(node.parent)
-            rename(fd, node.stored, fd, stored, RENAME_NOREPLACE)
+            rename(fd, node.stored, self.fd(folder), stored, RENAME_NOREPLACE)
             self.naming.release(fd, node.stored)
-            renamed = self.node(node.parent, stored, node.kind)
+            renamed = self.node(folder, stored, node.kind)
             assert renamed
-            node.stored, node.meaning = stored, renamed.meaning
+            node.parent, node.stored, node.meaning = folder, stored, renamed.meaning
 
     def make_folder(self, parent: Node, name: str) -> Node:
         stored = self.new_name(parent, name, Tag.new(Kind.BARE))

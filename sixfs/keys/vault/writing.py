@@ -57,10 +57,8 @@ def make_way(tree: Tree, words: list[str]) -> Node:
     """
     folder = tree.top
     for word in words:
-        found, plain = (
-            child(tree, folder, word, is_last=False),
-            tree.listing(folder).by_stored_name().get(word),
-        )
+        found = child(tree, folder, word, is_last=False)
+        plain = tree.listing(folder).by_stored_name().get(word)
         if plain and plain.meaning.foreign and not plain.meaning.token and _is_hollow(tree, plain):
             if found is plain:
                 tree.rename(plain, tree.new_name(folder, word, plain.meaning.tag))

@@ -11,12 +11,12 @@ from cryptography.exceptions import InvalidTag
 
 from formats.errors import failure
 from formats.safe import Identity
-from formats.storage.modes import made_writable
+from formats.storage.modes import ACCESS_ACL, made_writable
 from formats.storage.syscalls import xattr_names
 from sixfs.keys.vault.files import Keys, listed_as
 from sixfs.keys.vault.subkeys import subkeys_of
 
-ACLS = "system.posix_acl_access", "system.posix_acl_default"
+ACLS = ACCESS_ACL, "system.posix_acl_default"
 PREFIX = "user.sixfs.x."
 NONCE_SIZE = 12
 

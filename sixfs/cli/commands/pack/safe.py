@@ -118,10 +118,8 @@ def encrypted(
         if path:
             refuse_to_replace(path, overwrite=force)
     vault = vault_of(path) if path else None
-    file, mode = (
-        path or outputs.binary_output(),
-        0o666 & outputs.mask_for(f"{vault}/new" if vault else output, inputs),
-    )
+    file = path or outputs.binary_output()
+    mode = 0o666 & outputs.mask_for(f"{vault}/new" if vault else output, inputs)
     with (
         about(output),
         new_file(file, config, request, credentials, own=not recipients_only, overwrite=force, mode=mode) as (
