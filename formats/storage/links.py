@@ -29,6 +29,12 @@ def unmark(fd: int | str) -> None:
         os.removexattr(fd, MARK)
 
 
+def unmark_if_alone(fd: int | str) -> None:
+    """Once it has only one name left, any further link is a backup tool's."""
+    if os.stat(fd).st_nlink == 1:
+        unmark(fd)
+
+
 def links_of(status: os.stat_result, dir_fd: int | str, name: str = "") -> int:
     """Count the names that share every change. With no `name`, `dir_fd` is the file or its path."""
     if status.st_nlink < 2 or stat.S_ISDIR(status.st_mode):

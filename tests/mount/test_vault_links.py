@@ -108,6 +108,17 @@ def test_a_rename_over_one_name_leaves_the_other_as_it_was(vault, mount_as, alic
     assert not any(MARK in os.listxattr(path) for path in stored_files(vault))
 
 
+def test_a_command_that_replaces_one_name_leaves_the_other_safe_for_a_backup(
+    vault, mount_as, alice, tmp_path
+):
+    run("sh", "-ec", "echo old > a; ln a b", cwd=(mounted := mount_as(alice, vault)))
+    mounted.unmount()
+    alice.sixfs("pack", "-", "-o", vault / "a", "--force", input=b"new\n")
+    run("cp", "-al", vault, tmp_path / "backup")
+    run("sh", "-ec", "echo more >> b", cwd=mount_as(alice, vault))
+    assert alice.texts(tmp_path / "backup") == {"a": b"new\n", "b": b"old\n"}
+
+
 def test_a_backup_that_is_made_of_hard_links_keeps_its_version(vault, mount_as, alice, tmp_path):
     mounted = mount_as(alice, vault)
     run("sh", "-ec", "echo old | tee a b > tmp; ln tmp c; rm tmp", cwd=mounted)

@@ -11,6 +11,7 @@ from formats.names import NAME_MAX
 from formats.safe import Config
 from formats.safe.files import Writer, sealed
 from formats.safe.payload.layout import read_layout
+from formats.storage import links
 from formats.storage.modes import as_open_as_replaced
 from sixfs.keys.side_names import SUFFIX
 from sixfs.keys.vault import files
@@ -41,6 +42,7 @@ def new_file(
     envelope, fd = vault.keys.envelope_for(tag, config, salt), tree.fd(folder)
     if old:
         mode &= as_open_as_replaced(fd, old.stored)
+    replaced = tree.handle(old) if old and tree.capabilities.has_true_inodes else None
     with sealed(f"/proc/self/fd/{fd}/{stored}", envelope, salt, overwrite=overwrite, mode=mode) as writer:
         yield writer
     if old:
@@ -48,6 +50,8 @@ def new_file(
         if old.stored != stored:
             os.unlink(old.stored, dir_fd=fd)
             tree.naming.release(fd, old.stored)
+    if replaced:
+        links.unmark_if_alone(replaced)
 
 
 def make_way(tree: Tree, words: list[str]) -> Node:

@@ -45,7 +45,7 @@ def link(shared: Shared, entry: Entry, folder: Entry, name: str) -> None:
 
 @contextmanager
 def losing_name(shared: Shared, entry: Entry | None) -> Iterator[None]:
-    """The block takes one name from `entry`. With one left, a link by a backup tool must be told again."""
+    """The block takes one name from `entry`."""
     if entry is None or entry.stat.links < 2:
         yield
         return
@@ -54,8 +54,8 @@ def losing_name(shared: Shared, entry: Entry | None) -> Iterator[None]:
             shared.stored_file(entry).close()  # which finishes a save that was cut short
     handle = shared.disk.handle(entry)
     yield
-    if os.stat(handle).st_nlink == 1 and entry.layers and not (entry.file and entry.file.draft):
-        links.unmark(handle)
+    if entry.layers and not (entry.file and entry.file.draft):
+        links.unmark_if_alone(handle)
     take_status(entry, handle)
     _follow(entry)
 
