@@ -23,10 +23,10 @@ def own_folder(kind: Literal["config", "state"]) -> Path:
 
 
 def make_private(folder: Path) -> None:
-    """Make a folder below that of sixfs's state. Unlike with `mkdir -p`, those between are private too."""
-    if is_below := folder != own_folder("state"):
-        make_private(folder.parent)
-    folder.mkdir(0o700, parents=not is_below, exist_ok=True)
+    """As `mkdir -p`, but every folder that it makes is private."""
+    for one in (*reversed(folder.parents), folder):
+        if not one.is_dir():
+            one.mkdir(0o700, exist_ok=True)
 
 
 def runtime_folder() -> str:
